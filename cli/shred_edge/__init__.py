@@ -1,0 +1,1 @@
+"""Learned feedback control from sparse sensors."""

@@ -1,0 +1,1 @@
+"""Plants, their experts, injected faults, and a plant behind real links. Internal."""

@@ -1,0 +1,1 @@
+"""From demonstrations to a trained policy and forecaster. Internal."""
