@@ -1,0 +1,133 @@
+"""The bundle file: a zip archive of a manifest, arrays and graphs, each under a SHA-256."""
+
+import hashlib
+import io
+import json
+import zipfile
+import zlib
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shred_bridge.errors import InputError
+from shred_runtime.arrays import Float32
+from shred_runtime.manifest import FORMAT, Manifest, Output, spans
+
+MANIFEST = "manifest.json"
+SEAL = "manifest.sha256"
+MAX_BYTES = 2 << 30
+MAX_MANIFEST_BYTES = 16 << 20
+DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),  # from the archive
+    *(KeyError, TypeError, ValueError, AttributeError),  # from the manifest
+)
+
+
+@dataclass(frozen=True)
+class Bundle:
+    path: Path
+    manifest: Manifest
+    members: Mapping[str, bytes]
+
+    @classmethod
+    def load(cls, path: Path) -> "Bundle":
+        try:
+            file = path.open("rb")
+        except OSError as error:
+            raise InputError(f"{path}: cannot be read ({error.strerror}). Name a .shred file.") from error
+        try:
+            with file, zipfile.ZipFile(file) as archive:
+                return cls(path, *_unpack(path, archive))
+        except InputError:
+            raise
+        except DAMAGE as error:
+            raise _damaged(path, f"it is cut short, or no bundle ({error})") from error
+
+    def write(self, path: Path) -> None:
+        hashes = {name: _digest(content) for name, content in self.members.items()}
+        described = {"format": FORMAT, **asdict(self.manifest), "members": hashes}
+        manifest = json.dumps(described, indent=1, allow_nan=False).encode()
+        contents = {MANIFEST: manifest, SEAL: _digest(manifest).encode(), **self.members}
+        with zipfile.ZipFile(path, "w") as archive:
+            for name, content in contents.items():
+                archive.writestr(zipfile.ZipInfo(name), content)  # undated: the same run, the same bytes
+
+    def arrays(self, folder: str) -> dict[str, NDArray[Any]]:
+        """The arrays that `pack` put in one folder of the archive."""
+        prefix = f"{folder}/"
+        return {
+            name.removeprefix(prefix).removesuffix(".npy"): self._array(name)
+            for name in self.members
+            if name.startswith(prefix)
+        }
+
+    def basis(self, name: str) -> Float32 | None:
+        """An output's POD modes, (rank, size). None where its coefficients are its values."""
+        index = [output.name for output in self.manifest.outputs].index(name)
+        return self._array(f"bases/{index}.npy") if self.manifest.outputs[index].compressed else None
+
+    def _array(self, name: str) -> NDArray[Any]:
+        # A view of the member's bytes, so that a large basis is in memory once.
+        header = io.BytesIO(self.members[name])
+        np.lib.format.read_magic(header)
+        shape, _, dtype = np.lib.format.read_array_header_1_0(header)
+        return np.frombuffer(self.members[name], dtype, offset=header.tell()).reshape(shape)
+
+
+class Decoding:
+    """From the coefficients of some outputs, side by side on the last axis, to their values."""
+
+    def __init__(self, bundle: Bundle, outputs: Sequence[Output]) -> None:
+        self._parts = [(name, span, bundle.basis(name)) for name, span in spans(outputs).items()]
+
+    def __call__(self, coefficients: Float32) -> dict[str, Float32]:
+        return {
+            name: coefficients[..., span] if basis is None else coefficients[..., span] @ basis
+            for name, span, basis in self._parts
+        }
+
+
+def pack(folder: str, arrays: Mapping[str, NDArray[Any]]) -> dict[str, bytes]:
+    """Members that hold `arrays`, for `Bundle.arrays` to give back."""
+    members = {}
+    for name, array in arrays.items():
+        buffer = io.BytesIO()
+        np.save(buffer, np.ascontiguousarray(array), allow_pickle=False)
+        members[f"{folder}/{name}.npy"] = buffer.getvalue()
+    return members
+
+
+def _unpack(path: Path, archive: zipfile.ZipFile) -> tuple[Manifest, dict[str, bytes]]:
+    size = sum(info.file_size for info in archive.infolist())
+    if size > MAX_BYTES or archive.getinfo(MANIFEST).file_size > MAX_MANIFEST_BYTES:
+        raise InputError(
+            f"{path}: is too large, at {size >> 20} MB unpacked. A bundle may hold {MAX_BYTES >> 20} MB, "
+            f"and its manifest {MAX_MANIFEST_BYTES >> 20} MB. Export it with fewer POD modes."
+        )
+    text = archive.read(MANIFEST)
+    described = json.loads(text)
+    if described["format"] > FORMAT:
+        raise InputError(
+            f"{path}: has bundle format {described['format']}, which is newer than the format {FORMAT} "
+            "that this shred-edge reads. Upgrade shred-edge."
+        )
+    hashes = {MANIFEST: archive.read(SEAL).decode(), **described["members"]}
+    members = {}
+    for name, digest in hashes.items():
+        members[name] = archive.read(name)
+        if _digest(members[name]) != digest:
+            raise _damaged(path, f"{name} does not match its SHA-256")
+    del members[MANIFEST]
+    return Manifest.from_json(described), members
+
+
+def _damaged(path: Path, cause: str) -> InputError:
+    return InputError(f"{path}: is damaged: {cause}. Copy it again, or export it again.")
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()

@@ -1,0 +1,98 @@
+"""The controller as a Python object."""
+
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from shred_bridge.errors import InputError
+from shred_runtime.arrays import Float32, Float64
+from shred_runtime.bundle import Bundle, Decoding
+from shred_runtime.selection import choose
+from shred_runtime.stepper import Stepper
+
+
+class Controller:
+    """Readings in, commands out, with no clock and no I/O. Call it once every `period_s`.
+
+    It applies no actuator limits: those belong to a rig.
+    """
+
+    def __init__(self, stepper: Stepper) -> None:
+        self._stepper = stepper
+        self._manifest = stepper.bundle.manifest
+        self._controls = Decoding(stepper.bundle, self._manifest.controls)
+        self._estimates = Decoding(stepper.bundle, self._manifest.estimates)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str], precision: str = "auto", engine: str = "auto") -> "Controller":
+        """Open a bundle, and prove on this machine that it gives the numbers that torch gave.
+
+        precision: "auto", "float32" or "int8". engine: "auto", "litert", "tflite-runtime" or "numpy".
+        """
+        return cls(choose(Bundle.load(Path(path)), precision, engine))
+
+    def step(self, reading: ArrayLike) -> Float32:
+        """`act`, then `advance`."""
+        command = self.act(reading)
+        self.advance()
+        return command
+
+    def act(self, reading: ArrayLike) -> Float32:
+        """The command for one reading of each sensor, with NaN for any that is missing.
+
+        The command holds the values of `controls`, one after another.
+        """
+        values = np.asarray(reading, np.float64)
+        if values.shape != (len(self._manifest.sensors),):
+            raise InputError(
+                f"{self._stepper.bundle.path}: a reading holds one value for each of "
+                f"{', '.join(self.sensors)}, but this has shape {values.shape}. Give NaN for a missing one."
+            )
+        parts = list(self._controls(self._stepper.act(values)).values())
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def advance(self) -> None:
+        """Take the last reading into the window and forecast the next. Send the command first."""
+        self._stepper.advance()
+
+    def reset(self) -> None:
+        """Start a new episode."""
+        self._stepper.reset()
+
+    def estimate(self) -> dict[str, Float32]:
+        """Each of `estimates`, such as the state, at the step last advanced. It costs `act` nothing."""
+        if not self._manifest.estimates:
+            return {}
+        return self._estimates(self._stepper.estimate(self._stepper.memory.latent)[0])
+
+    @property
+    def forecast(self) -> Float64:
+        """The reading expected next, which stands in for any sensor that is then missing."""
+        return self._stepper.forecast
+
+    @property
+    def sensors(self) -> tuple[str, ...]:
+        return tuple(self._manifest.sensors)
+
+    @property
+    def controls(self) -> dict[str, int]:
+        """The name of each control, and how many values it has."""
+        return {output.name: output.size for output in self._manifest.controls}
+
+    @property
+    def estimates(self) -> dict[str, int]:
+        return {output.name: output.size for output in self._manifest.estimates}
+
+    @property
+    def period_s(self) -> float:
+        return self._manifest.period_s
+
+    @property
+    def precision(self) -> str:
+        return self._stepper.engine.precision
+
+    @property
+    def engine(self) -> str:
+        return self._stepper.engine.name

@@ -1,0 +1,54 @@
+"""The equations on NumPy arrays: for boards with no interpreter, and for estimates."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from shred_runtime.arrays import Float32
+from shred_runtime.bundle import Bundle
+from shred_runtime.equations import Equations, Memory
+
+
+class NumpyOperators:
+    def __init__(self, weights: Mapping[str, Float32]) -> None:
+        self._weights = weights
+
+    def constant(self, value: Float32) -> Float32:
+        return value
+
+    def linear(self, x: Float32, layer: str) -> Float32:
+        return x @ self._weights[f"{layer}.weight"].T + self._weights[f"{layer}.bias"]
+
+    def sigmoid(self, x: Float32) -> Float32:
+        half = np.float32(0.5)
+        return half * np.tanh(half * x) + half  # unlike 1 / (1 + exp(-x)), this cannot overflow
+
+    def tanh(self, x: Float32) -> Float32:
+        return np.tanh(x)
+
+    def relu(self, x: Float32) -> Float32:
+        return np.maximum(x, np.float32(0))
+
+    def split(self, x: Float32, parts: int, axis: int) -> Sequence[Float32]:
+        return np.split(x, parts, axis)
+
+    def concat(self, xs: Sequence[Float32], axis: int) -> Float32:
+        return np.concatenate(xs, axis)
+
+
+def numpy_equations(weights: Mapping[str, Float32], window: int) -> Equations[Float32]:
+    return Equations(weights, window, NumpyOperators(weights))
+
+
+class NumpyEngine:
+    name = "numpy"
+    precision = "float32"
+
+    def __init__(self, bundle: Bundle) -> None:
+        self._equations = numpy_equations(bundle.arrays("weights"), bundle.manifest.window)
+
+    def act(self, row: Float32, memory: Memory) -> Float32:
+        return self._equations.act(row, memory.primed).ravel()
+
+    def advance(self, row: Float32, memory: Memory) -> Memory:
+        return Memory(*self._equations.advance(row, memory.policy, memory.forecaster))
