@@ -1,0 +1,127 @@
+"""From a policy's coefficients to the values that each actuator may be sent. No clock and no I/O."""
+
+import logging
+
+import numpy as np
+
+from shred_bridge.errors import InputError, suggest
+from shred_bridge.wiring import Actuator, RigFile
+from shred_runtime.arrays import Float32
+from shred_runtime.bundle import Bundle
+from shred_runtime.manifest import Output, spans
+
+log = logging.getLogger(__name__)
+
+
+class Actuators:
+    """Without a rig file, each control output is one actuator, with no limits and a safe value of 0."""
+
+    def __init__(self, bundle: Bundle, rigfile: RigFile | None) -> None:
+        controls = {output.name: output for output in bundle.manifest.controls}
+        actuators = [Actuator(name, link="", output=name) for name in controls]
+        if rigfile is not None:
+            _check_sensors(bundle, rigfile)
+            _check_actuators(bundle, rigfile, controls)
+            actuators = list(rigfile.actuators.values())
+        where = spans(bundle.manifest.controls)
+        self._drives = {
+            a.name: _Drive(a, where[a.output], _fold(a, bundle, controls[a.output]), bundle.manifest.period_s)
+            for a in actuators
+        }
+        self.widths = {name: drive.width for name, drive in self._drives.items()}
+
+    def command(self, coefficients: Float32) -> dict[str, Float32]:
+        """`coefficients`: those of every control output, side by side. If any value is not finite, safe."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            wanted = {name: drive.decode(coefficients) for name, drive in self._drives.items()}
+        if not all(np.isfinite(values).all() for values in wanted.values()):
+            return self.safe()
+        return {name: drive.move_towards(wanted[name]) for name, drive in self._drives.items()}
+
+    def safe(self) -> dict[str, Float32]:
+        """At once, whatever the slew limit, which then counts from here."""
+        return {name: drive.rest() for name, drive in self._drives.items()}
+
+
+class _Drive:
+    def __init__(self, actuator: Actuator, span: slice, matrix: Float32 | None, period_s: float) -> None:
+        self.width = span.stop - span.start if matrix is None else matrix.shape[1]
+        self._span = span
+        self._matrix = matrix
+        self._min, self._max = -_at_most(-actuator.min), _at_most(actuator.max)
+        self._bounded = bool(np.isfinite([actuator.min, actuator.max]).any())
+        self._stride = actuator.slew * period_s
+        self._safe = np.full(self.width, actuator.safe, np.float32).clip(self._min, self._max)
+        self._last = self._safe
+
+    def decode(self, coefficients: Float32) -> Float32:
+        ours = coefficients[self._span]
+        return ours.astype(np.float32) if self._matrix is None else ours @ self._matrix
+
+    def move_towards(self, values: Float32) -> Float32:
+        if self._bounded:
+            values = np.minimum(np.maximum(values, self._min), self._max)
+        if self._stride < np.inf:
+            # In float64, and rounded towards the last command, so that rounding cannot exceed the limit.
+            last = self._last.astype(np.float64)
+            values = np.minimum(np.maximum(values, last - self._stride), last + self._stride).astype(
+                np.float32
+            )
+            np.nextafter(values, self._last, out=values, where=abs(values - last) > self._stride)
+            self._last = values.copy()
+        return values
+
+    def rest(self) -> Float32:
+        self._last = self._safe
+        return self._safe.copy()
+
+
+def _at_most(limit: float) -> np.float32:
+    nearest = np.float32(limit)
+    return nearest if float(nearest) <= limit else np.float32(np.nextafter(nearest, np.float32(-np.inf)))
+
+
+def _fold(actuator: Actuator, bundle: Bundle, output: Output) -> Float32 | None:
+    """(rank, width): the basis with the points and weights folded in, so only what is sent is decoded."""
+    matrix = None if actuator.encoding == "coefficients" else bundle.basis(output.name)
+    if actuator.index is not None:
+        points = np.array(actuator.index)
+        chosen = np.arange(output.size)[:, None] == points if matrix is None else matrix[:, points]
+        matrix = np.ascontiguousarray(chosen, np.float32)
+    if actuator.weights is not None:
+        weights = np.array(actuator.weights)[:, None]
+        matrix = (weights if matrix is None else matrix @ weights).astype(np.float32)
+    return matrix
+
+
+def _check_sensors(bundle: Bundle, rigfile: RigFile) -> None:
+    inputs = bundle.manifest.sensors
+    unwired = [name for name in inputs if name not in rigfile.sensors]
+    for name in rigfile.sensors:
+        if name not in inputs:
+            mend = suggest(name, unwired) if unwired else "Remove it; `field` and `columns` skip a column."
+            raise InputError(f'{rigfile.path}: sensor "{name}" is not an input of {bundle.path}. {mend}')
+    if unwired:
+        raise InputError(
+            f'{rigfile.path}: has no sensor "{unwired[0]}", which {bundle.path} needs. Add it to [sensors].'
+        )
+
+
+def _check_actuators(bundle: Bundle, rigfile: RigFile, controls: dict[str, Output]) -> None:
+    for actuator in rigfile.actuators.values():
+        subject = f'{rigfile.path}: actuator "{actuator.name}"'
+        if (output := controls.get(actuator.output)) is None:
+            named = "" if actuator.output == actuator.name else f': "{actuator.output}"'
+            mend = suggest(actuator.output, controls)
+            raise InputError(f"{subject}{named} is not a control output of {bundle.path}. {mend}")
+        size = f'"{output.name}" has {output.size} values'
+        if actuator.index and max(actuator.index) >= output.size:
+            raise InputError(f"{subject} has index {max(actuator.index)}, and {size}. Count them from 0.")
+        if actuator.weights and not actuator.index and len(actuator.weights) != output.size:
+            raise InputError(
+                f"{subject} has {len(actuator.weights)} weights, and {size}. "
+                "Give one for each, or choose the points with index."
+            )
+    driven = {actuator.output for actuator in rigfile.actuators.values()}
+    for name in sorted(controls.keys() - driven):
+        log.warning('%s: no actuator takes "%s", so it is worked out and not sent.', rigfile.path, name)

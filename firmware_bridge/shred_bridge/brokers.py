@@ -1,0 +1,146 @@
+"""Connecting to an MQTT broker: passwords, TLS, and what to tell the user when it goes wrong."""
+
+import contextlib
+import os
+import socket
+import ssl
+import struct
+
+from paho.mqtt.client import Client
+from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.reasoncodes import ReasonCode
+
+from shred_bridge.errors import InputError
+from shred_bridge.link import LinkDown, LinkRefused
+from shred_bridge.textfiles import open_text
+from shred_bridge.wiring import BrokerSettings
+
+OFFLINE = "offline"
+MOSQUITTO_2 = (
+    "Mosquitto 2 refuses remote and anonymous clients until its configuration has a `listener`, "
+    "and a `password_file` or `allow_anonymous true`."
+)
+
+
+class Broker:
+    """Reads the password and certificates at once, so that a missing file is found at start-up."""
+
+    def __init__(self, settings: BrokerSettings) -> None:
+        self.url = settings.url
+        self._settings = settings
+        self._password = _read_password(settings)
+        self._tls = _tls_context(settings) if settings.tls else None
+        # Unique, or two clients would evict each other. Kept across reconnections, so that the broker
+        # ends a half-open session at once, and its last will cannot overwrite our status later.
+        self._client_id = f"shred{os.urandom(9).hex()}"
+
+    def connect(self, keepalive_s: int, will: str = "") -> Client:
+        """A new client each time, so that nothing queued outlives its connection. CONNACK is yet to come."""
+        settings = self._settings
+        client = Client(CallbackAPIVersion.VERSION2, self._client_id, reconnect_on_failure=False)
+        client.connect_timeout = keepalive_s
+        if settings.username:
+            client.username_pw_set(settings.username, self._password)
+        if self._tls:
+            client.tls_set_context(self._tls)
+        if will:
+            client.will_set(will, OFFLINE, qos=1, retain=True)
+        try:
+            client.connect(settings.host, settings.port, keepalive_s)
+        except OSError as error:
+            raise self._unreachable(error) from error
+        if not isinstance(connection := client.socket(), socket.socket):
+            raise self.hung_up()
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if hasattr(socket, "TCP_USER_TIMEOUT"):  # or TCP delivers old commands when a pulled cable returns
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, 500 * keepalive_s)
+        discard_unsent_on_close(client, True)
+        return client
+
+    def refusal(self, reason: ReasonCode) -> LinkDown:
+        """For a CONNACK that says no."""
+        if reason not in ("Not authorized", "Bad user name or password"):
+            return LinkDown(f"{self.url} refused the connection ({reason}). See the broker's log.")
+        if self._settings.username:
+            return LinkRefused(
+                f'{self.url} says that user "{self._settings.username}" is not authorised. '
+                "Check the username and password, and that this user may publish the status topic."
+            )
+        return LinkRefused(
+            f"{self.url} does not authorise anonymous clients. Set username and password_file. {MOSQUITTO_2}"
+        )
+
+    def hung_up(self) -> LinkDown:
+        """For a connection that ended before CONNACK."""
+        if not self._tls:
+            mend = "If it expects TLS, write mqtts://."
+        elif self._settings.cert_file:
+            mend = "Check that it trusts the client certificate in cert_file."
+        else:
+            mend = "If it expects a client certificate, set cert_file and key_file."
+        return LinkDown(f"{self.url} did not complete the MQTT handshake. {mend}")
+
+    def _unreachable(self, error: OSError) -> LinkDown:
+        if isinstance(error, ssl.SSLCertVerificationError):
+            if "mismatch" in error.verify_message:
+                mend = "It names another host. Write the broker's name as its certificate has it."
+            else:
+                mend = "Set ca_file to the authority that signed it, and check this machine's clock."
+            reason = error.verify_message.rstrip(".")
+            return LinkRefused(f"the certificate of {self.url} cannot be trusted ({reason}). {mend}")
+        if self._tls and isinstance(error, ssl.SSLError | ConnectionResetError):
+            return LinkDown(
+                f"TLS with {self.url} failed ({error.strerror}). Check that this port speaks TLS, "
+                "and whether it expects a client certificate."
+            )
+        hint = f" {MOSQUITTO_2}" if isinstance(error, ConnectionRefusedError) else ""
+        return LinkDown(
+            f"no broker answers at {self.url} ({error.strerror or error}). "
+            f"Start it, or mend the address.{hint}"
+        )
+
+
+def discard_unsent_on_close(client: Client, discard: bool) -> None:
+    """Left alone, the system goes on delivering what a closed socket still held."""
+    if isinstance(connection := client.socket(), socket.socket):
+        linger = struct.pack("HH" if os.name == "nt" else "ii", discard, 0)
+        with contextlib.suppress(OSError):
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
+
+
+def _read_password(settings: BrokerSettings) -> str | None:
+    if settings.password_file:
+        try:
+            with open_text(settings.password_file) as file:
+                password = file.readline(4096).rstrip("\r\n")
+        except InputError:
+            password = ""
+        # Neither message repeats the setting, in case the password itself was typed there.
+        if not password:
+            raise InputError(
+                "password_file is missing, unreadable or empty. Put the password on its first line."
+            )
+        return password
+    if settings.password_env:
+        if not os.environ.get(settings.password_env):
+            raise InputError("the environment variable that password_env names is not set. Export it.")
+        return os.environ[settings.password_env]
+    return None
+
+
+def _tls_context(settings: BrokerSettings) -> ssl.SSLContext:
+    try:
+        context = ssl.create_default_context(cafile=settings.ca_file)
+    except OSError as error:
+        raise InputError(
+            f"cannot use ca_file {settings.ca_file} ({error.strerror}). Give a PEM file."
+        ) from error
+    if settings.cert_file:
+        try:
+            context.load_cert_chain(settings.cert_file, settings.key_file, password="")  # never prompt
+        except OSError as error:
+            raise InputError(
+                f"cannot use cert_file {settings.cert_file} and its key ({error.strerror}). "
+                "Give a PEM certificate and the key that matches it, without a passphrase."
+            ) from error
+    return context

@@ -1,0 +1,100 @@
+"""The text of one port or one topic, turned into readings by sensor name."""
+
+import math
+from collections.abc import Sequence
+
+from shred_bridge import lines
+from shred_bridge.cells import MISSING, Cell
+from shred_bridge.columns import Columns, Shape
+from shred_bridge.documents import read_document
+from shred_bridge.drops import Drops, Unreadable, excerpt
+from shred_bridge.errors import suggest
+from shred_bridge.wiring import Sensor
+
+LABELLED = Shape(labelled=True)
+
+
+class Channels:
+    def __init__(
+        self, sensors: Sequence[Sensor], drops: Drops, whole: bool, width: int | None = None, prefix: str = ""
+    ) -> None:
+        self._labels = {
+            sensor.name: str(sensor.field or sensor.name)
+            for sensor in sensors
+            if not isinstance(sensor.field, int)
+        }
+        self._columns = Columns(sensors, width, whole)
+        self._prefix = prefix
+        self._drops = drops
+        self._units: dict[str, str] = {}
+        self._heard = False
+
+    def read(self, raw: bytes) -> dict[str, float]:
+        """The sensors that this line or payload reports, with NaN for any that it says is missing."""
+        try:
+            cells = self._cells(lines.decode(raw))
+        except Unreadable as problem:
+            self._drops.add(problem.kind, f"{excerpt(raw)}: {problem}")
+            return {}
+        return {
+            name: self._in_usual_unit(name, cell) if cell.unit else cell.value for name, cell in cells.items()
+        }
+
+    def _cells(self, text: str) -> dict[str, Cell]:
+        if self._prefix:
+            if not text.startswith(self._prefix):
+                return {}
+            text = text.removeprefix(self._prefix).lstrip(" ")
+        if text.startswith("{"):
+            return self._by_label(read_document(text))
+        if not lines.is_clean(text):
+            if self._columns.learn_header(text):
+                return {}
+            raise Unreadable("text", "it is noise or a remark")
+        line = lines.parse(text)
+        if isinstance(line, dict):
+            return self._by_label(line)
+        if not all(line.cells):
+            if self._columns.learn_header(line.separator.join(line.words)):
+                return {}
+            if pairs := self._as_pairs(line):
+                return self._by_label(pairs)
+        return self._columns.pick(line)
+
+    def _as_pairs(self, row: lines.Row) -> lines.Labelled:
+        """`a 0.25 b -0.5` has labels, but only a line that names every sensor is told from prose."""
+        labels, values = [word.strip() for word in row.words[::2]], row.cells[1::2]
+        if len(set(labels)) == len(labels) == len(values) and all(values) and not any(row.cells[::2]):
+            pairs = {label: value or MISSING for label, value in zip(labels, values, strict=True)}
+            if self._labels and all(label in pairs for label in self._labels.values()):
+                return pairs
+        return {}
+
+    def _by_label(self, line: lines.Labelled) -> dict[str, Cell]:
+        cells = {
+            name: cell
+            for name, label in self._labels.items()
+            if (cell := line.get(label) or line.get(lines.bare_name(label)))
+        }
+        if cells:
+            self._heard = True
+            self._columns.habit.see(LABELLED)
+        elif line and not self._heard:
+            wanted = next(iter(self._labels.values()), None)
+            if wanted is None:
+                raise Unreadable("labels", "it has labels, and the rig file gives column numbers")
+            if self._drops.counts["labels"] % 256:  # a suggestion is slow to find, and seldom logged
+                raise Unreadable("labels", f'it has no "{wanted}"')
+            labels = [label for label in list(line)[:50] if label.isprintable()]
+            raise Unreadable("labels", f'it has no "{wanted}". {suggest(wanted, labels)} Set field to it')
+        return cells
+
+    def _in_usual_unit(self, name: str, cell: Cell) -> float:
+        """A meter that changes range from V to mV must not seem to jump a thousandfold."""
+        usual = self._units.setdefault(name, cell.unit)
+        if cell.unit == usual:
+            return cell.value
+        self._drops.add(
+            "unit", f"{name} in {cell.unit[:16]!r}, since it began in {usual[:16]!r}. Fix the range"
+        )
+        return math.nan

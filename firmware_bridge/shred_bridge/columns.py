@@ -1,0 +1,134 @@
+"""Which column of an unlabelled row is which sensor, and whether a row can be trusted to say."""
+
+from collections import Counter, deque
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from shred_bridge.cells import MISSING, Cell
+from shred_bridge.drops import Unreadable
+from shred_bridge.lines import Row, bare_name, split_row
+from shred_bridge.wiring import Sensor
+
+
+class Shape(NamedTuple):
+    """Ordered so that the likelier carrier of readings is the greater."""
+
+    labelled: bool
+    numeric: bool = True
+    width: int = 0
+    separator: bool = False  # something firmer than a space
+
+
+class Habit:
+    """The shape of line that a device has lately been sending, against which a stray one shows."""
+
+    def __init__(self) -> None:
+        self._recent: deque[Shape] = deque()
+        self._counts: Counter[Shape] = Counter()
+
+    def see(self, shape: Shape) -> None:
+        self._recent.append(shape)
+        self._counts[shape] += 1
+        if len(self._recent) > 32:
+            oldest = self._recent.popleft()
+            self._counts[oldest] -= 1
+            if not self._counts[oldest]:
+                del self._counts[oldest]
+
+    def is_usual(self, shape: Shape, at_least: int) -> bool:
+        """Of the shapes that are common, the greatest is the usual one: a line cut short is not."""
+        most = max(self._counts.values())
+        usual = max(shape for shape, count in self._counts.items() if 4 * count >= most)
+        return shape == usual and self._counts[shape] >= at_least
+
+
+class Header(NamedTuple):
+    width: int
+    places: dict[str, int]
+    firm: bool  # words between spaces may be mere prose, until a row of that width follows
+
+
+def positions(sensors: Sequence[Sensor]) -> dict[str, int]:
+    """Each sensor's column from 0: its `field`, or else its place in the rig file if that is free."""
+    numbered = {sensor.name: sensor.field - 1 for sensor in sensors if isinstance(sensor.field, int)}
+    return numbered | {
+        sensor.name: place
+        for place, sensor in enumerate(sensors)
+        if sensor.field is None and place not in numbered.values()
+    }
+
+
+class Columns:
+    def __init__(self, sensors: Sequence[Sensor], width: int | None, whole: bool) -> None:
+        """`whole`: no line is ever cut short, so the first of a shape is as good as any."""
+        self.habit = Habit()
+        self._whole = whole
+        self._labels = {s.name: str(s.field or s.name) for s in sensors if not isinstance(s.field, int)}
+        self._numbered = {s.name: s.field - 1 for s in sensors if isinstance(s.field, int)}
+        self._places = positions(sensors)
+        self._stated = width is not None
+        self._width = width or (None if self._numbered else len(sensors))
+        self._header: Header | None = None
+
+    def learn_header(self, text: str) -> bool:
+        """Takes the line as the names of the columns, if it has only words and they name our sensors."""
+        row = split_row(text.rpartition("\x00")[2].lstrip("#/ ").rstrip(",;\t"))
+        if not all(cell is None or cell is MISSING for cell in row.cells):
+            return False
+        words = [word for word in row.words if row.separator != " " or word[0] not in "(["]
+        headings = [bare_name(word) for word in words]
+        found = {name: _find(label, headings) for name, label in self._labels.items()}
+        places = {name: place for name, place in found.items() if place is not None}
+        firm = row.separator != " "
+        if len(places) < max(1, len(self._header.places) if self._header else 0):
+            return False
+        if not firm and (len(places) < len(self._labels) or self._outranks(len(headings))):
+            return False
+        self._header = Header(len(headings), places, firm)
+        return True
+
+    def pick(self, row: Row) -> dict[str, Cell]:
+        places, width = self._layout(row)
+        cells = row.cells
+        if width and len(cells) > width and row.separator == "\t" and not self._header:
+            cells = [cell for word, cell in zip(row.words, cells, strict=True) if word.strip()]  # padding
+        trailing = len(cells) - 1 == width and not row.words[-1].strip()
+        numeric = all(cells)
+        if not any(cells) or not (numeric or row.separator != " " or self._stated or self._header):
+            raise Unreadable("text", "it is not a reading")
+        if not places:
+            raise Unreadable("columns", "it has no labels. Give each sensor's field as a column number")
+        if (width and len(cells) != width and not trailing) or len(cells) <= max(places.values()):
+            expected = width or f"at least {max(places.values()) + 1}"
+            mend = "If every line is so, give each sensor's field as a column number"
+            raise Unreadable("columns", f"it has {len(cells)} columns, not {expected}. {mend}")
+        picked = {name: cell for name, place in places.items() if (cell := cells[place])}
+        if len(picked) < len(places):
+            raise Unreadable("text", "it has a word where a number should be")
+
+        if not (self._whole and width):
+            shape = Shape(False, numeric, len(cells), row.separator != " ")
+            self.habit.see(shape)
+            if not self.habit.is_usual(shape, at_least=1 if width or self._whole else 2):
+                raise Unreadable("columns", "it is not shaped like the lines before it")
+        return picked
+
+    def _layout(self, row: Row) -> tuple[dict[str, int], int | None]:
+        header = self._header
+        if header and not header.firm and len(row.cells) == header.width and all(row.cells):
+            header = self._header = header._replace(firm=True)
+        if header and (header.firm or (row.separator == " " and len(row.cells) > 1)):
+            return header.places | self._numbered, header.width
+        return self._places, self._width
+
+    def _outranks(self, width: int) -> bool:
+        """Whether the header in use should survive some prose that happens to name our sensors."""
+        return self._header is not None and self._header.firm and self._header.width != width
+
+
+def _find(label: str, headings: list[str]) -> int | None:
+    label = bare_name(label)
+    for wanted, among in (label, headings), (label.casefold(), [name.casefold() for name in headings]):
+        if among.count(wanted) == 1:
+            return among.index(wanted)
+    return None

@@ -1,0 +1,136 @@
+"""A bench's links, as the loop sees them: an array of readings in, named commands out."""
+
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shred_bridge.drops import Drops
+from shred_bridge.errors import InputError, suggest
+from shred_bridge.inbox import Newest, Steps
+from shred_bridge.link import Duty, Link, LinkDown, LinkRefused
+from shred_bridge.pump import Pump
+from shred_bridge.wiring import BrokerSettings, RigFile, SerialSettings
+
+START_S = 3.0
+FLUSH_S = 2.0
+LOCKSTEP_PATIENCE_S = 30.0  # a simulation has no deadline, and may share a busy machine
+
+
+class Rig:
+    """Entering opens the links. Leaving lets the last commands out, then closes them.
+
+    `sensors` gives the order of the readings. `widths` gives the number of values of each actuator,
+    and where it is empty the rig only listens.
+    """
+
+    def __init__(
+        self,
+        rigfile: RigFile,
+        sensors: Sequence[str],
+        widths: Mapping[str, int],
+        period_s: float,
+        lockstep: bool = False,
+    ) -> None:
+        for name in sensors:
+            if name not in rigfile.sensors:
+                raise InputError(f'{rigfile.path}: has no sensor "{name}". {suggest(name, rigfile.sensors)}')
+        self._path = rigfile.path
+        self._lockstep = lockstep
+        self._drain_s = min(period_s / 4, 0.05)
+        self._drops = {name: Drops(name) for name in rigfile.links}
+        self._inbox = (Steps if lockstep else Newest)([rigfile.sensors[n] for n in sensors], self._drops)
+        self._links: list[Link] = []
+        self._commanded: list[Link] = []
+        for name, settings in rigfile.links.items():
+            actuators = [a for a in rigfile.actuators.values() if a.link == name and a.name in widths]
+            duty = Duty(
+                sensors=[sensor for sensor in rigfile.sensors.values() if sensor.link == name],
+                actuators=actuators,
+                widths={actuator.name: widths[actuator.name] for actuator in actuators},
+                period_s=period_s,
+                lockstep=lockstep,
+                in_control=bool(widths),
+                deliver=self._inbox.put,
+                drops=self._drops[name],
+            )
+            # A broker with neither sensors nor actuators still carries the status.
+            if duty.sensors or actuators or (widths and isinstance(settings, BrokerSettings)):
+                self._links.append(self._build(settings, duty))
+            if actuators:
+                self._commanded.append(self._links[-1])
+
+    def __enter__(self) -> "Rig":
+        self._pump = pump = Pump(self._links, str(self._path))
+        try:
+            pump.start(LOCKSTEP_PATIENCE_S if self._lockstep else START_S)
+            with pump.lock:
+                for link in self._links:
+                    fault = pump.faults.get(link, LinkDown("does not answer. Check its address."))
+                    if not pump.is_ready(link) and (self._lockstep or isinstance(fault, LinkRefused)):
+                        raise InputError(pump.describe(link, fault))
+        except BaseException:
+            pump.stop(FLUSH_S)
+            raise
+        pump.log_faults()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._pump.stop(LOCKSTEP_PATIENCE_S if self._lockstep else FLUSH_S)
+
+    def latest(self) -> NDArray[np.float64]:
+        """Each sensor's newest valid value since the last call, or NaN. In lockstep, the oldest step."""
+        pump = self._pump
+        with pump.lock:
+            give_up_s = time.monotonic() + self._drain_s
+            while pump.turn(0) and time.monotonic() < give_up_s:
+                pass
+            for link in self._links:
+                pump.attempt(link, link.catch_up)
+            return np.array(self._inbox.take())
+
+    def wait(self, timeout_s: float) -> bool:
+        """True as soon as every sensor without `hold` has reported since `latest` was last called."""
+        return self._pump.run_until(lambda: self._inbox.complete, timeout_s)
+
+    def idle(self, duration_s: float) -> None:
+        """Sleeps, while keeping up with the links."""
+        self._pump.run_until(lambda: False, duration_s)
+
+    def send(self, commands: Mapping[str, NDArray[Any]]) -> None:
+        """A link that is down or behind loses this command, and never sends it late."""
+        values = {name: np.asarray(command, np.float32).ravel() for name, command in commands.items()}
+        pump = self._pump
+        with pump.lock:
+            for link in self._commanded:
+                if pump.is_ready(link):
+                    pump.attempt(link, link.send, values)
+                else:
+                    self._drops[link.name].counts["unsent"] += 1
+
+    def announce(self, mode: str) -> None:
+        with self._pump.lock:
+            for link in self._links:
+                link.announce(mode)
+            self._pump.turn(0)
+
+    @property
+    def dropped(self) -> dict[str, dict[str, int]]:
+        """How much each link has thrown away, by kind."""
+        with self._pump.lock:
+            return {name: dict(drops.counts) for name, drops in self._drops.items() if drops.counts}
+
+    def _build(self, settings: SerialSettings | BrokerSettings, duty: Duty) -> Link:
+        """Imports only the library that this link needs, since a board pays for each at start-up."""
+        try:
+            if isinstance(settings, SerialSettings):
+                from shred_bridge.serial_link import SerialLink
+
+                return SerialLink(settings, duty)
+            from shred_bridge.mqtt_link import MqttLink
+
+            return MqttLink(settings, duty)
+        except InputError as error:
+            raise InputError(f'{self._path}: link "{settings.name}": {error}') from None
