@@ -50,6 +50,9 @@ class SerialDevice:
         os.close(self._slave)
         self._master = None
 
+    def fileno(self):
+        return self._master
+
     def write(self, data):
         while data:
             data = data[os.write(self._master, data) :]
@@ -72,15 +75,15 @@ class SerialDevice:
 class Peer:
     """A context manager: another client of the broker, subscribed to `topics` by the time it is entered."""
 
-    def __init__(self, broker, *topics):
+    def __init__(self, broker, *topics, qos=0):
         self._port = broker.port
-        self._topics = topics or ["nothing"]
+        self._topics = [(topic, qos) for topic in topics or ["nothing"]]
         self.messages = queue.SimpleQueue()
         self.client = Client(CallbackAPIVersion.VERSION2)
 
     def __enter__(self):
         subscribed = threading.Event()
-        self.client.on_connect = lambda *_: self.client.subscribe([(topic, 0) for topic in self._topics])
+        self.client.on_connect = lambda *_: self.client.subscribe(self._topics)
         self.client.on_subscribe = lambda *_: subscribed.set()
         self.client.on_message = lambda client, _, message: self.messages.put(message)
         self.client.connect("127.0.0.1", self._port)
