@@ -11,6 +11,7 @@ class Cell(NamedTuple):
 
 
 MISSING = Cell(math.nan)
+WORDS = Cell(math.nan, "words")  # a label's value that is not even a mark for none
 MISSING_WORDS = {"nan", "inf", "infinity", "ovf", "null", "none", "nil", "na", "n/a"}
 MISSING_WORDS |= {"err", "error", "fail", "ol", "overload", "unknown", "unavailable"}
 SCPI_MARKS = (9.9e37, 9.91e37)  # how bench instruments print an overload, and not-a-number
@@ -24,10 +25,10 @@ _OTHER = (
     r"[°º*] ?[CF]?|%(?: ?RH)?|(?i:[vao](?:dc|ac|rms|pp)|m?v|ma|deg(?:rees?)?(?: ?[cf])?|celsius|fahrenheit"
     r"|kelvin|volts?|amps?|watts?|grams?|meters?|metres?|lux|rpm|rps|dps|pp[mb]|psi|atm|m?torr|mmhg|inhg"
     r"|[cm]mh2o|db[ma]?|ph|rh|ntu|bpm|slm|slpm|sccm|lpm|lbf?|lbs|oz|inch(?:es)?|ft|mph|g|gauss|sec|min|h"
-    r"|counts?|ticks?|steps?|lsb|raw|adc)"
+    r"|in|units?|counts?|ticks?|steps?|lsb|raw|adc)"
 )
 _FACTOR = rf"(?:{_OTHER}|{_SI})(?:\^-?[0-9]|[²³]|(?<=[ms])[23])?"
-UNIT = rf"{_FACTOR}(?:[/·]{_FACTOR}){{0,2}}"
+UNIT = rf"[(\[]?{_FACTOR}(?:[/·]{_FACTOR}){{0,2}}[)\]]?"
 
 _QUANTITY = re.compile(rf"({NUMBER}) *({UNIT})?")
 

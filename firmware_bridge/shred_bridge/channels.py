@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 
 from shred_bridge import lines
-from shred_bridge.cells import MISSING, Cell
+from shred_bridge.cells import MISSING, WORDS, Cell
 from shred_bridge.columns import Columns, Shape
-from shred_bridge.documents import read_document
+from shred_bridge.documents import is_document, read_document
 from shred_bridge.drops import Drops, Unreadable, excerpt
 from shred_bridge.errors import suggest
 from shred_bridge.wiring import Sensor
@@ -45,7 +45,7 @@ class Channels:
             if not text.startswith(self._prefix):
                 return {}
             text = text.removeprefix(self._prefix).lstrip(" ")
-        if text.startswith("{"):
+        if is_document(text):
             return self._by_label(read_document(text))
         if not lines.is_clean(text):
             if self._columns.learn_header(text):
@@ -76,9 +76,14 @@ class Channels:
             for name, label in self._labels.items()
             if (cell := line.get(label) or line.get(lines.bare_name(label)))
         }
+        for name in [name for name, cell in cells.items() if cell is WORDS]:
+            self._drops.add("text", f"a value of {name} that is not a number with a known unit")
+            del cells[name]
+            self._heard = True
         if cells:
             self._heard = True
-            self._columns.habit.see(LABELLED)
+            if any(cell is not MISSING for cell in cells.values()):
+                self._columns.habit.see(LABELLED)
         elif line and not self._heard:
             wanted = next(iter(self._labels.values()), None)
             if wanted is None:

@@ -44,8 +44,8 @@ class Habit:
 
 class Header(NamedTuple):
     width: int
+    separator: str
     places: dict[str, int]
-    firm: bool  # words between spaces may be mere prose, until a row of that width follows
 
 
 def positions(sensors: Sequence[Sensor]) -> dict[str, int]:
@@ -69,6 +69,8 @@ class Columns:
         self._stated = width is not None
         self._width = width or (None if self._numbered else len(sensors))
         self._header: Header | None = None
+        self._proposed: Header | None = None
+        self._settled = False
 
     def learn_header(self, text: str) -> bool:
         """Takes the line as the names of the columns, if it has only words and they name our sensors."""
@@ -79,23 +81,27 @@ class Columns:
         headings = [bare_name(word) for word in words]
         found = {name: _find(label, headings) for name, label in self._labels.items()}
         places = {name: place for name, place in found.items() if place is not None}
-        firm = row.separator != " "
-        if len(places) < max(1, len(self._header.places) if self._header else 0):
+        # Words between spaces, or amid good rows, may be mere prose. They must name every sensor, and
+        # count only if the very next row matches them.
+        if places and row.separator != " " and not self._settled:
+            self._header = Header(len(headings), row.separator, places)
+        elif places and len(places) == len(self._labels):
+            self._proposed = Header(len(headings), row.separator, places)
+        else:
             return False
-        if not firm and (len(places) < len(self._labels) or self._outranks(len(headings))):
-            return False
-        self._header = Header(len(headings), places, firm)
         return True
 
     def pick(self, row: Row) -> dict[str, Cell]:
-        places, width = self._layout(row)
         cells = row.cells
+        if not any(cells):
+            raise Unreadable("text", "it is not a reading")
+        places, width = self._layout(row)
         if width and len(cells) > width and row.separator == "\t" and not self._header:
             cells = [cell for word, cell in zip(row.words, cells, strict=True) if word.strip()]  # padding
         trailing = len(cells) - 1 == width and not row.words[-1].strip()
         numeric = all(cells)
-        if not any(cells) or not (numeric or row.separator != " " or self._stated or self._header):
-            raise Unreadable("text", "it is not a reading")
+        if not (numeric or row.separator != " " or self._stated or self._header):
+            raise Unreadable("text", "it has words among its numbers. If every line does, set columns")
         if not places:
             raise Unreadable("columns", "it has no labels. Give each sensor's field as a column number")
         if (width and len(cells) != width and not trailing) or len(cells) <= max(places.values()):
@@ -111,19 +117,21 @@ class Columns:
             self.habit.see(shape)
             if not self.habit.is_usual(shape, at_least=1 if width or self._whole else 2):
                 raise Unreadable("columns", "it is not shaped like the lines before it")
+        self._settled = True
         return picked
 
     def _layout(self, row: Row) -> tuple[dict[str, int], int | None]:
-        header = self._header
-        if header and not header.firm and len(row.cells) == header.width and all(row.cells):
-            header = self._header = header._replace(firm=True)
-        if header and (header.firm or (row.separator == " " and len(row.cells) > 1)):
-            return header.places | self._numbered, header.width
+        proposed, self._proposed = self._proposed, None
+        if proposed and (proposed.width, proposed.separator) == (len(_trimmed(row)), row.separator):
+            self._header = proposed
+        if self._header:
+            return self._header.places | self._numbered, self._header.width
         return self._places, self._width
 
-    def _outranks(self, width: int) -> bool:
-        """Whether the header in use should survive some prose that happens to name our sensors."""
-        return self._header is not None and self._header.firm and self._header.width != width
+
+def _trimmed(row: Row) -> list[str]:
+    """The row's words, less the empty one after a trailing separator."""
+    return row.words[:-1] if row.words and not row.words[-1].strip() else row.words
 
 
 def _find(label: str, headings: list[str]) -> int | None:

@@ -23,6 +23,7 @@ GREETING_WITHIN_S = 5.0
 
 class Dialect(Protocol):
     ready: bool
+    awake: bool  # the device has been understood since the port opened, so it is past its bootloader
     prompt_s: float  # when `prompt` next has something to say
     reading_size: int  # bytes on the wire for one step's readings
 
@@ -52,10 +53,10 @@ class Lines:
             self._template = Template(settings.template, {a.name: a for a in duty.actuators}, duty.widths)
         self.reading_size = len("0.25,") * (settings.columns or sum(not s.hold for s in duty.sensors))
         self.prompt_s = self._next_query_s = math.inf
-        self._mid_line = False
+        self._mid_line = self.awake = False
 
     def restart(self, now_s: float) -> Splitter:
-        self._mid_line = not self._duty.lockstep
+        self._mid_line, self.awake = not self._duty.lockstep, False
         self.prompt_s = self._next_query_s = math.inf if self._settings.query is None else now_s
         return Splitter(b"\n\r", MAX_LINE, self._duty.drops)
 
@@ -66,7 +67,7 @@ class Lines:
     def read(self, message: bytes) -> dict[str, float]:
         report = self._channels.read(message) if self._duty.sensors else {}
         if report:
-            self.prompt_s = self._next_query_s
+            self.prompt_s, self.awake = self._next_query_s, True
         if self._mid_line:  # "5,-0.50" may be the end of "0.25,-0.50"
             self._mid_line = False
             return {}
@@ -108,11 +109,12 @@ class Frames:
         self._sent = 0
         self._received: int | None = None
         self.reading_size = self._readings.size + frames.OVERHEAD + 3 if self._sensors else 0
-        self.ready = False
+        self.ready = self.awake = False
         self.prompt_s = self._give_up_s = math.inf
 
     def restart(self, now_s: float) -> Splitter:
-        self.ready, self.prompt_s, self._give_up_s = False, now_s, math.inf
+        self.ready = self.awake = False
+        self.prompt_s, self._give_up_s = now_s, math.inf
         return Splitter(b"\0", frames.MAX_ENCODED, self._duty.drops)
 
     def overhear(self, message: bytes) -> None:
@@ -121,6 +123,7 @@ class Frames:
     def read(self, message: bytes) -> dict[str, float]:
         try:
             frame = frames.decode(message)
+            self.awake = True
             if frame.kind == Kind.GREETING and frame.body:
                 self._greeted(frame.body)
             elif frame.kind == Kind.READINGS and self.ready and self._sensors:

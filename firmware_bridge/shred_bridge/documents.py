@@ -20,6 +20,10 @@ class _Pairs(list[tuple[str, Any]]):
 _DECODER = json.JSONDecoder(object_pairs_hook=_Pairs, parse_int=float)
 
 
+def is_document(text: str) -> bool:
+    return text.startswith(("{", "[{"))
+
+
 def read_document(text: str) -> dict[str, Cell]:
     try:
         try:

@@ -1,5 +1,6 @@
 """The bounds on what a sender can make us hold or parse: a size for each message, and a rate."""
 
+import math
 import time
 from collections import deque
 
@@ -44,6 +45,11 @@ class Throttle:
         self._drops = drops
         self._allowance = 0
         self._renew_s = 0.0
+
+    @property
+    def due_s(self) -> float:
+        """When `admit` will let out what is held, if no tick has asked for it by then."""
+        return self._renew_s if self._held else math.inf
 
     def admit(self, messages: list[bytes]) -> list[bytes]:
         if (now_s := time.monotonic()) >= self._renew_s:

@@ -3,8 +3,8 @@
 import re
 from typing import NamedTuple
 
-from shred_bridge.cells import MISSING, NUMBER, UNIT, Cell, read_cell
-from shred_bridge.documents import MAX_LABEL, read_document
+from shred_bridge.cells import MISSING, NUMBER, UNIT, WORDS, Cell, read_cell
+from shred_bridge.documents import MAX_LABEL, is_document, read_document
 from shred_bridge.drops import Unreadable
 
 Labelled = dict[str, Cell]
@@ -26,7 +26,7 @@ _REMARK = re.compile(r"#|//|[EW] \([0-9]|\[ *[0-9]+\]\[[EW]\]|(?i:\[(?:warn|warn
 _CLOCK = re.compile(r"(?<![\w:.])(?:[0-9-]{10}[T ])?[0-9]{1,2}:[0-9]{2}:[0-9]{2}(?:\.[0-9]+)?Z?(?![\w:])")
 _LEADING_STAMP = re.compile(r"^(?:\[[^\]]{1,32}\]|<clock>|[0-9][0-9.]*(?: ?ms)?(?=[ ,;\t]))(?: ->)?[ ,;\t]*")
 _TELEPLOT = re.compile(r">([^:|]+):([^§|,= ]+)(?:§([^|]*))?(?:\|(.*))?")
-_VALUES_THEN_LABEL = re.compile(rf"((?:(?:{NUMBER}|-?nan|-?inf|ovf|None)(?: ?{UNIT})? )+)(\S.*)")
+_VALUES_THEN_LABEL = re.compile(rf"((?:(?:{NUMBER}|nan)(?: ?{UNIT})? )+)(\S.*)")
 _QUANTITIES = re.compile(rf"{NUMBER} {UNIT}(?= |$)|[^ ]+")
 _BRACKETED_UNIT = re.compile(r"(?<=\S) ?(?:\([^()]{1,16}\)|\[[^\[\]0-9][^\[\]]{0,15}\])$")
 _AXIS = re.compile(r"(.+ )[Xx]")
@@ -52,7 +52,7 @@ def parse(text: str) -> Labelled | Row:
     """Raises Unreadable for a line that has the look of labelled values but is damaged."""
     if prefix := _LOG_PREFIX.match(text):
         text = text[prefix.end() :]
-    if text.startswith("{"):
+    if is_document(text):
         return read_document(text)
     if ":" in text or "=" in text:
         if teleplot := _TELEPLOT.fullmatch(text):
@@ -91,6 +91,8 @@ def _teleplot(label: str, points: str, unit: str, flags: str) -> Labelled:
 
 def _labelled(text: str) -> Labelled:
     """Between each : or = and the next lie the values of one label, then the next label."""
+    if "{" in text or "}" in text:
+        raise Unreadable("malformed", "it is not whole JSON")
     text = text[1:-1] if text[0] + text[-1] in _BRACKETS else text.removeprefix(">")
     label, *middles, last = re.split("[:=]", text)
     label = bare_name(_LEADING_STAMP.sub("", label))
@@ -99,7 +101,7 @@ def _labelled(text: str) -> Labelled:
     tagged = False
     cells: Labelled = {}
     for middle in middles:
-        values, following = _split_middle(middle)
+        values, following = _split_middle(middle, amid_values=bool(cells))
         following = bare_name(following)
         if values is None:
             group, tagged = f"{label} "[:MAX_LABEL], True
@@ -110,13 +112,16 @@ def _labelled(text: str) -> Labelled:
     return cells
 
 
-def _split_middle(middle: str) -> tuple[str | None, str]:
+def _split_middle(middle: str, amid_values: bool) -> tuple[str | None, str]:
     cut = max(middle.rfind(mark) for mark in ",;|\t")
     if cut >= 0 and (following := middle[cut + 1 :].strip())[:1] not in "+-.0123456789":
         return middle[:cut].rstrip(" ,;|\t"), following
-    middle = " ".join(middle.split())
+    spaced, middle = middle.startswith(" "), " ".join(middle.split())
     if len(middle) <= MAX_LABEL and (match := _VALUES_THEN_LABEL.fullmatch(middle)):
         return match[1], match[2]
+    word, _, rest = middle.partition(" ")
+    if rest and (amid_values or not spaced or read_cell(word)):  # unlike "note: resetting a=3"
+        return word, rest
     if middle[:1] in "+-.0123456789":
         raise Unreadable("malformed", "a value runs into the next label")
     return None, middle
@@ -132,4 +137,4 @@ def _add(cells: Labelled, label: str, values: str) -> None:
     if len(listed) > 1 and all(listed):
         cells.update({f"{label}[{position}]": cell for position, cell in enumerate(listed) if cell})
     else:
-        cells[label] = MISSING
+        cells[label] = WORDS

@@ -24,6 +24,7 @@ LOCKSTEP_KEEPALIVE_S = 60
 TEND_S = 0.25
 PACKETS_A_TURN = 64
 LONGEST_BACKLOG_S = 1.0
+LONGEST_ANSWER_S = 0.5
 
 
 class Topic:
@@ -82,20 +83,22 @@ class MqttLink:
         self._waiting: Commands | None = None
         self._farewell: MQTTMessageInfo | None = None
         self._fault: LinkDown | None = None
-        self._drained_s = 0.0
+        self._behind_since_s = self._asked_s = math.inf
 
     @property
     def blocked(self) -> bool:
         return self._client.want_write()
 
     def open(self) -> None:
-        self.ready, self.due_s, self._drained_s = False, 0.0, math.inf
+        self.ready, self.due_s = False, 0.0
+        self._behind_since_s = self._asked_s = math.inf
         self._announced = self._waiting = self._fault = None
         client = self._broker.connect(
             LOCKSTEP_KEEPALIVE_S if self._duty.lockstep else KEEPALIVE_S, self._status
         )
         client.on_connect = self._on_connect
         client.on_subscribe = self._on_subscribe
+        client.on_unsubscribe = self._on_answer
         client.on_message = self._on_message
         connection = client.socket()
         assert isinstance(connection, socket.socket)
@@ -108,18 +111,18 @@ class MqttLink:
         drained = self._read()
         now_s = time.monotonic()
         if now_s >= self.due_s:
-            self._client.loop_misc()
+            self._tend(now_s)
             self.due_s = now_s + TEND_S
         if self.blocked:
             self._client.loop_write()
-        if self._waiting is not None and not self.blocked:
+        if self._waiting is not None and not self._congested():
             self.send(self._waiting)
         if self.ready and self._status and self._announced != self._mode:
             self._client.publish(self._status, self._mode, retain=True)
             self._announced = self._mode
         self._check()
         if drained or self._duty.lockstep:
-            self._drained_s = math.inf
+            self._behind_since_s = math.inf
         else:
             self._fall_behind(now_s)
         if not drained:
@@ -131,7 +134,7 @@ class MqttLink:
 
     def send(self, commands: Commands) -> None:
         """QoS 0 and not retained, so that neither paho nor the broker keeps a command for later."""
-        if self.blocked and not self._duty.lockstep:
+        if self._congested() and not self._duty.lockstep:
             self._duty.drops.counts["unsent"] += self._waiting is not None
             self._waiting = {name: values.copy() for name, values in commands.items()}
             return
@@ -171,15 +174,26 @@ class MqttLink:
             decrypted = isinstance(self._socket, ssl.SSLSocket) and self._socket.pending()
             if not decrypted and not select.select([self._socket], [], [], 0)[0]:
                 if len(self._topics) > 1 and hasattr(socket, "TCP_QUICKACK"):
-                    # A broker that uses Nagle's algorithm holds the next topic until this one is acknowledged.
+                    # A broker that uses Nagle's algorithm holds the next topic until we acknowledge this.
                     self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
                 return True
         return False
 
+    def _tend(self, now_s: float) -> None:
+        self._client.loop_misc()
+        self.catch_up()
+        if self.ready and self._outlets and not self._duty.lockstep and self._asked_s == math.inf:
+            # Only for its answer. A stalled broker's system takes our bytes, and it sends them on late.
+            self._client.unsubscribe("shred-edge/probe")
+            self._asked_s = now_s
+
+    def _congested(self) -> bool:
+        return self.blocked or time.monotonic() - self._asked_s > LONGEST_ANSWER_S
+
     def _fall_behind(self, now_s: float) -> None:
         """A backlog that lasts means that every reading is old. Only a new connection sheds it."""
-        self._drained_s = min(self._drained_s, now_s)
-        if now_s - self._drained_s > LONGEST_BACKLOG_S:
+        self._behind_since_s = min(self._behind_since_s, now_s)
+        if now_s - self._behind_since_s > LONGEST_BACKLOG_S:
             raise LinkDown("messages arrive faster than they can be read. Slow the sender down.")
 
     def _check(self) -> None:
@@ -205,6 +219,9 @@ class MqttLink:
         if refused:
             self._fault = LinkRefused(f"{self._broker.url} will not let us read {refused[0]}. Mend its ACL.")
         self.ready = not refused
+
+    def _on_answer(self, *_: Any) -> None:
+        self._asked_s = math.inf
 
     def _on_message(self, client: Client, _: Any, message: MQTTMessage) -> None:
         if topic := self._topics.get(message.topic):

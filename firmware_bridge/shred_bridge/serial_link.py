@@ -42,7 +42,7 @@ class SerialLink:
     @property
     def due_s(self) -> float:
         prompt_s = math.inf if self._unwritten else self._dialect.prompt_s
-        return max(min(prompt_s, self._recheck_s), self._booted_s)
+        return max(min(prompt_s, self._recheck_s, self._throttle.due_s), self._booted_s)
 
     def open(self) -> None:
         self._port, resets = open_port(self._settings)
@@ -69,8 +69,8 @@ class SerialLink:
             data = self._port.read()
         except OSError as error:
             raise self._gone(error) from error
-        if messages := self._splitter.feed(data):
-            self._read(messages if self._duty.lockstep else self._throttle.admit(messages))
+        messages = self._splitter.feed(data)
+        self._read(messages if self._duty.lockstep else self._throttle.admit(messages))
         self._write()
 
     def catch_up(self) -> None:
@@ -87,8 +87,8 @@ class SerialLink:
 
     def finish(self) -> bool:
         self._write()
-        if done := not (self._waiting or self._unwritten or self._port.backlog):
-            return done
+        if not (self._waiting or self._unwritten or self._port.backlog):
+            return True
         self._recheck_s = time.monotonic() + RECHECK_S
         return False
 
@@ -98,8 +98,9 @@ class SerialLink:
     def _read(self, messages: list[bytes]) -> None:
         for message in messages:
             if report := self._dialect.read(message):
-                self._booted_s = 0.0
                 self._duty.deliver(report)
+        if self._dialect.awake:
+            self._booted_s = 0.0
 
     def _write(self) -> None:
         """A command begins only when the one before has left, so that none grows old in a buffer."""

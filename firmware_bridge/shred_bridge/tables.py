@@ -57,11 +57,12 @@ class Table:
         return value
 
     def number(self, key: str, default: D) -> float | D:
-        if key not in self or self.entries[key] == default:
+        if key not in self:
             return default
-        if not _is_number(self.entries[key]) or math.isinf(self.entries[key]):
+        value = self.entries[key]
+        if not _is_number(value) or (math.isinf(value) and value != default):
             self.refuse(f"{key} must be a finite number, without quotes.")
-        return float(self.entries[key])
+        return float(value)
 
     def numbers(self, key: str) -> tuple[float, ...] | None:
         if key not in self:

@@ -1,0 +1,127 @@
+"""A rig file's mistakes are found when it is read, and each message says how to mend one."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from shred_bridge.errors import InputError
+from shred_bridge.payloads import format_number
+from shred_bridge.rig import Rig
+from shred_bridge.rigfile import Sensor, load_rig
+
+ROOT = Path(__file__).parents[2]
+RIG = """
+[links.daq]
+port = "/dev/ttyACM0"
+
+[links.lab]
+broker = "mqtt://127.0.0.1:1883"
+
+[sensors]
+theta = { link = "daq" }
+inlet = { link = "lab", topic = "tele/rig", field = "DS18B20.Temperature", valid = [-55, 84] }
+
+[actuators]
+motor = { link = "lab", topic = "motor/set", min = -10, max = 10 }
+"""
+
+
+def load(tmp_path, text, encoding="utf-8"):
+    (tmp_path / "rig.toml").write_text(text, encoding=encoding)
+    return load_rig(tmp_path / "rig.toml")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_rig_file_is_read_however_it_was_saved(tmp_path, encoding):
+    rigfile = load(tmp_path, "version = 1\n" + RIG, encoding)
+
+    assert rigfile.sensors["inlet"] == Sensor(
+        "inlet", "lab", "tele/rig", "DS18B20.Temperature", valid=(-55, 84)
+    )
+    assert rigfile.actuators["motor"].max == 10
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("\n", "version = 2\nnovel = 1\n", "is version 2, and this release reads version 1. Upgrade"),
+        ("[sensors]", "[sensor]", '"sensor" is not a setting here. Did you mean "sensors"?'),
+        ("port =", "prot =", 'link "daq": "prot" is not a setting here. Did you mean "port"?'),
+        ('ACM0"', 'ACM0"\nbaud = "9600"', "baud must be a whole number"),
+        ('ACM0"', 'ACM0"\nformat = "frame"', 'Did you mean "frames"?'),
+        ('ACM0"', 'ACM0"\nformat = "frames"\nquery = "?"', 'query is for format = "lines"'),
+        ('ACM0"', 'ACM0"\n[links.b]\nport = "/dev/ttyACM0"', 'link "daq" and link "b" have the same port'),
+        ("mqtt://", "http://", "a broker is written mqtt://HOST:PORT"),
+        (":1883", ":port", "a broker is written mqtt://HOST:PORT"),
+        (':1883"', ':1883"\nca_file = "ca.crt"', "mqtt:// is not encrypted. Write mqtts://"),
+        (':1883"', ':1883"\npassword_env = "P"', "has a password and no username"),
+        ('"daq" }', '"dak" }', 'sensor "theta": there is no link "dak". Did you mean "daq"?'),
+        ('{ link = "daq" }', '"daq"', 'sensor "theta" must be a table'),
+        ('"daq" }', '"daq", field = 0 }', "a column number counted from 1"),
+        ('"daq" }', '"daq", field = true }', "a column number counted from 1"),
+        ('"daq" }', '"daq", topic = "t" }', 'link "daq" is a serial port'),
+        ('"daq" }', '"daq", scale = nan }', "scale must be a finite number"),
+        ('"daq" }', '"daq", scale = true }', "scale must be a finite number"),
+        ('topic = "tele/rig", ', "", "topic is missing"),
+        ("tele/rig", "tele/+", "topic has a wildcard"),
+        ("[-55, 84]", "[84, -55]", "valid must be [lowest, highest]"),
+        ("min = -10", "min = 20", "min must be the lower"),
+        ("min = -10", "min = 2", "its safe value, 0, is outside min and max"),
+        ("min = -10", "slew = 0", "slew is the largest change per second"),
+        ("min = -10", "safe = false", "safe must be a finite number"),
+        ("min = -10", "index = [1, 2], weights = [1]", "has 1 weights for 2 points"),
+        ("min = -10", "index = -1", "counted from 0"),
+        ("min = -10", 'encoding = "coefficients"', "cannot be applied here"),
+        ("motor/set", "tele/rig", 'sensor "inlet" and actuator "motor" have the same topic'),
+        ("motor =", "theta =", 'sensor "theta" and actuator "theta" have the same name'),
+        ("min = -10", 'template = "on"', "the template leaves out {motor}"),
+        ("min = -10", 'template = "{valeu}"', 'Did you mean "value"?'),
+        ("min = -10", 'template = "{value.__class__}"', "is not an actuator here"),
+        ("min = -10", 'template = "{value[1]}"', "the last is [0]"),
+        ("min = -10", 'template = "{value:>999999}"', "Write the format like :.3f"),
+        ("min = -10", 'template = "{{value}}"', "doubled braces"),
+        ("min = -10", 'min = -0.96, template = "{value:.1f}"', "would round the limit -0.96 to -1.0"),
+    ],
+)
+def test_a_mistake_is_named_with_its_mend(tmp_path, old, new, message):
+    with pytest.raises(InputError, match=rf"rig\.toml: .*{re.escape(message)}"):
+        Rig(load(tmp_path, RIG.replace(old, new, 1)), ["theta"], {"motor": 1}, 0.1)
+
+
+@pytest.mark.parametrize(
+    "link",
+    [
+        'broker = "mqtt://rig:hunter2@127.0.0.1"',
+        'broker = "mqtt://rig:hunter2/#@127.0.0.1"',
+        'broker = "rig:hunter2@127.0.0.1"',
+        'port = "mqtt://rig:hunter2@127.0.0.1"',
+        'broker = "mqtt://127.0.0.1"\npassword = "hunter2"',
+    ],
+)
+def test_a_password_in_the_file_is_refused_and_not_repeated(tmp_path, link):
+    with pytest.raises(InputError) as refusal:
+        load(tmp_path, RIG.replace('broker = "mqtt://127.0.0.1:1883"', link))
+
+    assert "hunter2" not in str(refusal.value)
+
+
+def test_the_examples_and_the_manual_load(tmp_path):
+    examples = list(ROOT.glob("examples/rigs/*.toml"))
+    manual = re.search(r"```toml\n(.*?)```", (ROOT / "docs/rig.md").read_text(encoding="utf-8"), re.DOTALL)
+
+    assert examples
+    assert all(load_rig(path).actuators for path in examples)
+    assert load(tmp_path, manual[1]).actuators
+
+
+@settings(derandomize=True, database=None)
+@given(st.floats(width=32, allow_nan=False, allow_infinity=False))
+def test_a_number_goes_out_exactly_and_with_no_exponent(value):
+    text = format_number(value)
+
+    assert re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", text)
+    assert np.float32(text) == np.float32(value)
