@@ -28,10 +28,10 @@ def new_file(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def new_folder(path: Path, marker: str) -> Iterator[Path]:
+def new_folder(path: Path, marker: str, ours: str = "") -> Iterator[Path]:
     """As `new_file`, for a folder. It replaces only an empty folder, or one of ours, known by `marker`.
 
-    Files of the old folder that the new one has no counterpart for are the user's, and are kept.
+    A file of the old folder is kept unless the new one has its name, or it matches the pattern `ours`.
     """
     check_replaceable(path, marker)
     path = path.resolve()
@@ -45,7 +45,7 @@ def new_folder(path: Path, marker: str) -> Iterator[Path]:
                 path.rename(old)
             scratch.rename(path)
             for entry in old.glob("*"):
-                if not (path / entry.name).exists():
+                if not (path / entry.name).exists() and not (ours and entry.match(ours)):
                     entry.rename(path / entry.name)
             shutil.rmtree(old, ignore_errors=True)
     finally:

@@ -64,8 +64,10 @@ class Equations(Generic[T]):
         op = self.op
         latent, policy = self.push("policy", row, policy)
         summary, forecaster = self.push("forecaster", op.concat([row, latent], axis=1), forecaster)
-        forecast = op.linear(summary, "projection") + row * op.constant(self.weights["carry"])
-        return policy, forecaster, self.prime(policy), forecast, latent
+        return policy, forecaster, self.prime(policy), self.forecast(summary, row), latent
+
+    def forecast(self, summary: T, row: T) -> T:
+        return self.op.linear(summary, "projection") + row * self.op.constant(self.weights["carry"])
 
     def decode(self, latent: T, head: str) -> T:
         x = latent

@@ -17,7 +17,7 @@ class NumpyOperators:
         return value
 
     def linear(self, x: Float32, layer: str) -> Float32:
-        return x @ self._weights[f"{layer}.weight"].T + self._weights[f"{layer}.bias"]
+        return np.asarray(x @ self._weights[f"{layer}.weight"].T + self._weights[f"{layer}.bias"])
 
     def sigmoid(self, x: Float32) -> Float32:
         half = np.float32(0.5)
