@@ -1,0 +1,129 @@
+"""Finding episodes in files and folders, checking that they agree, and splitting them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from shred_bridge.errors import InputError, suggest
+from shred_train.csv_files import read_csv
+from shred_train.episode import Episode
+from shred_train.npz_files import read_npz
+
+TEXT = (".csv", ".tsv")
+SAME_PERIOD = 0.02  # two periods within this share of each other are one
+
+
+@dataclass(frozen=True)
+class Split:
+    train: list[Episode]
+    validation: list[Episode]  # chooses the checkpoint
+    test: list[Episode]  # plays no part; empty where there are under ten episodes
+
+
+def read_episodes(
+    paths: Sequence[Path], sensors: Sequence[str] = (), controls: Sequence[str] = (), timed: bool = True
+) -> list[Episode]:
+    """Every episode in these files and folders. NPZ files need no names; CSV files do."""
+    names = [*sensors, *controls]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f'"{twice[0]}" is named twice among the sensors and controls. Name it once.')
+    episodes: list[Episode] = []
+    for path in _files(paths):
+        if path.suffix.lower() == ".npz":
+            episodes += [_select(episode, sensors, controls) for episode in read_npz(path)]
+        else:
+            episodes.append(read_csv(path, sensors, controls, timed))
+    for episode in episodes:
+        if _shape(episode) != _shape(episodes[0]):
+            raise InputError(
+                f"{episode.label}: is ragged against {episodes[0].label}: it has {_shape(episode)}, and "
+                f"that has {_shape(episodes[0])}. Give every episode the same channels."
+            )
+    return episodes
+
+
+def common_period(episodes: Sequence[Episode]) -> float:
+    periods = {episode.label: episode.period_s for episode in episodes if episode.period_s}
+    if not periods:
+        raise InputError(f"{episodes[0].label}: has no time column or `period`. Give --period SECONDS.")
+    typical = sorted(periods.values())[len(periods) // 2]
+    for label, period_s in periods.items():
+        if abs(period_s / typical - 1) > SAME_PERIOD:
+            raise InputError(
+                f"{label}: has a period of {period_s:g} s, where others have {typical:g} s. "
+                "A policy has one period: resample this episode, or leave it out."
+            )
+    return typical
+
+
+def common_plant(episodes: Sequence[Episode]) -> Any:
+    """What `generate` wrote of its plant, if one plant made every episode."""
+    plants = [episode.origin.get("plant") for episode in episodes]
+    return plants[0] if all(plant == plants[0] for plant in plants) else None
+
+
+def split(episodes: Sequence[Episode], seed: int) -> Split:
+    """80:10:10 by episode. One or two episodes are first cut into stretches of time."""
+    if len(episodes) < 3:
+        episodes = [piece for episode in episodes for piece in _pieces(episode, 10 // len(episodes))]
+    shuffled = [episodes[index] for index in np.random.default_rng(seed).permutation(len(episodes))]
+    # Dealing from a deck sorted by kind gives each part its share of the disturbed episodes.
+    shuffled.sort(key=lambda episode: bool(episode.origin.get("disturbed")))
+    tens = len(shuffled) - len(shuffled) % 10
+    validation, test = range(0, max(tens, 1), 10), range(1, tens, 10)
+    return Split(
+        [episode for index, episode in enumerate(shuffled) if index not in validation and index not in test],
+        [shuffled[index] for index in validation],
+        [shuffled[index] for index in test],
+    )
+
+
+def _files(paths: Sequence[Path]) -> Iterator[Path]:
+    if not paths:
+        raise InputError("No demonstrations were given. Name CSV or NPZ files, or a folder of them.")
+    seen = set()
+    for path in paths:
+        if not path.exists():
+            raise InputError(f"{path}: there is no such file or folder. Check the path.")
+        files = sorted(filter(_is_data, path.iterdir())) if path.is_dir() else [path]
+        if not files:
+            raise InputError(f"{path}: holds no CSV or NPZ files. Name the folder that does.")
+        for file in files:
+            if file.resolve() not in seen:  # twice, it could fall on both sides of the split
+                seen.add(file.resolve())
+                yield file
+
+
+def _is_data(path: Path) -> bool:
+    return path.suffix.lower() in (".npz", *TEXT) and not path.name.startswith((".", "~$"))
+
+
+def _select(episode: Episode, sensors: Sequence[str], controls: Sequence[str]) -> Episode:
+    for kind, names, known in (("sensor", sensors, episode.sensors), ("array", controls, episode.fields)):
+        for name in names:
+            if name not in known:
+                raise InputError(f'{episode.path}: has no {kind} "{name}". {suggest(name, known)}')
+    sensors, controls = sensors or episode.sensors, controls or list(episode.controls)
+    return replace(
+        episode,
+        sensors=tuple(sensors),
+        readings=episode.readings[:, [episode.sensors.index(name) for name in sensors]],
+        controls={name: episode.fields[name] for name in controls},
+        estimates={name: field for name, field in episode.fields.items() if name not in controls},
+    )
+
+
+def _shape(episode: Episode) -> str:
+    fields = ", ".join(f"{name} of {field.size}" for name, field in sorted(episode.fields.items()))
+    return f"sensors {', '.join(episode.sensors)}; {fields}"
+
+
+def _pieces(episode: Episode, count: int) -> list[Episode]:
+    rows = len(episode.readings)
+    if rows < 2 * count:
+        raise InputError(f"{episode.label}: has only {rows} rows. Give longer episodes, or at least three.")
+    return [episode.rows(*ends) for ends in pairwise(rows * index // count for index in range(count + 1))]

@@ -1,0 +1,87 @@
+"""What a user may choose about training, and the two recipes. `docs/training.md` explains each key."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from math import inf
+from pathlib import Path
+from typing import Any, Literal
+
+from shred_bridge.errors import InputError, suggest
+from shred_bridge.textfiles import read_toml
+
+
+@dataclass(frozen=True)
+class Settings:
+    """None leaves the choice to the data and the recipe."""
+
+    recipe: Literal["default", "paper"] = "default"
+    sensors: tuple[str, ...] = ()
+    controls: tuple[str, ...] = ()
+    estimates: tuple[str, ...] | None = None
+    period: float | None = None
+    window: int = 25
+    epochs: int | None = None
+    rounds: int = 3
+    relabel: bool = True
+    seed: int = 0
+    energy: float = 0.99999
+    ranks: dict[str, int] = field(default_factory=dict)
+    by_component: bool | None = None
+    hidden: int = 64
+    layers: int = 2
+    decoder: tuple[int, ...] = (350, 400)
+
+    @property
+    def paper(self) -> bool:
+        return self.recipe == "paper"
+
+    def changed(self, source: str, changes: dict[str, Any]) -> "Settings":
+        """With these values checked and put in. `source` names them in an error."""
+        for key, value in changes.items():
+            if key not in RULES:
+                raise InputError(f'{source}: there is no setting "{key}". {suggest(key, RULES)}')
+            accepts, wanted = RULES[key]
+            if not accepts(value):
+                raise InputError(f"{source}: {key} is {value!r}. Make it {wanted}.")
+        frozen: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in changes.items()}
+        return replace(self, **frozen)
+
+
+def load_settings(config: Path | None, options: dict[str, Any]) -> Settings:
+    """The defaults, then the config file, then the options that are not None."""
+    settings = Settings().changed(str(config), read_toml(config)) if config else Settings()
+    return settings.changed("train", {key: value for key, value in options.items() if value is not None})
+
+
+Rule = tuple[Callable[[Any], bool], str]
+
+
+def _whole(least: int, most: int) -> Rule:
+    return lambda x: type(x) is int and least <= x <= most, f"a whole number from {least} to {most}"
+
+
+def _list_of(accepts: Callable[[Any], bool], wanted: str) -> Rule:
+    return lambda x: isinstance(x, list | tuple) and all(map(accepts, x)), f"a list of {wanted}"
+
+
+NAMES = _list_of(lambda x: isinstance(x, str) and bool(x), "names")
+SWITCH: Rule = (lambda x: isinstance(x, bool), "true or false")
+WIDTH = _whole(1, 4096)
+RULES: dict[str, Rule] = {
+    "recipe": (lambda x: x in ("default", "paper"), '"default" or "paper"'),
+    "sensors": NAMES,
+    "controls": NAMES,
+    "estimates": NAMES,
+    "period": (lambda x: type(x) in (int, float) and 0 < x < inf, "a positive number of seconds"),
+    "window": _whole(1, 10_000),
+    "epochs": _whole(1, 1_000_000),
+    "rounds": _whole(1, 100),
+    "relabel": SWITCH,
+    "seed": _whole(0, 2**32 - 1),
+    "energy": (lambda x: type(x) in (int, float) and 0 < x <= 1, "a share above 0, and at most 1"),
+    "ranks": (lambda x: isinstance(x, dict) and all(map(WIDTH[0], x.values())), "like { control = 30 }"),
+    "by_component": SWITCH,
+    "hidden": WIDTH,
+    "layers": _whole(1, 8),
+    "decoder": _list_of(WIDTH[0], "layer widths"),
+}
