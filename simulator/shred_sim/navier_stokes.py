@@ -1,0 +1,95 @@
+"""Incompressible Navier-Stokes on Taylor-Hood (P2-P1) elements, with natural boundary conditions.
+
+    v̇ − νΔv + (v·∇)v + ∇p = u,   ∇·v = 0
+
+Time steps are the second-order IMEX scheme (2,2,2) of Ascher, Ruuth and Spiteri: Stokes implicit,
+convection explicit. Both stages have one matrix, so a single factorisation serves every step.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+from skfem import Basis, BilinearForm, ElementTriP1, ElementTriP2, ElementVector
+from skfem.helpers import ddot, div, dot, grad
+
+from shred_sim.plant import Vector
+
+GAMMA = 1 - np.sqrt(0.5)
+DELTA = 1 - 0.5 / GAMMA
+
+
+def mass(v: Any, w: Any, _: Any) -> Any:
+    """v · w"""
+    return dot(v, w)
+
+
+def viscous(v: Any, w: Any, _: Any) -> Any:
+    """∇v : ∇w"""
+    return ddot(grad(v), grad(w))
+
+
+def continuity(v: Any, q: Any, _: Any) -> Any:
+    """−q ∇·v"""
+    return -q * div(v)
+
+
+class NavierStokes:
+    """Velocities are nodal values with their components interleaved: x, y, x, y."""
+
+    def __init__(self, mesh: Any, viscosity: float, step_s: float) -> None:
+        self.step_s = step_s
+        self.velocity_basis = Basis(mesh, ElementVector(ElementTriP2()), intorder=5)
+        self.pressure_basis = self.velocity_basis.with_element(ElementTriP1())
+        scalar = self.velocity_basis.with_element(ElementTriP2())
+        self.nodes: Vector = scalar.doflocs.T
+        self.mass = BilinearForm(mass).assemble(self.velocity_basis)
+
+        self._inertia = self.mass / (GAMMA * step_s)
+        momentum = self._inertia + viscosity * BilinearForm(viscous).assemble(self.velocity_basis)
+        divergence = BilinearForm(continuity).assemble(self.velocity_basis, self.pressure_basis)
+        # A trace of compressibility lets SuperLU keep a symmetric ordering, which makes far less fill.
+        slack = -1e-14 * sparse.identity(self.pressure_basis.N)
+        stokes = sparse.bmat([[momentum, divergence.T], [divergence, slack]], format="csc")
+        self._stokes = splu(stokes, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+
+        self._value = _at_quadrature(scalar, lambda shape: shape.value)
+        self._d_dx = _at_quadrature(scalar, lambda shape: shape.grad[0])
+        self._d_dy = _at_quadrature(scalar, lambda shape: shape.grad[1])
+        self._integrate = (self._value.T @ sparse.diags(scalar.dx.ravel())).tocsr()
+
+    def step(self, velocity: Vector, load: Callable[[float], Vector]) -> tuple[Vector, Vector]:
+        """Velocity and pressure one step on. `load(s)` is ∫u·w plus any traction, s seconds into it."""
+        inertia = self._inertia @ velocity
+        first = load(0.0) - self.convection(velocity)
+        stage, _ = self._solve(inertia + first)
+        second = load(GAMMA * self.step_s) - self.convection(stage)
+        stokes_at_stage = inertia + first - self._inertia @ stage
+        return self._solve(
+            inertia + (DELTA * first + (1 - DELTA) * second - (1 - GAMMA) * stokes_at_stage) / GAMMA
+        )
+
+    def convection(self, velocity: Vector) -> Vector:
+        """∫ (v·∇)v · w"""
+        nodal = velocity.reshape(-1, 2)
+        v = self._value @ nodal
+        transport = v[:, :1] * (self._d_dx @ nodal) + v[:, 1:] * (self._d_dy @ nodal)
+        return np.ravel(self._integrate @ transport)
+
+    def norm_squared(self, field: Vector) -> float:
+        """∫ |field|²"""
+        return float(field @ (self.mass @ field))
+
+    def _solve(self, momentum: Vector) -> tuple[Vector, Vector]:
+        solution = self._stokes.solve(np.concatenate([momentum, np.zeros(self.pressure_basis.N)]))
+        return solution[: len(momentum)], solution[len(momentum) :]
+
+
+def _at_quadrature(basis: Any, of: Callable[[Any], Vector]) -> Any:
+    """The matrix from nodal values to `of` them at every quadrature point. It spares steps an assembly."""
+    values = np.stack([of(shape) for (shape,) in basis.basis])  # (shape functions, elements, points)
+    rows = np.broadcast_to(np.arange(basis.dx.size).reshape(basis.dx.shape), values.shape)
+    columns = np.broadcast_to(basis.element_dofs[:, :, None], values.shape)
+    return sparse.csr_matrix((values.ravel(), (rows.ravel(), columns.ravel())))
