@@ -1,0 +1,108 @@
+"""A bundle from a trained model, with each variant measured against torch."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from shred_bridge.errors import ShredError
+from shred_export.lowering import to_tflite
+from shred_export.quantisation import quantise
+from shred_export.tracing import step_graphs
+from shred_export.weights import start_memory, step_weights
+from shred_runtime.arrays import Float32, Float64
+from shred_runtime.bundle import Bundle, pack
+from shred_runtime.engines import open_engine
+from shred_runtime.manifest import Variant
+from shred_runtime.metrics import relative_l2
+from shred_runtime.selection import golden_error
+from shred_runtime.stepper import Stepper
+from shred_train.model import Model
+from shred_train.run import Run
+
+FLOAT_TOLERANCE = 1e-4  # far above rounding, and far below any fault
+INT8_MARGIN = 3.0  # interpreters round activations differently
+HARMLESS_DEVIATION = 0.01
+HARMLESS_RISE = 1.02  # of the error against the demonstrations
+GOLDEN_STEPS = 40
+
+
+def float_bundle(model: Model, path: Path) -> Bundle:
+    """All that the NumPy engine needs."""
+    weights, names = step_weights(model), [output.name for output in model.manifest.outputs]
+    members = {
+        **pack("weights", weights),
+        **pack("start", start_memory(model, weights)._asdict()),
+        **pack("bases", {str(names.index(name)): basis for name, basis in model.bases.items()}),
+        **pack("points", {str(names.index(name)): points for name, points in model.points.items()}),
+    }
+    return Bundle(path, model.manifest, members)
+
+
+def build_bundle(run: Run, path: Path) -> Bundle:
+    model, bundle = run.model, float_bundle(run.model, path)
+    reference = Stepper(bundle, open_engine(bundle, "numpy", "float32"))
+    weights = bundle.arrays("weights")
+    graphs = step_graphs(weights, model.manifest.window, reference.memory)
+    latents = np.concatenate([reference.trace(readings).latents for readings, _ in run.validation])
+    named = {
+        "advance.float32": graphs["advance"],
+        "act.float32": graphs["act"],
+        "act.int8": quantise(graphs["act"], weights, latents),
+    }
+    names = [output.name for output in model.manifest.outputs]
+    members = {
+        **bundle.members,
+        **{f"graphs/{name}.onnx": graph.SerializeToString() for name, graph in named.items()},
+        **{f"graphs/{name}.tflite": to_tflite(graph) for name, graph in named.items()},
+        **pack("golden", _golden(model, run.validation[0][0])),
+        **pack("examples", {str(names.index(name)): example for name, example in run.examples.items()}),
+    }
+    bundle = replace(bundle, members=members)
+    variants, errors = _measure(bundle, model, run.validation)
+    described = run.manifest()
+    manifest = replace(
+        described,
+        variants=variants,
+        scores={**described.scores, "validation": errors, "closed_loop": None},
+        provenance={**described.provenance, "exported_by": version("shred-edge"), "torch": version("torch")},
+    )
+    return replace(bundle, manifest=manifest)
+
+
+def _golden(model: Model, readings: Float64) -> dict[str, Any]:
+    """Real readings, with gaps that bring the forecaster in, and torch's answers on whole windows."""
+    readings = readings[:GOLDEN_STEPS].copy()
+    readings[3::4, ::2] = readings[5::7] = np.nan
+    coefficients, forecasts = model.trace(readings)
+    return {"readings": readings, "coefficients": _controls(model, coefficients), "forecasts": forecasts}
+
+
+def _measure(
+    bundle: Bundle, model: Model, validation: Sequence[tuple[Float64, Float32]]
+) -> tuple[dict[str, Variant], dict[str, float]]:
+    """Each variant against torch, and the error of each, torch too, against the demonstrations."""
+    demonstrated = np.concatenate([coefficients for _, coefficients in validation])
+    exact = np.concatenate([_controls(model, model.trace(readings)[0]) for readings, _ in validation])
+    variants, errors = {}, {"torch": relative_l2(demonstrated, exact)}
+    for precision in ("float32", "int8"):
+        stepper = Stepper(bundle, open_engine(bundle, "litert", precision))
+        ours = np.concatenate([stepper.trace(readings).coefficients for readings, _ in validation])
+        deviation, missed = relative_l2(exact, ours), golden_error(stepper)
+        if precision == "float32" and not (deviation <= FLOAT_TOLERANCE and missed <= FLOAT_TOLERANCE):
+            raise ShredError(
+                f"{bundle.path}: the float32 graphs differ from torch by {max(deviation, missed):.2g}, so "
+                "nothing was written. The network is too sensitive to rounding: train it with another seed."
+            )
+        errors[precision] = relative_l2(demonstrated, ours)
+        tolerance = FLOAT_TOLERANCE + (INT8_MARGIN * max(deviation, missed) if precision == "int8" else 0)
+        harmless = deviation <= HARMLESS_DEVIATION and errors[precision] <= HARMLESS_RISE * errors["torch"]
+        variants[precision] = Variant(tolerance, deviation, harmless)
+    return variants, errors
+
+
+def _controls(model: Model, coefficients: Float32) -> Float32:
+    return coefficients[:, : sum(output.rank for output in model.manifest.controls)]

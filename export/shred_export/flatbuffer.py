@@ -1,0 +1,74 @@
+"""Writing a TFLite model, through the schema classes that ship with LiteRT."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import flatbuffers
+import numpy as np
+from ai_edge_litert import schema_py_generated as schema
+from numpy.typing import NDArray
+
+TYPES = {
+    "float32": schema.TensorType.FLOAT32,
+    "int32": schema.TensorType.INT32,
+    "int8": schema.TensorType.INT8,
+}
+
+
+class TfliteWriter:
+    """Tensors are known by name, and operators are added in the order in which they run."""
+
+    def __init__(self) -> None:
+        self._model = schema.ModelT(version=3, description="shred-edge", operatorCodes=[])
+        self._model.buffers = [schema.BufferT()]  # by convention, the first is empty
+        self._graph = schema.SubGraphT(name="main", tensors=[], operators=[])
+        self._indices: dict[str, int] = {}
+        self._codes: list[tuple[str, int]] = []
+
+    def variable(self, name: str, shape: Sequence[int]) -> str:
+        return self._add(schema.TensorT(name=name, shape=list(shape), type=TYPES["float32"], buffer=0))
+
+    def constant(self, value: NDArray[Any], name: str = "", scale: float | None = None) -> str:
+        if name in self._indices:
+            return name
+        tensor = schema.TensorT(name=name or f"literal_{len(self._indices)}", shape=list(value.shape))
+        tensor.type, tensor.buffer = TYPES[value.dtype.name], len(self._model.buffers)
+        if scale is not None:
+            tensor.quantization = schema.QuantizationParametersT(scale=[scale], zeroPoint=[0])
+        self._model.buffers.append(schema.BufferT(data=np.frombuffer(value.tobytes(), np.uint8)))
+        return self._add(tensor)
+
+    def operator(
+        self,
+        kind: str,
+        inputs: Sequence[str | None],
+        outputs: Sequence[str],
+        options: Any = None,
+        version: int = 1,
+    ) -> None:
+        if (kind, version) not in self._codes:
+            self._codes.append((kind, version))
+            code = getattr(schema.BuiltinOperator, kind)
+            self._model.operatorCodes.append(
+                schema.OperatorCodeT(builtinCode=code, deprecatedBuiltinCode=code, version=version)
+            )
+        operator = schema.OperatorT(opcodeIndex=self._codes.index((kind, version)))
+        operator.inputs = [-1 if name is None else self._indices[name] for name in inputs]
+        operator.outputs = [self._indices[name] for name in outputs]
+        if options is not None:
+            operator.builtinOptions = options
+            operator.builtinOptionsType = getattr(schema.BuiltinOptions, type(options).__name__[:-1])
+        self._graph.operators.append(operator)
+
+    def finish(self, inputs: Sequence[str], outputs: Sequence[str]) -> bytes:
+        self._graph.inputs = [self._indices[name] for name in inputs]
+        self._graph.outputs = [self._indices[name] for name in outputs]
+        self._model.subgraphs = [self._graph]
+        builder = flatbuffers.Builder()
+        builder.Finish(self._model.Pack(builder), file_identifier=b"TFL3")
+        return bytes(builder.Output())
+
+    def _add(self, tensor: Any) -> str:
+        self._indices[tensor.name] = len(self._graph.tensors)
+        self._graph.tensors.append(tensor)
+        return str(tensor.name)

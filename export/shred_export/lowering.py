@@ -1,0 +1,100 @@
+"""ONNX to TFLite, for the few operators of the step graphs. Each becomes long-established builtins."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import onnx
+from ai_edge_litert import schema_py_generated as schema
+from numpy.typing import NDArray
+from onnx import helper, numpy_helper
+
+from shred_bridge.errors import ShredError
+from shred_export.flatbuffer import TfliteWriter
+
+HYBRID_VERSION = 9  # FULLY_CONNECTED with int8 weights, whose float inputs are quantised at each call
+
+
+def to_tflite(model: onnx.ModelProto) -> bytes:
+    return Lowering(model.graph).run()
+
+
+class Lowering:
+    def __init__(self, graph: onnx.GraphProto) -> None:
+        self._graph, self._out = graph, TfliteWriter()
+        self._constants = {tensor.name: numpy_helper.to_array(tensor) for tensor in graph.initializer}
+        self._quantised: dict[str, tuple[NDArray[Any], NDArray[Any]]] = {}
+        self._shapes = {
+            value.name: [dimension.dim_value for dimension in value.type.tensor_type.shape.dim]
+            for value in (*graph.input, *graph.value_info, *graph.output)
+        }
+
+    def run(self) -> bytes:
+        rules: dict[str, Callable[[onnx.NodeProto], None]] = {
+            "Add": partial(self._direct, "ADD", schema.AddOptionsT()),
+            "Mul": partial(self._direct, "MUL", schema.MulOptionsT()),
+            "Relu": partial(self._direct, "RELU", None),
+            "Sigmoid": partial(self._direct, "LOGISTIC", None),
+            "Tanh": partial(self._direct, "TANH", None),
+            "Concat": self._concat,
+            "DequantizeLinear": self._dequantise,
+            "Gemm": self._gemm,
+            "Slice": self._slice,
+            "Split": self._split,
+        }
+        inputs = [self._variable(value.name) for value in self._graph.input]
+        for node in self._graph.node:
+            if node.op_type not in rules:
+                raise ShredError(
+                    f'The ONNX operator "{node.op_type}" cannot be lowered. Use only: {", ".join(rules)}.'
+                )
+            rules[node.op_type](node)
+        return self._out.finish(inputs, [value.name for value in self._graph.output])
+
+    def _direct(self, kind: str, options: Any, node: onnx.NodeProto) -> None:
+        self._out.operator(kind, list(map(self._operand, node.input)), self._results(node), options)
+
+    def _concat(self, node: onnx.NodeProto) -> None:
+        self._direct("CONCATENATION", schema.ConcatenationOptionsT(axis=_axis(node)), node)
+
+    def _split(self, node: onnx.NodeProto) -> None:
+        axis = self._out.constant(np.array(_axis(node), np.int32))
+        options = schema.SplitOptionsT(numSplits=len(node.output))
+        self._out.operator("SPLIT", [axis, node.input[0]], self._results(node), options)
+
+    def _slice(self, node: onnx.NodeProto) -> None:
+        begin, size = self._constants[node.input[1]], self._shapes[node.output[0]]
+        box = [self._out.constant(np.array(corner, np.int32)) for corner in (begin, size)]
+        self._out.operator("SLICE", [node.input[0], *box], self._results(node), schema.SliceOptionsT())
+
+    def _dequantise(self, node: onnx.NodeProto) -> None:
+        self._quantised[node.output[0]] = self._constants[node.input[0]], self._constants[node.input[1]]
+
+    def _gemm(self, node: onnx.NodeProto) -> None:
+        x, weight, bias = node.input
+        if weight not in self._quantised:
+            self._direct("FULLY_CONNECTED", schema.FullyConnectedOptionsT(), node)
+            return
+        # tflite-runtime 2.14 misreads a scale for each row, and says nothing. So the tensor has one scale,
+        # and a multiplication applies the rows' own.
+        out, (levels, scales), [y] = self._out, self._quantised[weight], self._results(node)
+        product, scaled = (out.variable(f"{y}.{part}", self._shapes[y]) for part in ("product", "scaled"))
+        options = schema.FullyConnectedOptionsT(asymmetricQuantizeInputs=True)
+        operands = [x, out.constant(levels, weight, scale=1.0), None]
+        out.operator("FULLY_CONNECTED", operands, [product], options, HYBRID_VERSION)
+        out.operator("MUL", [product, out.constant(scales)], [scaled], schema.MulOptionsT())
+        out.operator("ADD", [scaled, self._operand(bias)], [y], schema.AddOptionsT())
+
+    def _operand(self, name: str) -> str:
+        return self._out.constant(self._constants[name], name) if name in self._constants else name
+
+    def _results(self, node: onnx.NodeProto) -> list[str]:
+        return list(map(self._variable, node.output))
+
+    def _variable(self, name: str) -> str:
+        return self._out.variable(name, self._shapes[name])
+
+
+def _axis(node: onnx.NodeProto) -> int:
+    return int(helper.get_node_attr_value(node, "axis"))

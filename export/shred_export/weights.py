@@ -1,0 +1,52 @@
+"""A torch model's weights by the names that the step equations use, with all scaling folded in."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from shred_runtime.arrays import Float32
+from shred_runtime.engines.plain import numpy_equations
+from shred_runtime.equations import Memory
+from shred_train.model import Model
+
+
+@torch.no_grad()
+def step_weights(model: Model) -> dict[str, Float32]:
+    policy, forecaster = model.policy, model.forecaster
+    layers: dict[str, tuple[Tensor, Tensor]] = {}
+    for network, lstm in (("policy", policy.lstm), ("forecaster", forecaster.lstm)):
+        for index in range(lstm.num_layers):
+            for ours, theirs in (("input", "ih"), ("hidden", "hh")):
+                layers[f"{network}.{index}.{ours}"] = (
+                    lstm.get_parameter(f"weight_{theirs}_l{index}"),
+                    lstm.get_parameter(f"bias_{theirs}_l{index}"),
+                )
+
+    *hidden, last = (layer for layer in policy.decoder if isinstance(layer, nn.Linear))
+    layers |= {f"decoder.{index}": (layer.weight, layer.bias) for index, layer in enumerate(hidden)}
+    weight, bias = policy.scale[:, None] * last.weight, policy.scale * last.bias + policy.offset
+    controls = sum(output.rank for output in model.manifest.controls)
+    layers["control"] = weight[:controls], bias[:controls]
+    layers["estimate"] = weight[controls:], bias[controls:]
+    projection, stride = forecaster.projection, forecaster.stride
+    layers["projection"] = stride[:, None] * projection.weight, stride * projection.bias
+
+    tensors = {"carry": forecaster.carry[None]}
+    for name, (weight, bias) in layers.items():
+        tensors |= {f"{name}.weight": weight, f"{name}.bias": bias}
+    return {name: tensor.detach().cpu().numpy().copy() for name, tensor in tensors.items()}
+
+
+@torch.no_grad()
+def start_memory(model: Model, weights: dict[str, Float32]) -> Memory:
+    """The memory before the first reading: every window in flight has read only padding."""
+    equations = numpy_equations(weights, model.manifest.window)
+    padding = model.scaled(np.array([model.manifest.padding])).cpu().numpy()
+    latent = np.zeros((1, equations.hidden("policy")), np.float32)  # the paper pads latents with zeros
+    states = {}
+    for network, row in (("policy", padding), ("forecaster", np.hstack([padding, latent]))):
+        states[network] = np.zeros(equations.state_shape(network), np.float32)
+        for _ in range(model.manifest.window):
+            summary, states[network] = equations.push(network, row, states[network])
+    forecast = equations.forecast(summary, padding)
+    return Memory(**states, primed=equations.prime(states["policy"]), forecast=forecast, latent=latent)
