@@ -1,1 +1,37 @@
-"""Learned feedback control from sparse sensors."""
+"""Learned feedback control from sparse sensors.
+
+What this module exports is the public Python interface; `docs/python.md` describes it. Each name is
+imported when first used, so that a board never loads what only a desktop has.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from shred_bridge.errors import InputError, ShredError
+from shred_edge.extras import desktop_extra
+
+if TYPE_CHECKING:
+    from shred_edge.closed_loop import score
+    from shred_edge.evaluation import evaluate
+    from shred_edge.exporting import export
+    from shred_edge.generating import generate
+    from shred_edge.training import train
+    from shred_runtime.controller import Controller
+
+__all__ = ["Controller", "InputError", "ShredError", "evaluate", "export", "generate", "score", "train"]
+
+_HOMES = {
+    "Controller": "shred_runtime.controller",
+    "evaluate": "shred_edge.evaluation",
+    "export": "shred_edge.exporting",
+    "generate": "shred_edge.generating",
+    "score": "shred_edge.closed_loop",
+    "train": "shred_edge.training",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    with desktop_extra(name):
+        return getattr(import_module(_HOMES[name]), name)

@@ -1,0 +1,5 @@
+import sys
+
+from shred_edge.main import main
+
+sys.exit(main())

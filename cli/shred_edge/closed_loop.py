@@ -1,0 +1,33 @@
+"""Closed-loop scores as one call, with no links between controller and plant."""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from shred_bridge.errors import InputError
+from shred_edge.trials import Bench, Case, Contender, bundle_plant, summarise
+from shred_runtime.bundle import Bundle
+from shred_runtime.selection import choose
+from shred_sim.catalogue import Draw
+from shred_sim.faults import parse_fault
+
+
+def score(
+    bundle: str | PathLike[str],
+    *,
+    faults: Sequence[str] = (),
+    episodes: int = 10,
+    steps: int | None = None,
+    seed: int = 0,
+    precision: str = "auto",
+    engine: str = "auto",
+) -> dict[str, Any]:
+    """The costs that `hil` gives, on the same unseen scenarios. `steps` overrides an episode's length."""
+    loaded, injected = Bundle.load(Path(bundle)), [parse_fault(spec) for spec in faults]
+    if episodes < 1 or seed < 0 or (steps is not None and steps < 1):
+        raise InputError("score: give at least one episode and one step, and no negative seed.")
+    spec, chosen = bundle_plant(loaded), choose(loaded, precision, engine).engine
+    bench = Bench([Case(spec, Draw("test", seed, index), steps=steps) for index in range(episodes)])
+    trials = bench.run(Contender(loaded, chosen.name, chosen.precision, injected), "Closed loop")
+    return {**summarise(trials), "engine": chosen.name, "precision": chosen.precision, "faults": list(faults)}

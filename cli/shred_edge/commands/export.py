@@ -1,0 +1,17 @@
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+import shred_edge
+from shred_edge.describing import bundle_text
+from shred_edge.options import add_json, show
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument("run", type=Path, metavar="RUN", help="a folder from `train`")
+    parser.add_argument("--out", type=Path, required=True, metavar="BUNDLE", help="the .shred file to write")
+    add_json(parser)
+
+
+def main(args: Namespace) -> None:
+    result = shred_edge.export(args.run, args.out)
+    show(args, result, f"{bundle_text(result)}\nWrote {args.out}.")

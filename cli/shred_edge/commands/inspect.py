@@ -1,0 +1,28 @@
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from shred_edge.describing import bundle_text, describe
+from shred_edge.options import add_bundle, add_json, show
+from shred_runtime.bundle import Bundle
+from shred_runtime.selection import choose
+
+
+def configure(parser: ArgumentParser) -> None:
+    add_bundle(parser)
+    parser.add_argument("--report", type=Path, metavar="FILE.html", help="also write the bundle's report")
+    add_json(parser)
+
+
+def main(args: Namespace) -> None:
+    bundle = Bundle.load(args.bundle)
+    engine = choose(bundle).engine
+    if args.report:
+        from shred_edge.report import Report
+
+        Report.of_bundle(bundle).write(args.report)
+    result = {**describe(bundle), "here": {"engine": engine.name, "precision": engine.precision}}
+    show(
+        args,
+        result,
+        f"{bundle_text(result)}\nOn this machine, auto runs {engine.precision} on {engine.name}.",
+    )

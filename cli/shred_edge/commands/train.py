@@ -1,0 +1,30 @@
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+import shred_edge
+from shred_edge.describing import UNTESTED, error_rows, table
+from shred_edge.options import add_json, names, show
+
+SETTINGS = ("window", "epochs", "seed", "sensors", "controls", "period", "recipe")
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument("data", type=Path, nargs="+", metavar="DATA", help="CSV or NPZ files, or folders")
+    parser.add_argument("--out", type=Path, required=True, metavar="RUN", help="the folder to write")
+    parser.add_argument("--sensors", type=names, metavar="a,b", help="the CSV columns to read")
+    parser.add_argument("--controls", type=names, metavar="u,v", help="the CSV columns to learn")
+    parser.add_argument("--period", type=float, metavar="SECONDS", help="if the data do not say")
+    parser.add_argument("--window", type=int, metavar="N", help="rows, the current one included (default 25)")
+    parser.add_argument("--epochs", type=int, metavar="N", help="passes in all (default: from the data)")
+    parser.add_argument("--seed", type=int, metavar="N", help="for the split and the weights (default 0)")
+    parser.add_argument("--recipe", choices=("default", "paper"), help="paper: the published baseline")
+    parser.add_argument("--config", type=Path, metavar="FILE.toml", help="these and further settings")
+    add_json(parser)
+
+
+def main(args: Namespace) -> None:
+    settings = {name: getattr(args, name) for name in SETTINGS}
+    result = shred_edge.train(args.data, args.out, config=args.config, **settings)
+    lines = [f"Offline, on the {result['errors_on']} episodes:", table(error_rows(result["errors"]))]
+    lines += [f"Wrote {args.out}, with report.html in it.", *([] if result["plant"] else [UNTESTED])]
+    show(args, result, "\n".join(lines))

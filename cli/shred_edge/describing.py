@@ -1,0 +1,110 @@
+"""Bundles and scores in words, for the terminal and for reports."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+from shred_runtime.bundle import Bundle
+from shred_runtime.manifest import FORMAT, Manifest, Output
+
+Rows = Sequence[Sequence[str]]
+
+UNTESTED = (
+    "The closed loop is untested: there is no simulator for these data, and a policy with a small offline "
+    "error can still diverge once it drives the rig. To teach it recovery, add noise to the commands that "
+    "the rig receives while you record (up to a third of their spread), log the expert's own command without "
+    "that noise, and make about two episodes in three like this. Try it first with tight limits."
+)
+
+
+def describe(bundle: Bundle) -> dict[str, Any]:
+    manifest = bundle.manifest
+    return {"format": FORMAT, **asdict(manifest), "verdict": verdict(manifest)}
+
+
+def verdict(manifest: Manifest) -> str:
+    """What is known of the closed loop."""
+    if not manifest.provenance.get("plant"):
+        return UNTESTED
+    gate = manifest.scores.get("closed_loop")
+    if gate is None:
+        return "The checkpoint was chosen by closed-loop cost. Export will score it on fresh scenarios."
+    if not gate["passed"]:
+        return "FAILED the closed-loop gate: it does worse than no control. Do not put it on a rig."
+    score = gate["precisions"]["float32"]
+    return (
+        f"Passed the closed-loop gate in simulation: {score['cost_ratio']:.3f} times the expert's cost over "
+        f"{len(score['episodes'])} fresh scenarios, and {score['worst_cost_ratio']:.3f} at worst."
+    )
+
+
+def bundle_text(described: dict[str, Any]) -> str:
+    manifest = Manifest.from_json(described)
+    parts = [overview_rows(manifest), error_rows(manifest.scores["errors"]), variant_rows(manifest)]
+    overview, errors, variants = map(table, parts)
+    heading = f"Offline, on the {manifest.scores['errors_on']} episodes:"
+    return "\n\n".join([overview, f"{heading}\n{errors}", variants, verdict(manifest)])
+
+
+def overview_rows(manifest: Manifest) -> Rows:
+    plant, episodes = manifest.provenance["plant"], manifest.provenance["episodes"]
+    return [
+        ("Sensors", ", ".join(manifest.sensors)),
+        ("Controls", ", ".join(map(_output, manifest.controls))),
+        ("Estimates", ", ".join(map(_output, manifest.estimates)) or "none"),
+        ("Period", f"{manifest.period_s:g} s, with a window of {manifest.window} rows"),
+        ("Episodes", ", ".join(f"{count} {part}" for part, count in episodes.items())),
+        ("Plant", f"{plant['name']} ({plant['preset']})" if plant else "none"),
+    ]
+
+
+def error_rows(errors: Mapping[str, Mapping[str, float]]) -> Rows:
+    rows = [(name, f"{e['mean_relative']:.2%}", f"{e['relative_l2']:.2%}") for name, e in errors.items()]
+    return [("Error", "Mean relative", "Relative L2"), *rows]
+
+
+def variant_rows(manifest: Manifest) -> Rows:
+    gate = manifest.scores["closed_loop"]
+    rows = [
+        (
+            precision,
+            f"{variant.deviation:.1e}",
+            f"{manifest.scores['validation'][precision]:.2%}",
+            f"{gate['precisions'][precision]['cost_ratio']:.3f}" if gate else "untested",
+            "yes" if precision == "float32" else "where faster" if variant.harmless else "no",
+        )
+        for precision, variant in manifest.variants.items()
+    ]
+    return [("Precision", "From torch", "Validation error", "Cost / expert's", "Taken by auto"), *rows]
+
+
+def cost_rows(summaries: Mapping[str, Mapping[str, Any]]) -> Rows:
+    """The baselines, then each of some closed-loop scores on the same scenarios."""
+    first = next(iter(summaries.values()))
+
+    def row(title: str, summary: Mapping[str, Any], driver: str) -> Sequence[str]:
+        cost, expert = summary["cost"][driver], summary["cost"]["expert"]
+        worst = f"{summary['worst_cost_ratio']:.3f}" if driver == "policy" else ""
+        return title, f"{cost:.4g}", f"{cost / expert:.3f}", worst, f"{summary['effort'][driver]:.4g}"
+
+    return [
+        (f"Mean of {len(first['episodes'])} unseen scenarios", "Cost", "/ expert's", "Worst", "Effort"),
+        row("Uncontrolled", first, "uncontrolled"),
+        row("Expert", first, "expert"),
+        *(row(title, summary, "policy") for title, summary in summaries.items()),
+    ]
+
+
+def setup_title(summary: Mapping[str, Any]) -> str:
+    failing = f", sensors failing ({', '.join(summary['faults'])})" if summary["faults"] else ""
+    return f"Policy, {summary['precision']} over {summary['link']}{failing}"
+
+
+def table(rows: Rows) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _output(output: Output) -> str:
+    modes = f" from {output.rank} POD modes" if output.compressed else ""
+    return output.name if output.size == 1 else f"{output.name} ({output.size} values{modes})"

@@ -1,0 +1,61 @@
+"""Export as one call: build the bundle, put it through the release gate, and write it."""
+
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from shred_bridge.errors import ShredError
+from shred_edge.describing import describe
+from shred_edge.trials import Bench, Case, Contender, plant_of, summarise
+from shred_export.building import build_bundle
+from shred_runtime.atomic import new_file
+from shred_runtime.bundle import Bundle
+from shred_sim.catalogue import Draw, PlantSpec
+from shred_train.run import Run
+
+GATE_EPISODES = 10
+HARMLESS_COST = 1.01  # of int8 against float32
+
+
+def export(run: str | PathLike[str], out: str | PathLike[str]) -> dict[str, Any]:
+    """Write the bundle `out` from the run folder `run`, and return what `inspect` would say of it.
+
+    Raises ShredError if the bundle does worse than no control. It is then still written, marked as
+    failed, but never over an existing file.
+    """
+    out = Path(out)
+    bundle = build_bundle(Run.load(Path(run)), out)
+    if spec := plant_of(bundle.manifest.provenance["plant"]):
+        bundle = _gated(bundle, spec)
+    gate = bundle.manifest.scores["closed_loop"]
+    failed = gate is not None and not gate["passed"]
+    if failed and out.exists():
+        out = out.with_suffix(f".failed{out.suffix}")
+    with new_file(out) as scratch:
+        bundle.write(scratch)
+    if failed:
+        cost = max((score["cost"] for score in gate["precisions"].values()), key=lambda cost: cost["policy"])
+        raise ShredError(
+            f"{out}: failed the closed-loop gate, with a cost of {cost['policy']:.3g} against "
+            f"{cost['uncontrolled']:.3g} under no control. Do not put it on a rig. "
+            "Train for longer, or on more episodes, with disturbed ones among them."
+        )
+    return describe(bundle)
+
+
+def _gated(bundle: Bundle, spec: PlantSpec) -> Bundle:
+    bench = Bench([Case(spec, Draw("gate", 0, index)) for index in range(GATE_EPISODES)])
+    manifest = bundle.manifest
+    scores = {
+        precision: summarise(bench.run(Contender(bundle, "litert", precision), f"Gate, {precision}"))
+        for precision in manifest.variants
+    }
+    dearest = HARMLESS_COST * scores["float32"]["cost_ratio"]
+    variants = {
+        precision: replace(variant, harmless=variant.harmless and scores[precision]["cost_ratio"] <= dearest)
+        for precision, variant in manifest.variants.items()
+    }
+    gate = {"passed": all(score["passed"] for score in scores.values()), "precisions": scores}
+    manifest = replace(manifest, variants=variants, scores={**manifest.scores, "closed_loop": gate})
+    return replace(bundle, manifest=manifest)

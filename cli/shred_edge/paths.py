@@ -1,0 +1,9 @@
+"""One path, or several, as the Python interface accepts them."""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+
+
+def as_paths(data: str | PathLike[str] | Sequence[str | PathLike[str]]) -> list[Path]:
+    return [Path(data)] if isinstance(data, str | PathLike) else [Path(path) for path in data]

@@ -1,0 +1,131 @@
+"""One self-contained HTML page on a run, a bundle, or a bundle's closed-loop trials."""
+
+import base64
+import io
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from importlib.resources import files
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jinja2 import Environment, StrictUndefined
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+
+from shred_edge import describing
+from shred_edge.describing import Rows
+from shred_edge.report import charts, fields
+from shred_runtime.atomic import new_file
+from shred_runtime.bundle import Bundle
+from shred_runtime.manifest import Manifest
+from shred_sim.plant import Vector
+
+if TYPE_CHECKING:
+    from shred_edge.hardware_loop import Result
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    text: str
+    rows: Rows = ()
+    figure: Figure | None = None
+
+
+@dataclass(frozen=True)
+class Report:
+    name: str
+    manifest: Manifest
+    examples: Mapping[str, Vector]
+    points: Mapping[str, Vector]
+    results: Sequence["Result"] = ()
+
+    @classmethod
+    def of_bundle(cls, bundle: Bundle, results: Sequence["Result"] = ()) -> "Report":
+        names = [output.name for output in bundle.manifest.outputs]
+        examples, points = (
+            {names[int(index)]: array for index, array in bundle.arrays(folder).items()}
+            for folder in ("examples", "points")
+        )
+        return cls(bundle.path.name, bundle.manifest, examples, points, results)
+
+    def write(self, path: Path) -> None:
+        environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+        environment.filters["png"] = _png
+        template = environment.from_string(files(__name__).joinpath("page.html").read_text("utf-8"))
+        with rc_context(charts.STYLE):
+            page = template.render(
+                name=self.name,
+                verdict=describing.verdict(self.manifest),
+                trusted=(self.manifest.scores.get("closed_loop") or {}).get("passed", False),
+                overview=describing.overview_rows(self.manifest),
+                sections=[*self._closed_loop(), *self._offline(), *self._training()],
+            )
+        with new_file(path) as scratch:
+            scratch.write_text(page, encoding="utf-8")
+
+    def _closed_loop(self) -> Iterator[Section]:
+        if not self.results:
+            return
+        titled = {describing.setup_title(result.summary): result for result in self.results}
+        yield Section(
+            "Closed loop",
+            "The runtime ran as its own process, with the simulator at the far end of real links.",
+            describing.cost_rows({title: result.summary for title, result in titled.items()}),
+            charts.cost_over_time({title: result.trials for title, result in titled.items()}),
+        )
+        first = self.results[0]
+        shown = (first.landmarks or first.trials)[len(first.landmarks) // 2]
+        if flow := fields.controlled(shown, self.points):
+            yield Section("The flow", f"Halfway through {charts.scenario_title(shown)}.", figure=flow)
+        if first.landmarks:
+            yield Section(
+                "The paper's test scenarios",
+                "These are not among the scenarios of the table above.",
+                figure=charts.each_scenario({title: result.landmarks for title, result in titled.items()}),
+            )
+
+    def _offline(self) -> Iterator[Section]:
+        scores = self.manifest.scores
+        yield Section(
+            "Offline errors",
+            f"On the {scores['errors_on']} episodes. Mean relative is the paper's measure; it means little "
+            "for one channel that crosses zero. Below: true and predicted, in the first of those episodes.",
+            describing.error_rows(scores["errors"]),
+        )
+        for output in self.manifest.outputs:
+            example, points = self.examples[output.name], self.points.get(output.name)
+            yield Section("", "", figure=fields.compared(output, example, points, self.manifest.period_s))
+        yield Section(
+            "Forecast error against horizon",
+            "All sensors fail, and the forecaster runs on its own output. The readings are those of the "
+            "demonstrations, and the error is in standard deviations of each sensor.",
+            figure=charts.horizon(scores["horizon"], self.manifest.period_s),
+        )
+        if self.manifest.variants:
+            yield Section(
+                "Float against int8",
+                "Differences are relative L2 errors of the control's coefficients, on validation episodes.",
+                describing.variant_rows(self.manifest),
+            )
+
+    def _training(self) -> Iterator[Section]:
+        rounds, spectra = self.manifest.scores["rounds"], self.manifest.scores["spectra"]
+        measure = "Closed-loop cost / expert's" if "cost_ratio" in rounds[0] else "Validation error"
+        rows = [(str(r["round"]), f"{r['score']:.4g}", "kept" if r["kept"] else "") for r in rounds]
+        yield Section(
+            "Learning curves",
+            "Rounds after the first also train on readings that the forecaster filled in.",
+            [("Round", measure, ""), *rows],
+            charts.learning_curves(rounds),
+        )
+        if spectra:
+            ranks = {output.name: output.rank for output in self.manifest.outputs}
+            text = "Singular values of the training snapshots. The dot marks the last mode kept."
+            yield Section("POD spectrum", text, figure=charts.spectra(spectra, ranks))
+
+
+def _png(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110)
+    return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
