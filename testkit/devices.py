@@ -1,5 +1,6 @@
 """The far ends of links: a device on a pseudo-terminal, and a client of a broker."""
 
+import contextlib
 import os
 import queue
 import select
@@ -20,6 +21,24 @@ def until(condition, step=lambda: time.sleep(0.005)):
         assert time.monotonic() < deadline, "gave up waiting"
         step()
     return result
+
+
+@contextlib.contextmanager
+def repeating(action, period_s):
+    """Calls `action` on another thread, on a steady beat, for as long as the block lasts."""
+    done = threading.Event()
+
+    def repeat():
+        while not done.wait(period_s - time.monotonic() % period_s):
+            action()
+
+    thread = threading.Thread(target=repeat, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join(PATIENCE_S)
 
 
 class SerialDevice:

@@ -13,7 +13,7 @@ class Cell(NamedTuple):
 MISSING = Cell(math.nan)
 WORDS = Cell(math.nan, "words")  # a label's value that is not even a mark for none
 MISSING_WORDS = {"nan", "inf", "infinity", "ovf", "null", "none", "nil", "na", "n/a"}
-MISSING_WORDS |= {"err", "error", "fail", "ol", "overload", "unknown", "unavailable"}
+COMPLAINTS = {"err", "error", "fail", "ol", "overload", "unknown", "unavailable"}
 SCPI_MARKS = (9.9e37, 9.91e37)  # how bench instruments print an overload, and not-a-number
 
 # Narrower than float(), which also takes 1_000 and the digits of other scripts.
@@ -42,7 +42,7 @@ def read_cell(text: str) -> Cell | None:
         value = float(match[1])
         return MISSING if abs(value) in SCPI_MARKS else Cell(value, match[2] or "")
     word = text.partition(" ")[0].strip("+-").lower()
-    if word in MISSING_WORDS or not text.strip("-"):
+    if word in MISSING_WORDS or word in COMPLAINTS or not text.strip("-"):
         unit = text.partition(" ")[2]
         return MISSING if not unit or re.fullmatch(UNIT, unit) else None
     return None

@@ -26,18 +26,27 @@ class Channels:
         self._columns = Columns(sensors, width, whole)
         self._prefix = prefix
         self._drops = drops
-        self._units: dict[str, str] = {}
+        self._units = {sensor.name: sensor.unit for sensor in sensors if sensor.unit}
         self._heard = False
 
     def read(self, raw: bytes) -> dict[str, float]:
         """The sensors that this line or payload reports, with NaN for any that it says is missing."""
         try:
-            cells = self._cells(lines.decode(raw))
+            return self._values(raw)
         except Unreadable as problem:
             self._drops.add(problem.kind, f"{excerpt(raw)}: {problem}")
             return {}
+
+    def overhear(self, raw: bytes) -> bool:
+        """For a line that may be old or cut short, and can only teach the layout. Says if it had readings."""
+        try:
+            return bool(self._values(raw))
+        except Unreadable:
+            return False
+
+    def _values(self, raw: bytes) -> dict[str, float]:
         return {
-            name: self._in_usual_unit(name, cell) if cell.unit else cell.value for name, cell in cells.items()
+            name: self._in_usual_unit(name, cell) for name, cell in self._cells(lines.decode(raw)).items()
         }
 
     def _cells(self, text: str) -> dict[str, Cell]:
@@ -55,7 +64,7 @@ class Channels:
         if isinstance(line, dict):
             return self._by_label(line)
         if not all(line.cells):
-            if self._columns.learn_header(line.separator.join(line.words)):
+            if self._columns.learn_header(text):
                 return {}
             if pairs := self._as_pairs(line):
                 return self._by_label(pairs)
@@ -96,10 +105,7 @@ class Channels:
 
     def _in_usual_unit(self, name: str, cell: Cell) -> float:
         """A meter that changes range from V to mV must not seem to jump a thousandfold."""
-        usual = self._units.setdefault(name, cell.unit)
-        if cell.unit == usual:
+        if not cell.unit or cell.unit == (usual := self._units.setdefault(name, cell.unit)):
             return cell.value
-        self._drops.add(
-            "unit", f"{name} in {cell.unit[:16]!r}, since it began in {usual[:16]!r}. Fix the range"
-        )
+        self._drops.add("unit", f"{name} in {cell.unit!r}, not {usual!r}. Fix the meter's range")
         return math.nan

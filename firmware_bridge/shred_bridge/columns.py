@@ -4,9 +4,9 @@ from collections import Counter, deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from shred_bridge.cells import MISSING, Cell
+from shred_bridge.cells import Cell
 from shred_bridge.drops import Unreadable
-from shred_bridge.lines import Row, bare_name, split_row
+from shred_bridge.lines import Row, bare_name, headings
 from shred_bridge.wiring import Sensor
 
 
@@ -24,22 +24,21 @@ class Habit:
 
     def __init__(self) -> None:
         self._recent: deque[Shape] = deque()
-        self._counts: Counter[Shape] = Counter()
+        self.counts: Counter[Shape] = Counter()
 
     def see(self, shape: Shape) -> None:
         self._recent.append(shape)
-        self._counts[shape] += 1
+        self.counts[shape] += 1
         if len(self._recent) > 32:
             oldest = self._recent.popleft()
-            self._counts[oldest] -= 1
-            if not self._counts[oldest]:
-                del self._counts[oldest]
+            self.counts[oldest] -= 1
+            if not self.counts[oldest]:
+                del self.counts[oldest]
 
-    def is_usual(self, shape: Shape, at_least: int) -> bool:
+    def usual(self) -> Shape:
         """Of the shapes that are common, the greatest is the usual one: a line cut short is not."""
-        most = max(self._counts.values())
-        usual = max(shape for shape, count in self._counts.items() if 4 * count >= most)
-        return shape == usual and self._counts[shape] >= at_least
+        most = max(self.counts.values())
+        return max(shape for shape, count in self.counts.items() if 4 * count >= most)
 
 
 class Header(NamedTuple):
@@ -74,34 +73,30 @@ class Columns:
 
     def learn_header(self, text: str) -> bool:
         """Takes the line as the names of the columns, if it has only words and they name our sensors."""
-        row = split_row(text.rpartition("\x00")[2].lstrip("#/ ").rstrip(",;\t"))
-        if not all(cell is None or cell is MISSING for cell in row.cells):
-            return False
-        words = [word for word in row.words if row.separator != " " or word[0] not in "(["]
-        headings = [bare_name(word) for word in words]
-        found = {name: _find(label, headings) for name, label in self._labels.items()}
+        names, separator = headings(text)
+        found = {name: _find(label, names) for name, label in self._labels.items()}
         places = {name: place for name, place in found.items() if place is not None}
         # Words between spaces, or amid good rows, may be mere prose. They must name every sensor, and
         # count only if the very next row matches them.
-        if places and row.separator != " " and not self._settled:
-            self._header = Header(len(headings), row.separator, places)
+        if places and separator != " " and not self._settled:
+            self._header = Header(len(names), separator, places)
         elif places and len(places) == len(self._labels):
-            self._proposed = Header(len(headings), row.separator, places)
+            self._proposed = Header(len(names), separator, places)
         else:
             return False
         return True
 
     def pick(self, row: Row) -> dict[str, Cell]:
         cells = row.cells
+        numeric = all(cells)
         if not any(cells):
             raise Unreadable("text", "it is not a reading")
+        if not (numeric or row.separator != " " or self._stated or self._header):
+            raise Unreadable("text", "it has words among its numbers. If every line does, set columns")
         places, width = self._layout(row)
         if width and len(cells) > width and row.separator == "\t" and not self._header:
             cells = [cell for word, cell in zip(row.words, cells, strict=True) if word.strip()]  # padding
-        trailing = len(cells) - 1 == width and not row.words[-1].strip()
-        numeric = all(cells)
-        if not (numeric or row.separator != " " or self._stated or self._header):
-            raise Unreadable("text", "it has words among its numbers. If every line does, set columns")
+        trailing = len(cells) - 1 == len(row.trimmed) == width
         if not places:
             raise Unreadable("columns", "it has no labels. Give each sensor's field as a column number")
         if (width and len(cells) != width and not trailing) or len(cells) <= max(places.values()):
@@ -115,28 +110,25 @@ class Columns:
         if not (self._whole and width):
             shape = Shape(False, numeric, len(cells), row.separator != " ")
             self.habit.see(shape)
-            if not self.habit.is_usual(shape, at_least=1 if width or self._whole else 2):
+            if shape != self.habit.usual():
                 raise Unreadable("columns", "it is not shaped like the lines before it")
+            if not (width or self._whole or self.habit.counts[shape] > 1):
+                return {}  # one row cannot show how wide a whole one is
         self._settled = True
         return picked
 
     def _layout(self, row: Row) -> tuple[dict[str, int], int | None]:
         proposed, self._proposed = self._proposed, None
-        if proposed and (proposed.width, proposed.separator) == (len(_trimmed(row)), row.separator):
+        if proposed and (proposed.width, proposed.separator) == (len(row.trimmed), row.separator):
             self._header = proposed
         if self._header:
             return self._header.places | self._numbered, self._header.width
         return self._places, self._width
 
 
-def _trimmed(row: Row) -> list[str]:
-    """The row's words, less the empty one after a trailing separator."""
-    return row.words[:-1] if row.words and not row.words[-1].strip() else row.words
-
-
-def _find(label: str, headings: list[str]) -> int | None:
+def _find(label: str, names: list[str]) -> int | None:
     label = bare_name(label)
-    for wanted, among in (label, headings), (label.casefold(), [name.casefold() for name in headings]):
+    for wanted, among in (label, names), (label.casefold(), [name.casefold() for name in names]):
         if among.count(wanted) == 1:
             return among.index(wanted)
     return None

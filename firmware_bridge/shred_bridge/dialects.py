@@ -27,7 +27,7 @@ class Dialect(Protocol):
     prompt_s: float  # when `prompt` next has something to say
     reading_size: int  # bytes on the wire for one step's readings
 
-    def restart(self, now_s: float) -> Splitter:
+    def restart(self) -> Splitter:
         """The port has just opened. Returns what will cut its bytes into messages."""
 
     def overhear(self, message: bytes) -> None:
@@ -36,6 +36,9 @@ class Dialect(Protocol):
     def read(self, message: bytes) -> dict[str, float]: ...
 
     def encode(self, commands: Commands) -> bytes: ...
+
+    def tick(self) -> None:
+        """The loop has taken a reading."""
 
     def prompt(self, now_s: float) -> bytes:
         """What makes the device speak: a query or a hello."""
@@ -52,25 +55,25 @@ class Lines:
         if settings.template is not None and duty.actuators:
             self._template = Template(settings.template, {a.name: a for a in duty.actuators}, duty.widths)
         self.reading_size = len("0.25,") * (settings.columns or sum(not s.hold for s in duty.sensors))
-        self.prompt_s = self._next_query_s = math.inf
-        self._mid_line = self.awake = False
+        self.prompt_s = math.inf
+        self._mid_line = self._answered = self.awake = False
 
-    def restart(self, now_s: float) -> Splitter:
+    def restart(self) -> Splitter:
         self._mid_line, self.awake = not self._duty.lockstep, False
-        self.prompt_s = self._next_query_s = math.inf if self._settings.query is None else now_s
+        self._ask_again()
         return Splitter(b"\n\r", MAX_LINE, self._duty.drops)
 
     def overhear(self, message: bytes) -> None:
-        if self._duty.sensors:
-            self._channels.read(message)  # it may be the header
+        self._channels.overhear(message)
 
     def read(self, message: bytes) -> dict[str, float]:
+        if self._mid_line:  # "5,-0.50" may be the end of "0.25,-0.50"
+            self._mid_line, self.awake = False, self._channels.overhear(message)
+            self._ask_again()
+            return {}
         report = self._channels.read(message) if self._duty.sensors else {}
         if report:
-            self.prompt_s, self.awake = self._next_query_s, True
-        if self._mid_line:  # "5,-0.50" may be the end of "0.25,-0.50"
-            self._mid_line = False
-            return {}
+            self.prompt_s, self._answered, self.awake = math.inf, True, True
         return report
 
     def encode(self, commands: Commands) -> bytes:
@@ -80,12 +83,17 @@ class Lines:
             text = ",".join([format_numbers(commands[name]) for name in self._duty.widths])
         return self._ended(text)
 
+    def tick(self) -> None:
+        """One query a tick, but none while an answer is owed: a slow instrument would fall behind."""
+        if self._answered:
+            self._ask_again()
+
     def prompt(self, now_s: float) -> bytes:
-        """One query a period, but none while an answer is owed: a slow instrument would fall behind."""
-        period_s = self._duty.period_s
-        self._next_query_s += period_s * (1 + (now_s - self._next_query_s) // period_s)
-        self.prompt_s = max(self._next_query_s, now_s + ANSWER_S)
+        self.prompt_s, self._answered = now_s + max(ANSWER_S, self._duty.period_s), False
         return self._ended(self._settings.query or "")
+
+    def _ask_again(self) -> None:
+        self.prompt_s = math.inf if self._settings.query is None else 0.0
 
     def _ended(self, text: str) -> bytes:
         return (text if text.endswith(("\n", "\r")) else text + self._settings.newline).encode()
@@ -112,9 +120,9 @@ class Frames:
         self.ready = self.awake = False
         self.prompt_s = self._give_up_s = math.inf
 
-    def restart(self, now_s: float) -> Splitter:
+    def restart(self) -> Splitter:
         self.ready = self.awake = False
-        self.prompt_s, self._give_up_s = now_s, math.inf
+        self.prompt_s, self._give_up_s = 0.0, math.inf
         return Splitter(b"\0", frames.MAX_ENCODED, self._duty.drops)
 
     def overhear(self, message: bytes) -> None:
@@ -137,6 +145,9 @@ class Frames:
         self._sent = (self._sent + 1) & 0xFFFF
         body = b"".join([pack(commands[name]) for name in self._duty.widths])
         return frames.encode(Frame(Kind.COMMANDS, self._sent, body))
+
+    def tick(self) -> None:
+        """A device that sends frames keeps its own time."""
 
     def prompt(self, now_s: float) -> bytes:
         self._give_up_s = min(self._give_up_s, now_s + self._patience_s)

@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from shred_bridge.cells import MISSING, NUMBER, UNIT, WORDS, Cell, read_cell
+from shred_bridge.cells import COMPLAINTS, MISSING, NUMBER, UNIT, WORDS, Cell, read_cell
 from shred_bridge.documents import MAX_LABEL, is_document, read_document
 from shred_bridge.drops import Unreadable
 
@@ -15,21 +15,27 @@ class Row(NamedTuple):
     cells: list[Cell | None]  # None where the word is text
     separator: str
 
+    @property
+    def trimmed(self) -> list[str]:
+        """The words, less the empty one after a trailing separator."""
+        return self.words[:-1] if self.words and not self.words[-1].strip() else self.words
+
 
 _COLOUR = re.compile(r"\x1b\[[0-9;]{0,16}[A-Za-z]|\x1b\]0;[^\x1b]{0,200}\x1b\\")
 _LOG_PREFIX = re.compile(
-    r"[IDV] \([0-9:.]+\) [^:]{1,40}: "  # ESP-IDF
+    r"^(?:[IDV] \([0-9:.]+\) [^:]{1,40}: "  # ESP-IDF
     r"|\[ *[0-9]+\]\[[IDV]\]\[[^\]]{1,80}\] [^:]{1,80}: "  # Arduino on an ESP32
-    r"|(?i:data|info|readings?|sensors?|values?): +(?=[^:=]{1,40}[:=])"
+    r"|(?i:data|info|readings?|sensors?|values?): +(?=[^:=]{1,40}[:=]))"
 )
 _REMARK = re.compile(r"#|//|[EW] \([0-9]|\[ *[0-9]+\]\[[EW]\]|(?i:\[(?:warn|warning|error|debug)\])")
 _CLOCK = re.compile(r"(?<![\w:.])(?:[0-9-]{10}[T ])?[0-9]{1,2}:[0-9]{2}:[0-9]{2}(?:\.[0-9]+)?Z?(?![\w:])")
 _LEADING_STAMP = re.compile(r"^(?:\[[^\]]{1,32}\]|<clock>|[0-9][0-9.]*(?: ?ms)?(?=[ ,;\t]))(?: ->)?[ ,;\t]*")
-_TELEPLOT = re.compile(r">([^:|]+):([^§|,= ]+)(?:§([^|]*))?(?:\|(.*))?")
+_TELEPLOT = re.compile(r">([^:|]+):([^§|,= ]+)(?:§([^|]{0,16}))?(?:\|(.*))?")
 _VALUES_THEN_LABEL = re.compile(rf"((?:(?:{NUMBER}|nan)(?: ?{UNIT})? )+)(\S.*)")
 _QUANTITIES = re.compile(rf"{NUMBER} {UNIT}(?= |$)|[^ ]+")
 _BRACKETED_UNIT = re.compile(r"(?<=\S) ?(?:\([^()]{1,16}\)|\[[^\[\]0-9][^\[\]]{0,15}\])$")
 _AXIS = re.compile(r"(.+ )[Xx]")
+_PADDING = " \r\n\ufeff\x02\x03"  # some instruments put a line between STX and ETX
 _BRACKETS = ("()", "[]", "<>")
 
 
@@ -40,7 +46,7 @@ def decode(raw: bytes) -> str:
     except UnicodeDecodeError:
         # Sketches print ° and µ as single Latin-1 bytes. Any other high byte is noise.
         text = re.sub(rb"[^\x00-\x7f\xb0\xb2\xb5]", b"\x00", raw).decode("latin-1")
-    return (_COLOUR.sub("", text) if "\x1b" in text else text).strip(" \r\n\ufeff")
+    return (_COLOUR.sub("", text) if "\x1b" in text else text).strip(_PADDING)
 
 
 def is_clean(text: str) -> bool:
@@ -72,7 +78,19 @@ def split_row(text: str) -> Row:
     words = _QUANTITIES.findall(" ".join(text.split())) if separator == " " else text.split(separator)
     # Between semicolons, a comma can only be a decimal mark.
     cells = [read_cell(word.replace(",", ".") if separator == ";" else word) for word in words]
+    if len(words) > 1 and words[0].strip().lower() in COMPLAINTS:  # "ERR,3" is no reading of 3
+        cells[0] = None
     return Row(words, cells, separator)
+
+
+def headings(text: str) -> tuple[list[str], str]:
+    """The names that the line would give columns, none if it has numbers, and their separator."""
+    after_noise = _LOG_PREFIX.sub("", text.rpartition("\x00")[2], count=1)
+    row = split_row(after_noise.lstrip("#/ ").rstrip(",;\t"))
+    if not all(cell is None or cell is MISSING for cell in row.cells):
+        return [], row.separator
+    words = [word for word in row.words if row.separator != " " or word[0] not in "(["]  # less "(ms)"
+    return [bare_name(word) for word in words], row.separator
 
 
 def bare_name(label: str) -> str:

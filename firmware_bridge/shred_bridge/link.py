@@ -58,8 +58,8 @@ class Link(Protocol):
     def service(self) -> None:
         """Deliver what has arrived, and write what is waiting."""
 
-    def catch_up(self) -> None:
-        """Deliver what the rate limit was holding back."""
+    def tick(self) -> None:
+        """The loop is about to take a reading. Deliver what the rate limit was holding back."""
 
     def send(self, commands: Commands) -> None: ...
 

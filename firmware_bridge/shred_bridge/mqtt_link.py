@@ -128,7 +128,7 @@ class MqttLink:
         if not drained:
             self.due_s = 0.0  # TLS may hold bytes that select cannot see
 
-    def catch_up(self) -> None:
+    def tick(self) -> None:
         for topic in self._topics.values():
             topic.catch_up()
 
@@ -181,7 +181,7 @@ class MqttLink:
 
     def _tend(self, now_s: float) -> None:
         self._client.loop_misc()
-        self.catch_up()
+        self.tick()
         if self.ready and self._outlets and not self._duty.lockstep and self._asked_s == math.inf:
             # Only for its answer. A stalled broker's system takes our bytes, and it sends them on late.
             self._client.unsubscribe("shred-edge/probe")

@@ -5,6 +5,7 @@ import errno
 import os
 import queue
 import socket
+import sys
 import threading
 from typing import Protocol
 
@@ -14,6 +15,13 @@ from shred_bridge.link import LinkDown, LinkRefused
 from shred_bridge.wiring import SerialSettings
 
 BLOCK = 1 << 16
+
+if sys.platform == "win32":
+    TerminalError = OSError
+else:
+    import termios
+
+    TerminalError = termios.error  # not an OSError, and pyserial lets it through
 
 
 class Port(Protocol):
@@ -35,11 +43,16 @@ class Port(Protocol):
 def open_port(settings: SerialSettings) -> tuple[Port, bool]:
     """The port, and whether opening it raised a DTR line, which resets an Arduino."""
     try:
-        device = _open(settings)
+        return _adapt(_open(settings), settings)
     except ValueError as error:
         raise LinkRefused(f"{settings.port} cannot be used: {error}. Check port, baud and bits.") from error
     except OSError as error:
         raise _explain(settings.port, error) from error
+    except TerminalError as error:
+        raise LinkDown(f"cannot set up {settings.port} ({error.args[-1]}). Check baud and bits.") from error
+
+
+def _adapt(device: serial.Serial, settings: SerialSettings) -> tuple[Port, bool]:
     native = type(device) is serial.Serial
     with contextlib.suppress(AttributeError, NotImplementedError, ValueError):
         device.set_low_latency_mode(True)  # or an FTDI adapter holds bytes for 16 ms
@@ -126,9 +139,7 @@ class Descriptor:
             return 0
 
     def close(self) -> None:
-        import termios
-
-        with contextlib.suppress(OSError, termios.error):
+        with contextlib.suppress(OSError, TerminalError):
             if self.backlog:  # or closing waits for it, and stale commands trickle out meanwhile
                 self._device.reset_output_buffer()
         with contextlib.suppress(OSError):
@@ -136,8 +147,6 @@ class Descriptor:
 
     def _ask_for_one_byte(self) -> None:
         """With pyserial's VMIN of 0, a quiet port and an unplugged one both read as nothing."""
-        import termios
-
         attributes = termios.tcgetattr(self._fd)
         attributes[6][termios.VMIN] = 1
         termios.tcsetattr(self._fd, termios.TCSANOW, attributes)

@@ -88,7 +88,7 @@ class Rig:
             while pump.turn(0) and time.monotonic() < give_up_s:
                 pass
             for link in self._links:
-                pump.attempt(link, link.catch_up)
+                pump.attempt(link, link.tick)
             return np.array(self._inbox.take())
 
     def wait(self, timeout_s: float) -> bool:

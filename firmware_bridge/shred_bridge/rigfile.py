@@ -13,7 +13,7 @@ from shred_bridge.tables import Table
 from shred_bridge.textfiles import read_toml
 from shred_bridge.wiring import Actuator, BrokerSettings, RigFile, Sensor, SerialSettings
 
-__all__ = ["Actuator", "RigFile", "Sensor", "load_rig", "parse_broker"]
+__all__ = ["Actuator", "RigFile", "Sensor", "check_broker", "load_rig", "parse_broker"]
 
 VERSION = 1
 MAX_COLUMNS = 4096
@@ -56,6 +56,18 @@ def parse_broker(name: str, url: str) -> BrokerSettings:
     tls = parts.scheme == "mqtts"
     username = unquote(parts.username) if parts.username else None
     return BrokerSettings(name, host, port or (8883 if tls else 1883), tls, username)
+
+
+def check_broker(link: BrokerSettings) -> None:
+    """Refuses settings that cannot go together."""
+    if link.password_file and link.password_env:
+        raise InputError("password_file and password_env are both given. Keep one.")
+    if (link.password_file or link.password_env) and not link.username:
+        raise InputError("there is a password and no username. Add username.")
+    if link.key_file and not link.cert_file:
+        raise InputError("key_file needs cert_file. Add the certificate that goes with the key.")
+    if not link.tls and (link.ca_file or link.cert_file):
+        raise InputError("certificates are given, but mqtt:// is not encrypted. Write mqtts://.")
 
 
 def _link(name: str, table: Table) -> SerialSettings | BrokerSettings:
@@ -103,11 +115,7 @@ def _serial(name: str, table: Table) -> SerialSettings:
 
 def _broker(name: str, table: Table) -> BrokerSettings:
     table.allow(["broker", "username", "password_file", "password_env", "status", *TLS_KEYS])
-    url = table.need("broker", str)
-    try:
-        link = parse_broker(name, url)
-    except InputError as error:
-        table.refuse(str(error))
+    link = table.check(parse_broker, name, table.need("broker", str))
     link = replace(
         link,
         username=table.get("username", str, link.username),
@@ -120,19 +128,12 @@ def _broker(name: str, table: Table) -> BrokerSettings:
     )
     if link.status:
         _check_topic(table, "status", link.status)
-    if link.password_file and link.password_env:
-        table.refuse("has both password_file and password_env. Keep one.")
-    if (link.password_file or link.password_env) and not link.username:
-        table.refuse("has a password and no username. Add username.")
-    if link.key_file and not link.cert_file:
-        table.refuse("has key_file and no cert_file. Add the certificate that goes with the key.")
-    if not link.tls and any(key in table for key in TLS_KEYS):
-        table.refuse("has certificates, but mqtt:// is not encrypted. Write mqtts://.")
+    table.check(check_broker, link)
     return link
 
 
 def _sensor(name: str, table: Table, links: Links) -> Sensor:
-    table.allow(["link", "topic", "field", "scale", "offset", "valid", "hold"])
+    table.allow(["link", "topic", "field", "scale", "offset", "valid", "hold", "unit"])
     link, topic = _address(table, links)
     field: str | int | None = table.entries.get("field")
     if "field" in table and not (
@@ -150,7 +151,9 @@ def _sensor(name: str, table: Table, links: Links) -> Sensor:
     if (scale := table.number("scale", 1.0)) == 0:
         table.refuse("scale is 0, which would erase every reading. Change it.")
     offset, hold = table.number("offset", 0.0), table.get("hold", bool, False)
-    return Sensor(name, link.name, topic, field, scale, offset, (valid[0], valid[1]), hold)
+    return Sensor(
+        name, link.name, topic, field, scale, offset, (valid[0], valid[1]), hold, table.get("unit", str, "")
+    )
 
 
 def _actuator(name: str, table: Table, links: Links) -> Actuator:

@@ -49,7 +49,7 @@ class SerialLink:
         now_s = time.monotonic()
         boot_s = BOOT_S * resets if self._settings.boot_s is None else self._settings.boot_s
         self._booted_s = self._recheck_s = now_s + boot_s
-        self._splitter = self._dialect.restart(now_s)
+        self._splitter = self._dialect.restart()
         self._throttle.release()
         self._waiting.clear()
         self._unwritten, self.blocked = b"", False
@@ -73,8 +73,9 @@ class SerialLink:
         self._read(messages if self._duty.lockstep else self._throttle.admit(messages))
         self._write()
 
-    def catch_up(self) -> None:
+    def tick(self) -> None:
         self._read(self._throttle.release())
+        self._dialect.tick()
 
     def send(self, commands: Commands) -> None:
         if len(self._waiting) == self._waiting.maxlen:

@@ -1,7 +1,7 @@
 """One table of a TOML file, read key by key, with errors that point at the key."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
@@ -27,6 +27,13 @@ class Table:
 
     def refuse(self, problem: str) -> NoReturn:
         raise InputError(": ".join(filter(None, [str(self.path), self._title, problem])))
+
+    def check(self, function: Callable[..., T], *arguments: object) -> T:
+        """Calls `function`, and makes any refusal of its own point at this table."""
+        try:
+            return function(*arguments)
+        except InputError as error:
+            self.refuse(str(error))
 
     def allow(self, keys: Sequence[str]) -> None:
         for key in self.entries:

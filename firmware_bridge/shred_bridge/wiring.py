@@ -58,6 +58,7 @@ class Sensor:
     offset: float = 0.0
     valid: tuple[float, float] = (-math.inf, math.inf)
     hold: bool = False
+    unit: str = ""
 
 
 @dataclass(frozen=True)

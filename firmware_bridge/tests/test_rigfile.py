@@ -58,7 +58,7 @@ def test_a_rig_file_is_read_however_it_was_saved(tmp_path, encoding):
         ("mqtt://", "http://", "a broker is written mqtt://HOST:PORT"),
         (":1883", ":port", "a broker is written mqtt://HOST:PORT"),
         (':1883"', ':1883"\nca_file = "ca.crt"', "mqtt:// is not encrypted. Write mqtts://"),
-        (':1883"', ':1883"\npassword_env = "P"', "has a password and no username"),
+        (':1883"', ':1883"\npassword_env = "P"', "a password and no username"),
         ('"daq" }', '"dak" }', 'sensor "theta": there is no link "dak". Did you mean "daq"?'),
         ('{ link = "daq" }', '"daq"', 'sensor "theta" must be a table'),
         ('"daq" }', '"daq", field = 0 }', "a column number counted from 1"),

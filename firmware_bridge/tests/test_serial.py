@@ -114,6 +114,18 @@ def test_a_port_may_be_absent_at_start_and_come_and_go_under_new_names(device, r
                 os.close(descriptor)
 
 
+def test_an_adapter_that_raises_termios_error_as_it_returns_is_tried_again(rig_on, monkeypatch, caplog):
+    def fail(*_):
+        raise ports.TerminalError(5, "Input/output error")
+
+    monkeypatch.setattr("termios.tcsetattr", fail)
+    with rig_on():
+        monkeypatch.undo()
+        until(lambda: 'link "daq" is up' in caplog.text)
+
+    assert "(Input/output error)" in caplog.text
+
+
 def test_a_device_that_stops_reading_neither_blocks_the_loop_nor_gets_a_broken_line(device, rig_on):
     with rig_on(width=8) as rig:
         for step in range(20_000):
@@ -166,10 +178,12 @@ def test_an_instrument_is_asked_again_only_when_it_has_answered(device, rig_on):
     with rig_on({"a": {}}, query="MEAS:VOLT?") as rig:
         for answer in b"+1.0E+00", b"+2.5E-01":
             assert device.read_until() == b"MEAS:VOLT?"
+            rig.latest()
             assert device.read(0.1) == b""
             device.write(answer + b"\r\n")
 
         assert next_reading(rig) == [0.25]
+        assert device.read_until() == b"MEAS:VOLT?"
 
 
 @pytest.mark.parametrize(

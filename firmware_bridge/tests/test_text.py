@@ -23,12 +23,14 @@ seeded = settings(derandomize=True, database=None, deadline=None, max_examples=2
 class Reader:
     """A text link from the moment that its port opens."""
 
-    def __init__(self, fields=None, **link):
-        sensors = [Sensor(name, "daq", field=f) for name, f in (fields or dict.fromkeys("ab")).items()]
+    def __init__(self, fields=None, unit="", **link):
+        sensors = [
+            Sensor(name, "daq", field=f, unit=unit) for name, f in (fields or dict.fromkeys("ab")).items()
+        ]
         self.drops = Drops("daq")
         duty = Duty(sensors, [], {}, 0.01, False, False, print, self.drops)
         self._dialect = Lines(SerialSettings("daq", "port", **link), duty)
-        self.splitter = self._dialect.restart(0.0)
+        self.splitter = self._dialect.restart()
 
     def reports(self, *chunks):
         messages = [message for chunk in chunks for message in self.splitter.feed(chunk)]
@@ -48,6 +50,7 @@ class Reader:
     "text",
     [
         "0.25,-0.50\r",
+        "\x020.25,-0.50\x03\r\n",
         "0.25, -0.50,\r\n\r\n",
         "0.25 | -0.50\n",
         "0.25\t\t-0.50\n",
@@ -105,6 +108,8 @@ def test_both_sensors_are_read(text):
         *[
             "a failed, b failed",
             "error,a",
+            "ERR,3",
+            "Error 5",
             "sensors, a, b",
             'x":1,"a":3,"c":{}}',
             "Traceback (most recent call last):",
@@ -121,9 +126,7 @@ def test_a_stray_line_gives_no_number_and_does_no_harm(good, stray):
     assert reader.values(good) == BOTH
 
 
-@pytest.mark.parametrize(
-    "mark", ["NaN", "-nan", "inf", "-inf", " ovf", "None", "null", "ERR", "---", "+9.91E37"]
-)
+@pytest.mark.parametrize("mark", ["NaN", "-nan", "inf", "-inf", " ovf", "None", "null", "---", "+9.91E37"])
 @pytest.mark.parametrize("line", ["{},-0.5\n", "{} -0.5\n", "a:{} b:-0.5\n", '{{"a":"{}","b":-0.5}}\n'])
 def test_a_mark_for_no_value_costs_only_its_own_sensor(line, mark):
     assert Reader().values(line.format(mark)) == {"b": {-0.5}}
@@ -134,7 +137,7 @@ def test_a_mark_for_no_value_costs_only_its_own_sensor(line, mark):
     [
         ("b,a", "-0.5,0.25"),
         ("B\tA\t", "-0.5\t0.25\t"),
-        ("b a", "-0.5 0.25"),
+        ("b a\nready in 3 s", "-0.5 0.25"),
         ("time (ms) b (V) a (V)", "1200 -0.5 0.25"),
         ('\xef\xbb\xbf"t [s]";"b [V]";"a [V]"', "1.2;-0.5;0.25"),
         ("# millis, b, a", "1200, -0.5, 0.25"),
@@ -147,6 +150,15 @@ def test_a_mark_for_no_value_costs_only_its_own_sensor(line, mark):
 )
 def test_a_header_names_the_columns(header, row):
     assert Reader().values(f"{row}\n", once=f"{header}\r\n") == BOTH
+
+
+def test_an_error_in_place_of_a_later_value_costs_only_that_one():
+    assert Reader().values("0.25,ERR\n") == {"a": {0.25}}
+
+
+def test_an_ordinary_start_logs_nothing(caplog):
+    assert Reader({"a": 2, "b": 3}).values("1200,0.25,-0.5\n", once="5\n") == BOTH
+    assert not caplog.records
 
 
 def test_a_header_that_lacks_a_sensor_leaves_it_missing():
@@ -189,13 +201,16 @@ def test_a_meter_that_changes_range_is_not_believed():
 
     assert reader.values("a=0.25 V b=-0.5 V\na=250 mV b=-0.5 V\n") == BOTH
     assert reader.drops.counts["unit"] == 40
+    assert Reader(unit="V").values("a=250 mV b=-0.5 V\na=0.25 V b=-0.5 V\n") == BOTH
 
 
 @pytest.mark.parametrize("depth", [9, 5000])
 def test_deep_json_is_dropped_and_counted(depth):
     reader = Reader()
 
-    assert reader.values('{"a":3,"c":' + "[" * (depth - 1) + "]" * (depth - 1) + "}\n" + GOOD) == BOTH
+    assert (
+        reader.values('{"a":3,"c":' + "[" * (depth - 1) + "]" * (depth - 1) + "}\n" + GOOD, once=GOOD) == BOTH
+    )
     assert reader.drops.counts["too deep"] == 40
 
 
@@ -211,7 +226,7 @@ def test_a_line_that_never_ends_is_held_in_bounds_and_its_tail_is_no_reading():
 
 def test_a_stream_of_junk_is_logged_once_and_cannot_steer_a_terminal(caplog):
     reader = Reader()
-    reader.reports(b"\x1b[2J\x07 oops\n" * 5000)
+    reader.reports(GOOD.encode(), b"\x1b[2J\x07 oops\n" * 5000)
 
     assert reader.drops.counts == {"text": 5000}
     assert len(caplog.records) == 1

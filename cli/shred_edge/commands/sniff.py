@@ -87,7 +87,7 @@ def _broker(args: Namespace) -> tuple[Settings, list[Channel]]:
     survey = listen_to_broker(broker, args.topic, args.seconds)
     if not (channels := survey.channels()):
         raise _nothing(broker.url, survey, "Check --topic.")
-    return {"broker": broker.url} | {key: str(value) for key, value in given.items() if value}, channels
+    return {key: str(value) for key, value in {"broker": broker.url, **given}.items() if value}, channels
 
 
 def _nothing(source: str, survey: Survey, mend: str) -> ShredError:

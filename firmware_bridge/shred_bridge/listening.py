@@ -1,0 +1,109 @@
+"""Listens to a port or a broker for a while, and sends it nothing that could move an actuator."""
+
+import contextlib
+import select
+import time
+from typing import Any
+
+from paho.mqtt.client import Client, MQTTMessage
+from paho.mqtt.reasoncodes import ReasonCode
+
+from shred_bridge import frames, lines
+from shred_bridge.brokers import Broker
+from shred_bridge.dialects import MAX_LINE
+from shred_bridge.drops import Drops
+from shred_bridge.errors import InputError
+from shred_bridge.intake import Splitter
+from shred_bridge.link import LinkDown
+from shred_bridge.mqtt_link import MAX_PAYLOAD
+from shred_bridge.ports import Port, open_port
+from shred_bridge.serial_link import BOOT_S
+from shred_bridge.survey import Survey
+from shred_bridge.wiring import BrokerSettings, SerialSettings
+
+QUERY_EVERY_S = 0.25
+KEEPALIVE_S = 10
+
+
+class _Unlogged(Drops):
+    """Text is no frame and frames are no text, and which this is has yet to be found."""
+
+    def add(self, kind: str, what: str, count: int = 1) -> None:
+        self.counts[kind] += count
+
+
+def listen_to_port(settings: SerialSettings, duration_s: float) -> Survey:
+    try:
+        port, resets = open_port(settings)
+        with contextlib.closing(port):
+            return _survey_port(port, settings, BOOT_S * resets, duration_s)
+    except LinkDown as fault:
+        raise InputError(str(fault)) from fault
+    except OSError as error:
+        raise InputError(f"lost {settings.port} ({error.strerror}). Check the cable.") from error
+
+
+def _survey_port(port: Port, settings: SerialSettings, boot_s: float, duration_s: float) -> Survey:
+    survey = Survey()
+    as_text = Splitter(b"\n\r", MAX_LINE, _Unlogged(settings.name))
+    as_frames = Splitter(b"\0", frames.MAX_ENCODED, _Unlogged(settings.name))
+    for line in as_text.feed(port.read()):  # from before we listened, so it would inflate the rates
+        survey.hear_header(lines.decode(line))
+    mid_line = True
+    query_s = time.monotonic() + boot_s
+    end_s = query_s + duration_s
+    while (now_s := time.monotonic()) < end_s:
+        if settings.query is not None and now_s >= query_s:
+            port.write((settings.query + settings.newline).encode())
+            query_s = now_s + QUERY_EVERY_S
+        select.select([port], [], [], min(end_s - now_s, QUERY_EVERY_S / 5))
+        data, now_s = port.read(), time.monotonic()
+        survey.size += len(data)
+        for frame in as_frames.feed(data):
+            survey.hear_frame(frame, now_s)
+        for line in [] if survey.framed else as_text.feed(data):
+            if mid_line:
+                survey.hear_header(lines.decode(line))
+            else:
+                survey.hear_text(None, line, now_s)
+            mid_line = False
+    return survey
+
+
+def listen_to_broker(settings: BrokerSettings, topics: str, duration_s: float) -> Survey:
+    survey = Survey()
+    broker = Broker(settings)
+    answers: list[ReasonCode] = []
+
+    def on_connect(client: Client, _: Any, flags: Any, reason: ReasonCode, properties: Any) -> None:
+        answers.append(reason)
+        if reason.is_failure:
+            raise broker.refusal(reason)
+        try:
+            client.subscribe(topics)
+        except ValueError:
+            raise InputError(
+                f'"{topics}" is not a topic filter. Write one such as lab/# or +/state.'
+            ) from None
+
+    def on_message(client: Client, _: Any, message: MQTTMessage) -> None:
+        survey.size += len(message.payload)
+        if len(message.payload) <= MAX_PAYLOAD and message.topic.isprintable():
+            survey.hear_text(
+                message.topic, bytes(message.payload), None if message.retain else time.monotonic()
+            )
+
+    try:
+        client = broker.connect(KEEPALIVE_S)
+        client.on_connect, client.on_message = on_connect, on_message
+        while not answers:
+            if client.loop(1.0):
+                raise broker.hung_up()
+        end_s = time.monotonic() + duration_s
+        while (left_s := end_s - time.monotonic()) > 0:
+            if client.loop(min(left_s, 1.0)):
+                raise LinkDown(f"lost the broker at {broker.url}. Try again.")
+        client.disconnect()
+    except LinkDown as fault:
+        raise InputError(str(fault)) from fault
+    return survey

@@ -1,0 +1,42 @@
+"""The `shred-edge` command as a process of its own."""
+
+import signal
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from testkit.devices import PATIENCE_S, until
+
+
+class Running:
+    """A context manager, which kills the process if the test has not ended it."""
+
+    def __init__(self, *arguments):
+        self._command = [sys.executable, "-m", "shred_edge", *map(str, arguments)]
+
+    def __enter__(self):
+        self._log = tempfile.NamedTemporaryFile()
+        self.process = subprocess.Popen(self._command, stdout=subprocess.PIPE, stderr=self._log, text=True)
+        return self
+
+    def __exit__(self, *exception):
+        self.process.kill()
+        self.process.communicate()
+        print(self.log, file=sys.stderr)  # for pytest to show if the test fails
+        self._log.close()
+
+    @property
+    def log(self):
+        return Path(self._log.name).read_text(encoding="utf-8")
+
+    def await_log(self, text):
+        until(lambda: text in self.log or self.process.poll() is not None)
+        assert text in self.log
+
+    def interrupt(self):
+        """Ends it as Ctrl-C does, and gives what it printed."""
+        self.process.send_signal(signal.SIGINT)
+        output, _ = self.process.communicate(timeout=PATIENCE_S)
+        assert self.process.returncode == 0
+        return output
