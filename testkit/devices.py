@@ -120,5 +120,9 @@ class Peer:
         if retain:
             receipt.wait_for_publish(PATIENCE_S)
 
+    def forget(self):
+        while not self.messages.empty():
+            self.messages.get()
+
     def next_payload(self):
         return self.messages.get(timeout=PATIENCE_S).payload

@@ -1,11 +1,13 @@
 """The `shred-edge` command as a process of its own."""
 
+import csv
 import signal
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
+from testkit.bench_bundle import bench_bundle
 from testkit.devices import PATIENCE_S, until
 
 
@@ -40,3 +42,26 @@ class Running:
         output, _ = self.process.communicate(timeout=PATIENCE_S)
         assert self.process.returncode == 0
         return output
+
+
+class Controlling(Running):
+    """`shred-edge run` on the bench bundle, under way by the time that it is entered."""
+
+    def __init__(self, rig):
+        self.record = rig.with_name("record.csv")
+        super().__init__("run", bench_bundle(), "--rig", rig, "--record", self.record)
+
+    def __enter__(self):
+        super().__enter__()
+        try:
+            self.await_log("Running")
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def rows(self):
+        """Ends the run, and gives its record."""
+        self.interrupt()
+        with self.record.open(encoding="utf-8") as file:
+            return list(csv.DictReader(file))
