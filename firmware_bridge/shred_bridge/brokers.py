@@ -1,10 +1,8 @@
 """Connecting to an MQTT broker: passwords, TLS, and what to tell the user when it goes wrong."""
 
-import contextlib
 import os
 import socket
 import ssl
-import struct
 
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
@@ -12,6 +10,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from shred_bridge.errors import InputError
 from shred_bridge.link import LinkDown, LinkRefused
+from shred_bridge.tcp import discard_unsent_on_close, make_prompt
 from shred_bridge.textfiles import open_text
 from shred_bridge.wiring import BrokerSettings
 
@@ -51,10 +50,8 @@ class Broker:
             raise self._unreachable(error) from error
         if not isinstance(connection := client.socket(), socket.socket):
             raise self.hung_up()
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        if hasattr(socket, "TCP_USER_TIMEOUT"):  # or TCP delivers old commands when a pulled cable returns
-            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, 500 * keepalive_s)
-        discard_unsent_on_close(client, True)
+        make_prompt(connection, give_up_s=keepalive_s / 2)
+        discard_unsent_on_close(connection, True)
         return client
 
     def refusal(self, reason: ReasonCode) -> LinkDown:
@@ -98,14 +95,6 @@ class Broker:
             f"no broker answers at {self.url} ({error.strerror or error}). "
             f"Start it, or mend the address.{hint}"
         )
-
-
-def discard_unsent_on_close(client: Client, discard: bool) -> None:
-    """Left alone, the system goes on delivering what a closed socket still held."""
-    if isinstance(connection := client.socket(), socket.socket):
-        linger = struct.pack("HH" if os.name == "nt" else "ii", discard, 0)
-        with contextlib.suppress(OSError):
-            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
 
 
 def _read_password(settings: BrokerSettings) -> str | None:

@@ -10,12 +10,13 @@ from typing import Any
 from paho.mqtt.client import Client, MQTTMessage, MQTTMessageInfo
 from paho.mqtt.reasoncodes import ReasonCode
 
-from shred_bridge.brokers import OFFLINE, Broker, discard_unsent_on_close
+from shred_bridge.brokers import OFFLINE, Broker
 from shred_bridge.channels import Channels
 from shred_bridge.errors import InputError
 from shred_bridge.intake import Throttle
 from shred_bridge.link import Duty, LinkDown, LinkRefused
 from shred_bridge.payloads import Commands, payload_encoder
+from shred_bridge.tcp import discard_unsent_on_close
 from shred_bridge.wiring import BrokerSettings
 
 MAX_PAYLOAD = 1 << 16
@@ -158,7 +159,7 @@ class MqttLink:
             self._check()
         if self._farewell is not None and not self._farewell.is_published():
             return False
-        discard_unsent_on_close(self._client, False)
+        discard_unsent_on_close(self._socket, False)
         return True
 
     def close(self) -> None:

@@ -7,11 +7,14 @@ import queue
 import socket
 import sys
 import threading
+from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
 import serial
 
 from shred_bridge.link import LinkDown, LinkRefused
+from shred_bridge.tcp import make_prompt
 from shred_bridge.wiring import SerialSettings
 
 BLOCK = 1 << 16
@@ -102,6 +105,16 @@ def _explain(port: str, error: OSError) -> LinkDown:
     return LinkDown(f"cannot open {port} as a serial port ({error}). Check its name, and the device.")
 
 
+def _read(receive: Callable[[int], bytes]) -> bytes:
+    try:
+        data = receive(BLOCK)
+    except BlockingIOError:
+        return b""
+    if not data:
+        raise OSError(errno.ENODEV, "The device has gone")
+    return data
+
+
 class Descriptor:
     """Reads and writes the file descriptor itself, since pyserial's write spins while a port is full."""
 
@@ -114,7 +127,7 @@ class Descriptor:
         else:
             with socket.socket(fileno=os.dup(self._fd)) as connection:
                 connection.setblocking(False)
-                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                make_prompt(connection, give_up_s=1.0)
 
     @property
     def backlog(self) -> int:
@@ -124,13 +137,7 @@ class Descriptor:
         return self._fd
 
     def read(self) -> bytes:
-        try:
-            data = os.read(self._fd, BLOCK)
-        except BlockingIOError:
-            return b""
-        if not data:
-            raise OSError(errno.ENODEV, "The device has gone")
-        return data
+        return _read(partial(os.read, self._fd))
 
     def write(self, data: bytes) -> int:
         try:
@@ -170,13 +177,7 @@ class Relay:
         return self._near.fileno()
 
     def read(self) -> bytes:
-        try:
-            data = self._near.recv(BLOCK)
-        except BlockingIOError:
-            return b""
-        if not data:
-            raise OSError(errno.ENODEV, "The device has gone")
-        return data
+        return _read(self._near.recv)
 
     def write(self, data: bytes) -> int:
         if self.backlog:

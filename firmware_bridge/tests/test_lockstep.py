@@ -7,7 +7,7 @@ import pytest
 from numpy import nan
 from numpy.testing import assert_array_equal
 
-from shred_bridge.errors import InputError
+from shred_bridge.errors import InputError, ShredError
 from shred_bridge.rig import Rig
 from shred_bridge.rigfile import load_rig
 from testkit.devices import PATIENCE_S, Peer, SerialDevice
@@ -74,6 +74,16 @@ def test_topics_may_run_ahead_of_each_other_and_a_set_point_applies_from_its_ste
                 peer.publish(*message)
 
             assert_array_equal(list(steps(rig, 3)), [[1, 10, 5], [nan, 20, 7], [3, nan, 7]])
+
+
+def test_a_sender_too_far_ahead_fails_the_run_and_skips_no_step(tmp_path, monkeypatch):
+    monkeypatch.setattr("shred_bridge.inbox.MAX_STEPS", 3)
+    with SerialDevice(tmp_path / "port") as device:
+        device.write(b"1,2\n" * 5)
+        with Rig(make_rig(tmp_path, {"port": device.path}, AB), ["a", "b"], {}, 0.01, lockstep=True) as rig:
+            assert rig.wait(PATIENCE_S)
+            with pytest.raises(ShredError, match="3 steps ahead"):
+                rig.latest()
 
 
 def test_an_absent_port_is_refused(tmp_path):

@@ -196,6 +196,20 @@ def test_commands_do_not_pile_up_in_a_broker_that_stalls(broker, rig_on, monkeyp
         assert until(lambda: float(peer.next_payload())) == 3
 
 
+def test_a_backlog_that_lasts_is_shed(broker, rig_on, monkeypatch, caplog):
+    monkeypatch.setattr("shred_bridge.mqtt_link.PACKETS_A_TURN", 1)  # a reader slower than any sender
+    with Peer(broker) as peer, rig_on(broker.url) as rig:
+        for _ in range(2000):
+            peer.publish("a", "1")
+        peer.publish("all sent", "", retain=True)
+        until(lambda: 'link "daq" is up' in caplog.text)
+        rig.latest()
+        peer.publish("a", "2")
+
+        assert next_reading(rig) == [2]
+        assert "faster than they can be read" in caplog.text
+
+
 def test_a_broker_absent_at_start_is_logged_once_and_found_later(broker, rig_on, caplog):
     broker.stop()
     with rig_on(broker.url) as rig:
