@@ -4,7 +4,7 @@ In a disturbed episode the applied control is the expert's plus noise, while the
 answer for the state reached (DART, Laskey et al. 2017). Clean episodes never show a mistake.
 """
 
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -28,15 +28,15 @@ def generate(spec: PlantSpec, folder: Path, clean: int, disturbed: int, seed: in
     draws = [Draw("demonstrate", seed, index) for index in range(clean + disturbed)]
     paths = list(in_parallel(partial(_demonstrate, spec, folder, None), draws[:clean], "Clean episodes"))
     if disturbed:
-        work = partial(_demonstrate, spec, folder, _noise_shapes(paths[:SURVEYED]))
+        work = partial(_demonstrate, spec, folder, Disturbance.like(paths))
         paths += in_parallel(work, draws[clean:], "Disturbed episodes")
     return paths
 
 
-def _demonstrate(spec: PlantSpec, folder: Path, noise: Vector | None, draw: Draw) -> Path:
+def _demonstrate(spec: PlantSpec, folder: Path, noise: "Disturbance | None", draw: Draw) -> Path:
     plant = spec.build()
     scenario = plant.scenario(draw.rng("scenario"))
-    drive = expert(plant) if noise is None else _disturbed(plant, noise, draw.rng("noise"))
+    drive = expert(plant) if noise is None else noise.driver(plant, draw.rng("noise"))
     arrays = label(plant, play(plant, scenario, drive))
     if len(arrays.get("sensors", ())) < plant.steps:
         raise ShredError(
@@ -50,17 +50,27 @@ def _demonstrate(spec: PlantSpec, folder: Path, noise: Vector | None, draw: Draw
     return path
 
 
-def _noise_shapes(paths: list[Path]) -> Vector:
-    """The control's POD modes, each scaled by its standard deviation: (modes, size)."""
-    controls = [read_npz(path)[0].controls["control"] for path in paths]
-    fit = PodFit(controls[0].size)
-    for control in controls:
-        fit.add(control.load())
-    modes = fit.finish(energy=0.9999).modes
-    spreads = np.concatenate([control.load() @ modes.T for control in controls]).std(axis=0)
-    return np.asarray(spreads[:, None] * modes)
+@dataclass(frozen=True)
+class Disturbance:
+    first: Vector  # the mean of the expert's first commands
+    shapes: Vector  # the control's POD modes, each scaled by its standard deviation: (modes, size)
 
+    @classmethod
+    def like(cls, paths: list[Path]) -> "Disturbance":
+        controls = [read_npz(path)[0].controls["control"] for path in paths]
+        fit = PodFit(controls[0].size)
+        for control in controls[:SURVEYED]:
+            fit.add(control.load())
+        modes = fit.finish(energy=0.9999).modes
+        coefficients = np.array([control.load() @ modes.T for control in controls])
+        return cls(coefficients[:, 0].mean(axis=0) @ modes, coefficients.std(axis=(0, 1))[:, None] * modes)
 
-def _disturbed(plant: Plant[Any], shapes: Vector, rng: np.random.Generator) -> Driver:
-    strength = rng.uniform(0, STRONGEST_NOISE)
-    return lambda state, _: plant.expert(state) + strength * rng.standard_normal(len(shapes)) @ shapes
+    def driver(self, plant: Plant[Any], rng: np.random.Generator) -> Driver:
+        """It starts as a policy must, knowing nothing of the scenario. Then it adds noise to the expert."""
+        strength, opening = rng.uniform(0, STRONGEST_NOISE), [self.first]
+
+        def drive(state: Any, _: Vector) -> Vector:
+            command = opening.pop() if opening else plant.expert(state)
+            return command + strength * rng.standard_normal(len(self.shapes)) @ self.shapes
+
+        return drive

@@ -4,6 +4,7 @@
 
 Time steps are the second-order IMEX scheme (2,2,2) of Ascher, Ruuth and Spiteri: Stokes implicit,
 convection explicit. Both stages have one matrix, so a single factorisation serves every step.
+The pressure is first order in time, because it balances the explicit convection.
 """
 
 from collections.abc import Callable
@@ -55,7 +56,7 @@ class NavierStokes:
         stokes = sparse.bmat([[momentum, divergence.T], [divergence, slack]], format="csc")
         self._stokes = splu(stokes, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
 
-        self._value = _at_quadrature(scalar, lambda shape: shape.value)
+        self._value = _at_quadrature(scalar, np.asarray)
         self._d_dx = _at_quadrature(scalar, lambda shape: shape.grad[0])
         self._d_dy = _at_quadrature(scalar, lambda shape: shape.grad[1])
         self._integrate = (self._value.T @ sparse.diags(scalar.dx.ravel())).tocsr()

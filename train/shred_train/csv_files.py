@@ -28,12 +28,10 @@ def read_csv(path: Path, sensors: Sequence[str], controls: Sequence[str], timed:
             f"{path}: say which columns are which, as in --sensors a,b --controls u. "
             f"Its columns are: {', '.join(table.names[:20])}."
         )
-    clock = next((index for index in map(table.find, TIME_NAMES) if timed and index is not None), None)
-    groups = [
-        [table.column(name) for name in sensors],
-        *(table.field(name) for name in controls),
-        [] if clock is None else [clock],
-    ]
+    groups = [[table.column(name) for name in sensors], *(table.field(name) for name in controls)]
+    taken = {None, *chain(*groups)}  # a sensor T is a temperature
+    clock = next((index for index in map(table.find, TIME_NAMES) if timed and index not in taken), None)
+    groups.append([] if clock is None else [clock])
     values, lines = table.read(list(chain(*groups)))
     # A record begins before its sensors have spoken, and ends on the safe values: neither is the expert.
     heard = np.isfinite(values[:, : len(sensors)])
@@ -47,10 +45,20 @@ def read_csv(path: Path, sensors: Sequence[str], controls: Sequence[str], timed:
     )
     fields = {}
     for name, command in zip(controls, commands, strict=True):
-        _require_numbers(path, name, command, lines[rows])
-        fields[name] = Field(command.shape[1], partial(np.array, command))
+        fields[name] = Field(command.shape[1], partial(np.array, _bridged(path, name, command, lines[rows])))
     period_s = None if clock is None else _period(table, clock, times, lines[rows])
     return Episode(path, str(path), tuple(sensors), readings, fields, period_s=period_s)
+
+
+def _bridged(path: Path, name: str, values: Float64, lines: NDArray[np.int64]) -> Float64:
+    """A logger that missed one command by a hair leaves a hole of one row. The row before it stands in."""
+    holes = np.flatnonzero(np.isnan(values[1:]).any(axis=1)) + 1
+    values[holes] = values[holes - 1]
+    _require_numbers(path, name, values, lines)
+    if holes.size:
+        message = '%s: "%s" is empty in %d single rows, first at line %d. The command before stands for each.'
+        log.warning(message, path, name, holes.size, lines[holes[0]])
+    return values
 
 
 def _require_numbers(path: Path, name: str, values: Float64, lines: NDArray[np.int64]) -> None:

@@ -8,12 +8,11 @@ from shred_train.model import Model
 from shred_train.windows import Kind, Windows
 
 STRETCH = 64  # rows with one pattern of failure, and so the longest run on the forecaster's own output
-ASTRAY = 1.0  # standard deviations. A forecast this wrong no longer says what the label should be
+ASTRAY = 3.0  # standard deviations. A forecast this wrong no longer says what the label should be
 
 
-def with_gaps(model: Model, windows: Windows, most: int) -> Windows:
-    """Up to `most` windows, from stretches that lose readings at random, and some sensors for good."""
-    windows = windows.excerpts(STRETCH, most)
+def with_gaps(model: Model, windows: Windows) -> Windows:
+    """The same windows, in stretches that lose readings at random, and some sensors for good."""
     ends, sensors = windows.ends, windows.rows.shape[1]
     position = windows.steps[ends].cpu() % STRETCH
     stretch = (position == 0).cumsum(0) - 1

@@ -10,6 +10,7 @@ from shred_runtime.manifest import spans
 from shred_train.model import BATCH, Model
 from shred_train.windows import Kind, Windows
 
+POWER = 0.8
 ESTIMATE_WEIGHT = 0.25  # beside the control's 1: estimates move no actuator
 
 
@@ -18,6 +19,7 @@ class Objective:
     windows: Windows
     squared_errors: Callable[[Tensor], Tensor]  # for some windows: (windows, parts)
     weights: Tensor  # (parts,)
+    power: float = 0.5
 
     @torch.no_grad()
     def score(self) -> float:
@@ -48,7 +50,7 @@ def forecast_objective(model: Model, windows: Windows) -> Objective:
     def squared_errors(ends: Tensor) -> Tensor:
         return (model.forecast(windows, latents, ends) - windows.readings[ends]).square()
 
-    return Objective(windows, squared_errors, torch.ones_like(model.forecaster.stride))
+    return Objective(windows, squared_errors, torch.ones_like(model.forecaster.stride), POWER)
 
 
 class Balance(nn.Module):
@@ -65,10 +67,11 @@ class Balance(nn.Module):
     def __init__(self, objective: Objective) -> None:
         super().__init__()
         groups = len(Kind) * objective.windows.length
+        self.power = objective.power
         self.register_buffer("squares", objective.weights.new_zeros(groups, len(objective.weights)))
         self.register_buffer("counts", objective.weights.new_zeros(groups, 1))
 
     def forward(self, squared_errors: Tensor, groups: Tensor) -> Tensor:
         self.squares.mul_(0.99).index_add_(0, groups, squared_errors.detach())
         self.counts.mul_(0.99).index_add_(0, groups, torch.ones_like(squared_errors[:, :1]))
-        return squared_errors / (self.squares[groups] / self.counts[groups] + 1e-10).sqrt()
+        return squared_errors / (self.squares[groups] / self.counts[groups] + 1e-10) ** self.power

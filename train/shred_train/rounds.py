@@ -5,7 +5,7 @@ import math
 import zlib
 from collections.abc import Iterable, Mapping
 from copy import deepcopy
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any, Protocol
 
@@ -23,9 +23,13 @@ from shred_train.windows import Kind, Windows
 
 BATCH = 64
 EPOCHS = 50
+FORECAST_SHARE = 1.0
+GAPS = 4000
+REPEAT = 3
+RATES = (1e-2, 2e-3)
 # Bounds on the default length, in rows read: a small set needs many passes, and a long log repeats itself.
 FEWEST_ROWS, MOST_ROWS = 4_000_000, 14_000_000
-MOST_FORECAST_WINDOWS = 30_000
+MOST_FORECAST_WINDOWS = 300_000
 MOST_VALIDATION_WINDOWS = 4_000
 FAR = 10.0  # standard deviations. A rollout that gets this far has diverged, and the rest teaches nothing
 
@@ -68,7 +72,7 @@ class Rounds:
         for number, updates in enumerate(self._lengths(), 1):
             if number > 1 and self.simulator and self.settings.relabel:
                 relabelled = self.journal.once(f"Rollouts {number}", partial(self._relabel, number))
-                episodes += [Windows(**part) for part in relabelled]
+                episodes += [Windows(**part) for part in relabelled] * REPEAT
             result = self._round(number, updates, Windows.join(episodes))
             improved = all(result["score"] < earlier["score"] for earlier in history)
             history.append(result)
@@ -92,22 +96,29 @@ class Rounds:
 
     def _round(self, number: int, updates: int, windows: Windows) -> dict[str, Any]:
         model, paper = self.model, self.settings.paper
-        rate = 1e-3 if paper else 1e-2 if number == 1 else 5e-3
+        rate = 1e-3 if paper else RATES[number > 1]
         result: dict[str, Any] = {"round": number, "kept": False}
 
         stage = self._begin(Stage(f"Policy {number}", updates, BATCH, rate, paper))
         validation = self.validation.excerpts(STRETCH, MOST_VALIDATION_WINDOWS)
-        gaps = [with_gaps(model, self.training, min(len(windows.ends), MOST_FORECAST_WINDOWS) // 3)] * (
-            number > 1
-        )
-        objectives = [
-            policy_objective(model, part, paper) for part in (Windows.join([windows, *gaps]), validation)
-        ]
+        if number > 1:
+            windows = self._with_gaps(windows)
+        objectives = [policy_objective(model, part, paper) for part in (windows, validation)]
         result["policy"] = fit(model.policy, objectives[0], objectives[1], stage, self.journal)
 
-        stage = self._begin(Stage(f"Forecaster {number}", updates, BATCH, rate, paper))
-        windows = Windows.join([windows.excerpts(STRETCH, MOST_FORECAST_WINDOWS), *gaps])
-        objectives = [forecast_objective(model, part) for part in (windows, validation)]
+        stage = self._begin(
+            Stage(
+                f"Forecaster {number}",
+                updates if paper else math.ceil(FORECAST_SHARE * updates),
+                BATCH,
+                rate,
+                paper,
+            )
+        )
+        objectives = [
+            forecast_objective(model, part)
+            for part in (windows.excerpts(STRETCH, MOST_FORECAST_WINDOWS), validation)
+        ]
         result["forecaster"] = fit(model.forecaster, objectives[0], objectives[1], stage, self.journal)
 
         if self.simulator:
@@ -119,6 +130,13 @@ class Rounds:
             log.info("Round %d has a validation error of %.4f.", number, result["score"])
         return result
 
+    def _with_gaps(self, windows: Windows) -> Windows:
+        gaps = with_gaps(
+            self.model,
+            replace(windows, rows=windows.readings).excerpts(STRETCH, min(len(windows.ends), GAPS)),
+        )
+        return Windows.join([windows, gaps])
+
     def _begin(self, stage: Stage) -> Stage:
         """Each stage has a seed of its own, so that a resumed run equals one that was left alone."""
         torch.manual_seed(zlib.crc32(f"{self.settings.seed} {stage.name}".encode()))
@@ -128,7 +146,7 @@ class Rounds:
         """The policy's error on the same validation windows each round, half of them with gaps."""
         torch.manual_seed(self.settings.seed)
         whole = self.validation.excerpts(STRETCH, MOST_VALIDATION_WINDOWS)
-        parts = [whole] if self.settings.paper else [whole, with_gaps(self.model, whole, len(whole.ends))]
+        parts = [whole] if self.settings.paper else [whole, with_gaps(self.model, whole)]
         return policy_objective(self.model, Windows.join(parts), self.settings.paper).score()
 
     def _relabel(self, number: int) -> list[dict[str, Any]]:

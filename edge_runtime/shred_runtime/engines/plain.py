@@ -1,6 +1,7 @@
 """The equations on NumPy arrays: for boards with no interpreter, and for estimates."""
 
 from collections.abc import Mapping, Sequence
+from typing import cast
 
 import numpy as np
 
@@ -17,7 +18,7 @@ class NumpyOperators:
         return value
 
     def linear(self, x: Float32, layer: str) -> Float32:
-        return np.asarray(x @ self._weights[f"{layer}.weight"].T + self._weights[f"{layer}.bias"])
+        return cast(Float32, x @ self._weights[f"{layer}.weight"].T + self._weights[f"{layer}.bias"])
 
     def sigmoid(self, x: Float32) -> Float32:
         half = np.float32(0.5)
