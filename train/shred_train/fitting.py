@@ -24,7 +24,7 @@ class Stage:
     updates: int
     batch: int
     peak_rate: float
-    paper: bool  # Adam on plain least squares, keeping the best validated weights
+    paper: bool  # Adam, keeping the best validated weights
 
     @property
     def checks(self) -> int:
@@ -54,16 +54,16 @@ def fit(
     squares, updates = [], range(state["update"], stage.updates)
     for update in track(updates, stage.name, stage.updates, done=updates.start):
         network.train()
-        ends = windows.ends[torch.randint(len(windows.ends), (stage.batch,))]
+        ends = training.draw(stage.batch)
         errors = training.squared_errors(ends)
-        loss = (errors if stage.paper else balance(errors, windows.groups(ends))).mean(0) @ training.weights
+        loss = balance(errors, windows.groups(ends)).mean(dim=0).sum()
         optimiser.zero_grad()
         loss.backward()
         if not stage.paper:
             nn.utils.clip_grad_norm_(network.parameters(), 5.0)
         optimiser.param_groups[0]["lr"] = stage.rate(update)
         optimiser.step()
-        squares.append(float(errors.detach().mean(0) @ training.weights / training.weights.sum()))
+        squares.append(float(errors.detach().mean()))
         if not math.isfinite(squares[-1]):
             raise ShredError(f"{stage.name}: the loss is not finite. Look for wild values in the data.")
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
@@ -10,51 +11,77 @@ from shred_runtime.manifest import spans
 from shred_train.model import BATCH, Model
 from shred_train.windows import Kind, Windows
 
-POWER = 0.8
-ESTIMATE_WEIGHT = 0.25  # beside the control's 1: estimates move no actuator
+# See `Balance`. A disturbance that no reading foretells would otherwise be learnt by heart by the forecaster.
+POLICY_BALANCE, FORECAST_BALANCE = 0.5, 0.8
 
 
 @dataclass(frozen=True)
 class Objective:
     windows: Windows
     squared_errors: Callable[[Tensor], Tensor]  # for some windows: (windows, parts)
-    weights: Tensor  # (parts,)
-    power: float = 0.5
+    parts: int
+    balance: float  # 0: plain least squares
+    odds: Tensor  # (windows,): how often each is drawn, against the others
+
+    def draw(self, count: int) -> Tensor:
+        chances = torch.rand(count, dtype=torch.float64)
+        return self.windows.ends[torch.searchsorted(self._thresholds, chances)]
 
     @torch.no_grad()
     def score(self) -> float:
         """The root-mean-square error over all the windows, in scaled units."""
-        errors = torch.cat([self.squared_errors(ends) for ends in self.windows.ends.split(BATCH)])
-        return float((errors.mean(dim=0) @ self.weights / self.weights.sum()).sqrt())
+        return float(
+            torch.cat([self.squared_errors(ends) for ends in self.windows.ends.split(BATCH)]).mean().sqrt()
+        )
+
+    @cached_property
+    def _thresholds(self) -> Tensor:
+        total = self.odds.cpu().double().cumsum(0)
+        return total / total[-1]
 
 
 def policy_objective(model: Model, windows: Windows, paper: bool) -> Objective:
     """One part for each output. The paper weighs every coefficient alike."""
     outputs = model.manifest.outputs
-    parts = torch.zeros(windows.targets.shape[1], len(outputs)).to(windows.targets)
+    parts = windows.targets.new_zeros(windows.targets.shape[1], len(outputs))
     for index, (output, span) in enumerate(zip(outputs, spans(outputs).values(), strict=True)):
         parts[span, index] = 1 if paper or output.compressed else 1 / output.rank
-    weights = [1.0 if paper or output.role == "control" else ESTIMATE_WEIGHT for output in outputs]
 
     def squared_errors(ends: Tensor) -> Tensor:
         predicted: Tensor = model.policy(windows.gather(windows.rows, ends))
         return (predicted - windows.targets[ends]).square() @ parts
 
-    return Objective(windows, squared_errors, torch.tensor(weights).to(parts))
+    if paper:
+        return Objective(windows, squared_errors, len(outputs), 0.0, torch.ones_like(windows.ends))
+    controls = parts[:, : len(model.manifest.controls)].sum(dim=1)
+    return Objective(windows, squared_errors, len(outputs), POLICY_BALANCE, _demand(windows, controls))
 
 
-def forecast_objective(model: Model, windows: Windows) -> Objective:
+def forecast_objective(model: Model, windows: Windows, paper: bool) -> Objective:
     """One part for each sensor."""
     latents = model.latents(windows)
 
     def squared_errors(ends: Tensor) -> Tensor:
         return (model.forecast(windows, latents, ends) - windows.readings[ends]).square()
 
-    return Objective(windows, squared_errors, torch.ones_like(model.forecaster.stride), POWER)
+    sensors, balance = windows.rows.shape[1], 0.0 if paper else FORECAST_BALANCE
+    return Objective(windows, squared_errors, sensors, balance, torch.ones_like(windows.ends))
+
+
+def _demand(windows: Windows, controls: Tensor) -> Tensor:
+    """For each window, the size of its episode's commands against the typical episode's.
+
+    Demanding scenarios are rare and set the worst case, so they are drawn more often.
+    """
+    episodes = (windows.steps == 0).cumsum(0)[windows.ends].cpu()
+    squares = (windows.targets[windows.ends].square() @ controls).cpu()
+    sizes = (episodes.bincount(squares) / episodes.bincount()).sqrt()[episodes]
+    odds: Tensor = (sizes / (sizes.mean() + 1e-20)).clamp(1 / 3, 3)
+    return odds
 
 
 class Balance(nn.Module):
-    """Divides each squared error by the typical error of windows like it.
+    """Divides each squared error by a power of the mean one in windows like it.
 
     Some windows cannot be answered well: the first of an episode, say, before the scenario shows. Plain
     least squares lets their noise drown the rest. A robust loss would answer them with a median, where a
@@ -66,12 +93,12 @@ class Balance(nn.Module):
 
     def __init__(self, objective: Objective) -> None:
         super().__init__()
+        self._power, rows = objective.balance, objective.windows.rows
         groups = len(Kind) * objective.windows.length
-        self.power = objective.power
-        self.register_buffer("squares", objective.weights.new_zeros(groups, len(objective.weights)))
-        self.register_buffer("counts", objective.weights.new_zeros(groups, 1))
+        self.register_buffer("squares", rows.new_zeros(groups, objective.parts))
+        self.register_buffer("counts", rows.new_zeros(groups, 1))
 
     def forward(self, squared_errors: Tensor, groups: Tensor) -> Tensor:
         self.squares.mul_(0.99).index_add_(0, groups, squared_errors.detach())
         self.counts.mul_(0.99).index_add_(0, groups, torch.ones_like(squared_errors[:, :1]))
-        return squared_errors / (self.squares[groups] / self.counts[groups] + 1e-10) ** self.power
+        return squared_errors / (self.squares[groups] / self.counts[groups] + 1e-10).pow(self._power)

@@ -3,7 +3,7 @@
 import logging
 import math
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from copy import deepcopy
 from dataclasses import asdict, dataclass, replace
 from functools import partial
@@ -17,20 +17,18 @@ from shred_train.fitting import Stage, fit
 from shred_train.gaps import STRETCH, with_gaps
 from shred_train.journal import Journal
 from shred_train.model import Model, encode
-from shred_train.objectives import forecast_objective, policy_objective
+from shred_train.objectives import Objective, forecast_objective, policy_objective
 from shred_train.settings import Settings
 from shred_train.windows import Kind, Windows
 
 BATCH = 64
-EPOCHS = 50
-FORECAST_SHARE = 1.0
-GAPS = 4000
-REPEAT = 3
-RATES = (1e-2, 2e-3)
+EPOCHS, PAPER_EPOCHS = 60, 200
+FIRST_RATE, LATER_RATE, PAPER_RATE = 1e-2, 2e-3, 1e-3
 # Bounds on the default length, in rows read: a small set needs many passes, and a long log repeats itself.
 FEWEST_ROWS, MOST_ROWS = 4_000_000, 14_000_000
-MOST_FORECAST_WINDOWS = 300_000
+MOST_WINDOWS = 40_000  # in one round: about as many as its updates can visit a few times
 MOST_VALIDATION_WINDOWS = 4_000
+GAP_SHARE = 3  # one window with gaps for so many without
 FAR = 10.0  # standard deviations. A rollout that gets this far has diverged, and the rest teaches nothing
 
 log = logging.getLogger(__name__)
@@ -68,12 +66,16 @@ class Rounds:
         """Leave the best round's weights in the model, and return each round's curves and scores."""
         networks = torch.nn.ModuleList([self.model.policy, self.model.forecaster])
         history: list[dict[str, Any]] = []
-        episodes = [self.training]
+        relabelled: list[Windows] = []
         for number, updates in enumerate(self._lengths(), 1):
             if number > 1 and self.simulator and self.settings.relabel:
-                relabelled = self.journal.once(f"Rollouts {number}", partial(self._relabel, number))
-                episodes += [Windows(**part) for part in relabelled] * REPEAT
-            result = self._round(number, updates, Windows.join(episodes))
+                parts = self.journal.once(
+                    f"Rollouts {number}", partial(self._relabel, self.simulator, number)
+                )
+                relabelled += [Windows(**part) for part in parts]
+            curves = self._fit_both(number, updates, Windows.join([self.training, *relabelled]))
+            result = {"round": number, "relabelled": len(relabelled), "kept": False, **curves}
+            result |= self._judge(number)
             improved = all(result["score"] < earlier["score"] for earlier in history)
             history.append(result)
             if improved:
@@ -85,74 +87,64 @@ class Rounds:
         return history
 
     def _lengths(self) -> list[int]:
-        """Updates in each round. The first gets twice the share of the others."""
+        """Each network's updates in each round. The first round gets twice the share of the others."""
         windows, settings = len(self.training.ends), self.settings
         if settings.paper:
-            return [math.ceil(windows / BATCH) * (settings.epochs or 200)]
+            return [math.ceil(windows / BATCH) * (settings.epochs or PAPER_EPOCHS)]
         rows = max(settings.window, 25)  # a shorter window hardly makes an update cheaper
         samples = np.clip(EPOCHS * windows, FEWEST_ROWS / rows, MOST_ROWS / rows)
         share = (settings.epochs * windows if settings.epochs else samples) / BATCH / (settings.rounds + 1)
         return [math.ceil(share * (1 if index else 2)) for index in range(settings.rounds)]
 
-    def _round(self, number: int, updates: int, windows: Windows) -> dict[str, Any]:
+    def _fit_both(self, number: int, updates: int, windows: Windows) -> dict[str, Any]:
         model, paper = self.model, self.settings.paper
-        rate = 1e-3 if paper else RATES[number > 1]
-        result: dict[str, Any] = {"round": number, "kept": False}
-
-        stage = self._begin(Stage(f"Policy {number}", updates, BATCH, rate, paper))
-        validation = self.validation.excerpts(STRETCH, MOST_VALIDATION_WINDOWS)
+        validation = self._validation_windows()
+        self._seed(f"Gaps {number}")
         if number > 1:
-            windows = self._with_gaps(windows)
-        objectives = [policy_objective(model, part, paper) for part in (windows, validation)]
-        result["policy"] = fit(model.policy, objectives[0], objectives[1], stage, self.journal)
+            whole = replace(windows, rows=windows.readings)
+            some = whole.excerpts(STRETCH, min(len(windows.ends), MOST_WINDOWS) // GAP_SHARE)
+            windows = Windows.join([windows, with_gaps(model, some)])
 
-        stage = self._begin(
-            Stage(
-                f"Forecaster {number}",
-                updates if paper else math.ceil(FORECAST_SHARE * updates),
-                BATCH,
-                rate,
-                paper,
-            )
-        )
-        objectives = [
-            forecast_objective(model, part)
-            for part in (windows.excerpts(STRETCH, MOST_FORECAST_WINDOWS), validation)
-        ]
-        result["forecaster"] = fit(model.forecaster, objectives[0], objectives[1], stage, self.journal)
+        def stage(
+            name: str, network: torch.nn.Module, objective: Callable[[Windows], Objective], most: int
+        ) -> Any:
+            self._seed(name)
+            rate = PAPER_RATE if paper else FIRST_RATE if number == 1 else LATER_RATE
+            objectives = objective(windows.excerpts(STRETCH, most)), objective(validation)
+            return fit(network, *objectives, Stage(name, updates, BATCH, rate, paper), self.journal)
 
+        policy = partial(policy_objective, model, paper=paper)
+        forecaster = partial(forecast_objective, model, paper=paper)
+        return {
+            "policy": stage(f"Policy {number}", model.policy, policy, len(windows.ends)),
+            "forecaster": stage(f"Forecaster {number}", model.forecaster, forecaster, MOST_WINDOWS),
+        }
+
+    def _judge(self, number: int) -> dict[str, float]:
+        """By closed-loop cost where there is a plant, and else by validation error, with and without gaps."""
         if self.simulator:
-            judge = partial(self.simulator.cost_ratio, model)
-            result["score"] = result["cost_ratio"] = self.journal.once(f"Cost {number}", judge)
-            log.info("Round %d costs %.3f times the expert in closed loop.", number, result["score"])
-        else:
-            result["score"] = self._offline_score()
-            log.info("Round %d has a validation error of %.4f.", number, result["score"])
-        return result
-
-    def _with_gaps(self, windows: Windows) -> Windows:
-        gaps = with_gaps(
-            self.model,
-            replace(windows, rows=windows.readings).excerpts(STRETCH, min(len(windows.ends), GAPS)),
-        )
-        return Windows.join([windows, gaps])
-
-    def _begin(self, stage: Stage) -> Stage:
-        """Each stage has a seed of its own, so that a resumed run equals one that was left alone."""
-        torch.manual_seed(zlib.crc32(f"{self.settings.seed} {stage.name}".encode()))
-        return stage
-
-    def _offline_score(self) -> float:
-        """The policy's error on the same validation windows each round, half of them with gaps."""
-        torch.manual_seed(self.settings.seed)
-        whole = self.validation.excerpts(STRETCH, MOST_VALIDATION_WINDOWS)
+            ratio = self.journal.once(f"Cost {number}", partial(self.simulator.cost_ratio, self.model))
+            log.info("Round %d costs %.3f times the expert in closed loop.", number, ratio)
+            return {"score": ratio, "cost_ratio": ratio}
+        whole = self._validation_windows()
         parts = [whole] if self.settings.paper else [whole, with_gaps(self.model, whole)]
-        return policy_objective(self.model, Windows.join(parts), self.settings.paper).score()
+        scores = [policy_objective(self.model, part, self.settings.paper).score() for part in parts]
+        error = math.prod(scores) ** (1 / len(scores))  # a gain with gaps must not hide a loss without
+        log.info("Round %d has a validation error of %.4f.", number, error)
+        return {"score": error}
 
-    def _relabel(self, number: int) -> list[dict[str, Any]]:
-        assert self.simulator
+    def _validation_windows(self) -> Windows:
+        """The same in every round, as are any gaps drawn straight after."""
+        self._seed("Validation")
+        return self.validation.excerpts(STRETCH, MOST_VALIDATION_WINDOWS)
+
+    def _seed(self, stage: str) -> None:
+        """Each stage has a seed of its own, so that a resumed run equals one that was left alone."""
+        torch.manual_seed(zlib.crc32(f"{self.settings.seed} {stage}".encode()))
+
+    def _relabel(self, simulator: Simulator, number: int) -> list[dict[str, Any]]:
         model, parts = self.model, []
-        for rollout in self.simulator.rollouts(model, number):
+        for rollout in simulator.rollouts(model, number):
             targets = encode(model.manifest.outputs, model.bases, rollout.fields)
             windows = model.windows(rollout.readings, targets, Kind.RELABELLED, rollout.given)
             sane = torch.hstack([windows.rows, windows.readings, windows.targets]).abs().amax(dim=1) < FAR

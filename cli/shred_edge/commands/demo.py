@@ -8,6 +8,7 @@ from shred_edge.describing import cost_rows, setup_title, table
 from shred_edge.options import add_json, show
 from shred_runtime.bundle import Bundle
 
+EPOCHS, ROUNDS = 30, 2  # half the default, to finish within five minutes
 EPISODES = 10
 FAULT = "drop=0.5"
 
@@ -32,8 +33,8 @@ def main(args: Namespace) -> int:
 
     stand_for("generate", "gyre", "--preset", "quick", "--out", data)
     shred_edge.generate("gyre", data, preset="quick")
-    stand_for("train", data, "--out", run)
-    shred_edge.train(data, run)
+    stand_for("train", data, "--epochs", EPOCHS, "--rounds", ROUNDS, "--out", run)
+    shred_edge.train(data, run, epochs=EPOCHS, rounds=ROUNDS)
     stand_for("export", run, "--out", policy)
     shred_edge.export(run, policy)
 

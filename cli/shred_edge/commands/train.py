@@ -5,7 +5,7 @@ import shred_edge
 from shred_edge.describing import UNTESTED, error_rows, table
 from shred_edge.options import add_json, names, show
 
-SETTINGS = ("window", "epochs", "seed", "sensors", "controls", "period", "recipe")
+SETTINGS = ("window", "epochs", "rounds", "seed", "sensors", "controls", "period", "recipe")
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -16,6 +16,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument("--period", type=float, metavar="SECONDS", help="if the data do not say")
     parser.add_argument("--window", type=int, metavar="N", help="rows, the current one included (default 25)")
     parser.add_argument("--epochs", type=int, metavar="N", help="passes in all (default: from the data)")
+    parser.add_argument("--rounds", type=int, metavar="N", help="to share those passes, at most (default 3)")
     parser.add_argument("--seed", type=int, metavar="N", help="for the split and the weights (default 0)")
     parser.add_argument("--recipe", choices=("default", "paper"), help="paper: the published baseline")
     parser.add_argument("--config", type=Path, metavar="FILE.toml", help="these and further settings")

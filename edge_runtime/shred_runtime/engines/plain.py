@@ -18,11 +18,10 @@ class NumpyOperators:
         return value
 
     def linear(self, x: Float32, layer: str) -> Float32:
-        return cast(Float32, x @ self._weights[f"{layer}.weight"].T + self._weights[f"{layer}.bias"])
+        return x @ self._weights[f"{layer}.weight"].T + self._weights[f"{layer}.bias"]
 
     def sigmoid(self, x: Float32) -> Float32:
-        half = np.float32(0.5)
-        return half * np.tanh(half * x) + half  # unlike 1 / (1 + exp(-x)), this cannot overflow
+        return cast(Float32, 0.5 * np.tanh(0.5 * x) + 0.5)  # unlike 1 / (1 + exp(-x)), it cannot overflow
 
     def tanh(self, x: Float32) -> Float32:
         return np.tanh(x)
