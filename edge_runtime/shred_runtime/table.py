@@ -18,6 +18,7 @@ from shred_runtime.arrays import Float64
 
 SEPARATORS = ",;\t|"
 MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
+COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$|#+$)")  # but not a spreadsheet's #N/A, #DIV/0! or ####
 UNIT = re.compile(r"\s*(?:\((.*)\)|\[(\D*)\])$")
 DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+(e[-+]?\d+)?", re.IGNORECASE)
 # A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
@@ -85,12 +86,19 @@ class Table:
 
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
         width = max(index for index, name in enumerate(self.names) if name) + 1
+        blank: list[int] = []
         with open_text(self.path) as file:
             reader = csv.reader(file, delimiter=self.separator, skipinitialspace=True)
             try:
                 for cells in reader:
-                    if reader.line_num <= self.header_line or not cells or cells[0].startswith("#"):
+                    if reader.line_num <= self.header_line or (cells and COMMENT.match(cells[0])):
                         continue
+                    if not cells:
+                        blank.append(reader.line_num)
+                        continue
+                    if width == 1:  # here, an empty line between two rows is an empty cell
+                        yield from ((line, [""]) for line in blank)
+                    blank.clear()
                     if len(cells) >= width and not any(cell.strip() for cell in cells[width:]):
                         yield reader.line_num, cells
                     elif any(cell.strip() for cell in cells):
