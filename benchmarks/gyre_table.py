@@ -22,14 +22,25 @@ import torch
 import shred_edge
 from shred_edge.describing import table
 from shred_edge.trials import Bench, Case, Contender, summarise
+from shred_export.building import build_bundle
 from shred_runtime.bundle import Bundle
 from shred_sim.catalogue import Draw, PlantSpec
 from shred_sim.faults import Drop
 from shred_train import rounds
+from shred_train.demonstrations import read_episodes
+from shred_train.journal import Journal
+from shred_train.run import Run
+from shred_train.settings import Settings
+from shred_train.training import train_run
 
 SCENARIOS = 20
-LONG_SCENARIOS, LONG_STEPS = 4, 200
+LONG_SCENARIOS, LONG_STEPS = 3, 200
 AS_IN_THE_PAPER = {"window": 25, "by_component": True, "ranks": {"control": 15, "state": 15}}
+COLUMNS: dict[str, tuple[str, dict[str, Any]]] = {
+    "ours": ("Ours", {}),
+    "paper": ("The paper's recipe", {"recipe": "paper"}),
+    "short": ("Ours, cut short", {"epochs": 10, "rounds": 1}),
+}
 ROWS = {
     "Control error": "{:.2%}",
     "Velocity error": "{:.2%}",
@@ -49,29 +60,38 @@ class Table:
         self.preset, self.work = preset, work / preset
         self._benches: list[Bench] = []
 
-    def column(self, recipe: str, seed: int, **settings: Any) -> dict[str, float]:
+    def column(self, name: str, seed: int) -> dict[str, float]:
+        folder = self.work / f"{name}-{seed}"
+        results = _kept(folder / "training.json", lambda: self._train(name, seed, folder))
+        results |= _kept(folder / "offline.json", lambda: self._offline(folder))
+        return (
+            results if name == "short" else results | _kept(folder / "loop.json", lambda: self._loop(folder))
+        )
+
+    def _train(self, name: str, seed: int, folder: Path) -> dict[str, float]:
         """The paper's recipe learns from clean episodes, as it did there: 80 to train on, of 100."""
-        folder = self.work / "-".join(map(str, [recipe, seed, *settings.values()]))
         data = sorted(self._data("data", clean=100, disturbed=140, seed=0).glob("*.npz"))
+        chosen = {**AS_IN_THE_PAPER, **COLUMNS[name][1], "seed": seed}
+        with _fitting_time() as spent:
+            if name == "ours":
+                shred_edge.train(data, folder, **chosen)
+            else:  # with one round, the plant has nothing to choose between
+                episodes, journal = (
+                    read_episodes(data[:100] if name == "paper" else data),
+                    Journal(folder, ""),
+                )
+                run = train_run(episodes, Settings().changed(name, chosen), journal, simulator=None)
+                folder.mkdir(exist_ok=True)
+                run.write(folder)
+                journal.discard()
+        return {"Training time (s)": sum(spent)}
 
-        def train() -> dict[str, float]:
-            with _fitting_time() as spent:
-                chosen = data[:100] if recipe == "paper" else data
-                shred_edge.train(chosen, folder, recipe=recipe, seed=seed, **AS_IN_THE_PAPER, **settings)
-            return {"Training time (s)": sum(spent)}
-
-        def offline() -> dict[str, float]:
-            try:
-                shred_edge.export(folder, folder / "policy.shred")
-            except shred_edge.ShredError as failure:  # a baseline that fails the gate is still a result
-                print(failure)
-            unseen = self._data("unseen", clean=SCENARIOS, disturbed=0, seed=1)
-            errors = shred_edge.evaluate(folder / "policy.shred", unseen, precision="float32")["errors"]
-            names = zip(ROWS, ("control", "state", "forecast"), strict=False)
-            return {row: errors[name]["mean_relative"] for row, name in names}
-
-        results = _kept(folder / "training.json", train) | _kept(folder / "offline.json", offline)
-        return results if settings else results | _kept(folder / "loop.json", lambda: self._loop(folder))
+    def _offline(self, folder: Path) -> dict[str, float]:
+        bundle, unseen = folder / "policy.shred", self._data("unseen", clean=SCENARIOS, disturbed=0, seed=1)
+        build_bundle(Run.load(folder), bundle).write(bundle)
+        errors = shred_edge.evaluate(bundle, unseen, precision="float32")["errors"]
+        names = zip(ROWS, ("control", "state", "forecast"), strict=False)
+        return {row: errors[name]["mean_relative"] for row, name in names}
 
     def _loop(self, folder: Path) -> dict[str, float]:
         bundle, spec = Bundle.load(folder / "policy.shred"), PlantSpec("gyre", self.preset)
@@ -137,9 +157,7 @@ def main() -> None:
     torch.set_num_threads(1)
     bench = Table(args.preset, args.work)
     columns = {
-        "Ours": [bench.column("default", seed) for seed in args.seeds],
-        "The paper's recipe": [bench.column("paper", seed) for seed in args.seeds],
-        "Ours, cut short": [bench.column("default", seed, epochs=8, rounds=1) for seed in args.seeds],
+        title: [bench.column(name, seed) for seed in args.seeds] for name, (title, _) in COLUMNS.items()
     }
     print(table([("", *columns), *((row, *(_cell(row, each) for each in columns.values())) for row in ROWS)]))
 
