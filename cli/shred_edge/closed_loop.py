@@ -6,11 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from shred_bridge.errors import InputError
-from shred_edge.trials import Bench, Case, Contender, bundle_plant, summarise
+from shred_edge.trials import Bench, Case, Contender, bundle_plant, parse_faults, summarise
 from shred_runtime.bundle import Bundle
 from shred_runtime.selection import choose
 from shred_sim.catalogue import Draw
-from shred_sim.faults import parse_fault
 
 
 def score(
@@ -24,7 +23,8 @@ def score(
     engine: str = "auto",
 ) -> dict[str, Any]:
     """The costs that `hil` gives, on the same unseen scenarios. `steps` overrides an episode's length."""
-    loaded, injected = Bundle.load(Path(bundle)), [parse_fault(spec) for spec in faults]
+    loaded = Bundle.load(Path(bundle))
+    injected = parse_faults(loaded, faults)
     if episodes < 1 or seed < 0 or (steps is not None and steps < 1):
         raise InputError("score: give at least one episode and one step, and no negative seed.")
     spec, chosen = bundle_plant(loaded), choose(loaded, precision, engine).engine

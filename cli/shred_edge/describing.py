@@ -43,7 +43,9 @@ def bundle_text(described: dict[str, Any]) -> str:
     parts = [overview_rows(manifest), error_rows(manifest.scores["errors"]), variant_rows(manifest)]
     overview, errors, variants = map(table, parts)
     heading = f"Offline, on the {manifest.scores['errors_on']} episodes:"
-    return "\n\n".join([overview, f"{heading}\n{errors}", variants, verdict(manifest)])
+    return "\n\n".join(
+        [overview, f"{heading}\n{errors}", variants, table(trust_rows(manifest)), verdict(manifest)]
+    )
 
 
 def overview_rows(manifest: Manifest) -> Rows:
@@ -97,7 +99,56 @@ def cost_rows(summaries: Mapping[str, Mapping[str, Any]]) -> Rows:
 
 def setup_title(summary: Mapping[str, Any]) -> str:
     failing = f", sensors failing ({', '.join(summary['faults'])})" if summary["faults"] else ""
-    return f"Policy, {summary['precision']} over {summary['link']}{failing}"
+    timing = " in real time" if summary["real_time"] else ""
+    return f"Policy, {summary['precision']} over {summary['link']}{timing}{failing}"
+
+
+def conduct(summary: Mapping[str, Any]) -> str:
+    """What the runtime did in a hardware-in-the-loop run."""
+    modes = ", ".join(f"{count} {mode}" for mode, count in summary["modes"].items())
+    text = f"Ticks: {modes}. Readings: {summary['readings']} on time ({summary['rejected']} rejected), "
+    text += f"{summary['late']} late."
+    if summary["real_time"]:
+        text += (
+            f" {summary['skipped']} ticks were skipped, and {summary['missed']} commands missed their step."
+        )
+    return text
+
+
+def sweep_rows(summary: Mapping[str, Any]) -> Rows:
+    sweep, cost = summary["sweep"], summary["cost"]
+    rows = [
+        (f"{drop:.0%}", *(f"{each / cost['expert']:.3f}" for each in (*costs, cost["uncontrolled"])))
+        for drop, *costs in zip(sweep["drop"], sweep["forecast"], sweep["hold"], strict=True)
+    ]
+    return [("Readings lost", "Cost / expert's: forecast", "Holding the last value", "No control"), *rows]
+
+
+def trust_rows(manifest: Manifest) -> Rows:
+    if manifest.calibration is None:
+        return [("No calibration: readings are not screened, and there is no blind budget.",)]
+
+    def budget(steps: int) -> str:
+        return f"{steps} steps ({steps * manifest.period_s:.3g} s)"
+
+    rows = [
+        (
+            name,
+            budget(trust.budget),
+            "never" if trust.spike is None else f"{trust.spike:.3g} from the forecast",
+            "never" if trust.repeats is None else f"{trust.repeats + 2} equal readings",
+        )
+        for name, trust in zip(manifest.sensors, manifest.calibration.sensors, strict=True)
+    ]
+    heading = ("Sensor", "Blind budget", "A spike beyond", "May be stuck after")
+    measured = manifest.calibration
+    opening = f"All, in the first {measured.settling} steps", budget(measured.opening_budget), "", ""
+    return [
+        heading,
+        *rows,
+        ("All at once", budget(measured.budget), "", ""),
+        *[opening] * (measured.settling > 1),
+    ]
 
 
 def table(rows: Rows) -> str:

@@ -1,9 +1,11 @@
 """Hardware in the loop: the runtime as its own process, with the plant at the far end of real links."""
 
+import json
 import os
 import subprocess
 import sys
 import tempfile
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
@@ -13,18 +15,20 @@ from typing import Any
 import numpy as np
 
 from shred_bridge.errors import ShredError
-from shred_edge.trials import Bench, Case, Trial, bundle_plant, summarise
+from shred_edge.trials import Bench, Case, Contender, Holder, Trial, bundle_plant, parse_faults, summarise
 from shred_runtime.bundle import Bundle
 from shred_runtime.selection import choose
 from shred_sim.broker import embedded_broker
 from shred_sim.catalogue import Draw
-from shred_sim.faults import parse_fault
+from shred_sim.faults import Drop, Fault, Sample
+from shred_sim.parallel import in_parallel
 from shred_sim.plant import Vector
 from shred_sim.rollout import Outcome
-from shred_sim.wired import LinkKind, Wires
+from shred_sim.wired import LinkKind, Lockstep, RealTime, Wires
 from shred_train.progress import track
 
 STOP_S = 30.0
+LOSSES = (0.0, 0.1, 0.3, 0.5, 0.7, 0.8, 0.9)
 
 
 @dataclass(frozen=True)
@@ -34,10 +38,15 @@ class Setup:
     precision: str = "auto"
     engine: str = "auto"
     broker: str | None = None  # None: the embedded one
+    real_time: bool = False
 
-    def __post_init__(self) -> None:
-        for spec in self.faults:
-            parse_fault(spec)
+
+@dataclass(frozen=True)
+class Episode:
+    outcome: Outcome
+    lost_share: float  # of the readings
+    missed: int  # commands that did not come in time
+    said: dict[str, Any]  # by `run --json`
 
 
 @dataclass(frozen=True)
@@ -60,39 +69,64 @@ class HardwareLoop:
         )
 
     def run(self, setup: Setup) -> Result:
+        faults = parse_faults(self._bundle, setup.faults)
         chosen = choose(self._bundle, setup.precision, setup.engine).engine
         flags = ["--precision", chosen.precision, "--engine", chosen.name]
-        cases, outcomes, lost = self._bench.cases, [], []
         with nullcontext(setup.broker) if setup.broker else embedded_broker() as url:
-            for case in track(cases, f"Over {setup.link}", len(cases)):
-                outcome, lost_share = self._episode(case, setup, url, flags)
-                outcomes.append(outcome)
-                lost.append(lost_share)
-        trials = self._bench.beside(outcomes)
+            cases = track(self._bench.cases, f"Over {setup.link}", len(self._bench.cases))
+            episodes = [self._episode(case, setup, faults, url, flags) for case in cases]
+        trials, counted = self._bench.beside([e.outcome for e in episodes]), episodes[: self._episodes]
         summary = {
             **summarise(trials[: self._episodes]),
-            "lost_share": float(np.mean(lost[: self._episodes])),
+            "lost_share": float(np.mean([episode.lost_share for episode in counted])),
+            "missed": sum(episode.missed for episode in counted),
+            **{key: sum(e.said[key] for e in counted) for key in ("readings", "rejected", "late", "skipped")},
+            "modes": dict(sum((Counter(episode.said["modes"]) for episode in counted), Counter[str]())),
             "link": setup.link,
+            "real_time": setup.real_time,
             "faults": list(setup.faults),
             "engine": chosen.name,
             "precision": chosen.precision,
         }
         return Result(trials[: self._episodes], trials[self._episodes :], summary)
 
-    def _episode(self, case: Case, setup: Setup, url: str, flags: list[str]) -> tuple[Outcome, float]:
-        faults, sent = [parse_fault(spec) for spec in setup.faults], []
+    def sweep(self, setup: Setup) -> dict[str, Any]:
+        """The paper's ablation: mean cost against the probability of losing a reading. It uses no links."""
+        chosen = choose(self._bundle, setup.precision, setup.engine).engine
+        others, costs = parse_faults(self._bundle, setup.faults), {}
+        cases = self._bench.cases[: self._episodes]
+        for name, kind in ("forecast", Contender), ("hold", Holder):
+            contenders = [
+                kind(self._bundle, chosen.name, chosen.precision, [*others, Drop(p)]) for p in LOSSES
+            ]
+            costs[name] = [
+                float(np.mean([outcome.cost for outcome in in_parallel(each, cases, f"{name}, drop={p}")]))
+                for p, each in zip(LOSSES, contenders, strict=True)
+            ]
+        return {"drop": list(LOSSES), **costs}
+
+    def _episode(
+        self, case: Case, setup: Setup, faults: Sequence[Fault], url: str, flags: list[str]
+    ) -> Episode:
+        manifest, sent = self._bundle.manifest, []
+        flags = flags if setup.real_time else [*flags, "--lockstep"]
         with (
-            Wires(setup.link, url, self._bundle.manifest.sensors, "control") as wires,
+            Wires(setup.link, url, manifest.sensors, "control") as wires,
             _runtime(self._bundle.path, wires.rig_text(), flags) as runtime,
         ):
             wires.await_controller(runtime.check)
+            exchange = (
+                RealTime(wires, runtime.check, manifest.period_s)
+                if setup.real_time
+                else Lockstep(wires, runtime.check)
+            )
 
-            def exchange(reading: Vector) -> Vector:
-                sent.append(reading)
-                wires.send(reading)
-                return wires.receive(runtime.check)
+            def policy(sample: Sample) -> Vector:
+                sent.append(sample.values)
+                return exchange(sample)
 
-            return case.score(case.driver(exchange, faults)), float(np.isnan(sent).mean())
+            outcome = case.score(case.stamped_driver(policy, faults))
+            return Episode(outcome, float(np.isnan(sent).mean()), exchange.missed, runtime.stop())
 
 
 @dataclass(frozen=True)
@@ -102,8 +136,20 @@ class Runtime:
 
     def check(self) -> None:
         if self.process.poll() is not None:
-            said = self.log.read_text(errors="replace").strip()
-            raise ShredError(f"The runtime stopped with status {self.process.returncode}. It said:\n{said}")
+            raise self._failure()
+
+    def stop(self) -> dict[str, Any]:
+        """What it says of its run."""
+        self.process.terminate()
+        try:
+            said: dict[str, Any] = json.loads(self.process.communicate(timeout=STOP_S)[0])
+        except (subprocess.TimeoutExpired, ValueError) as error:
+            raise self._failure() from error
+        return said
+
+    def _failure(self) -> ShredError:
+        said = self.log.read_text(errors="replace").strip()
+        return ShredError(f"The runtime failed, with status {self.process.returncode}. It said:\n{said}")
 
 
 @contextmanager
@@ -112,17 +158,23 @@ def _runtime(bundle: Path, rig_text: str, flags: list[str]) -> Iterator[Runtime]
     with tempfile.TemporaryDirectory(prefix="shred-hil-") as folder:
         rig, log = Path(folder, "rig.toml"), Path(folder, "log")
         rig.write_text(rig_text, encoding="utf-8")
-        command = [sys.executable, "-m", "shred_edge", "run", str(bundle.resolve()), "--rig", str(rig)]
-        with log.open("wb") as output:
-            process = subprocess.Popen(
-                [*command, "--lockstep", *flags], stdout=output, stderr=output, cwd=folder
-            )
-        try:
-            yield Runtime(process, log)
-        finally:
-            process.terminate()
+        command = [
+            sys.executable,
+            "-m",
+            "shred_edge",
+            "run",
+            str(bundle.resolve()),
+            "--rig",
+            str(rig),
+            "--json",
+        ]
+        with (
+            log.open("wb") as errors,
+            subprocess.Popen(
+                [*command, *flags], stdout=subprocess.PIPE, stderr=errors, cwd=folder
+            ) as process,
+        ):
             try:
-                process.wait(STOP_S)
-            except subprocess.TimeoutExpired:
+                yield Runtime(process, log)
+            finally:
                 process.kill()
-                process.wait()

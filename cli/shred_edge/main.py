@@ -1,6 +1,7 @@
 """The `shred-edge` command."""
 
 import argparse
+import contextlib
 import logging
 import os
 import sys
@@ -67,7 +68,8 @@ class _Stderr(logging.Handler):
     """It looks up sys.stderr each time, because a progress bar replaces it."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        print(self.format(record), file=sys.stderr, flush=True)
+        with contextlib.suppress(OSError):  # a log on a full disk is no reason to stop controlling
+            print(self.format(record), file=sys.stderr, flush=True)
 
 
 def _log_to_stderr() -> None:

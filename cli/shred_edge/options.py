@@ -6,6 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from shred_bridge.errors import InputError
+
 
 def add_bundle(parser: ArgumentParser) -> None:
     parser.add_argument("bundle", type=Path, metavar="BUNDLE", help="a .shred file from `export`")
@@ -32,6 +34,11 @@ def add_json(parser: ArgumentParser) -> None:
 
 def show(args: Namespace, result: Any, text: str) -> None:
     print(json.dumps(result, indent=2) if args.json else text)
+
+
+def refuse_to_overwrite(out: Path, *inputs: Path | None) -> None:
+    if out.exists() and any(path and path.exists() and out.samefile(path) for path in inputs):
+        raise InputError(f"{out}: is also an input, which would be lost. Name another file to write.")
 
 
 def at_least(least: int) -> Callable[[str], int]:

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from shred_bridge.errors import InputError
+from shred_bridge.stamps import MOST_LATE, Dated
 from shred_runtime.bundle import Bundle
 from shred_runtime.controller import Controller
 from shred_runtime.engines import open_engine
+from shred_runtime.pilot import Given, Pilot, Tick
 from shred_runtime.stepper import Stepper
 from shred_sim import rollout
 from shred_sim.catalogue import Draw, PlantSpec
-from shred_sim.faults import Fault, Injector
+from shred_sim.faults import Fault, Injector, Sample, parse_fault
 from shred_sim.parallel import in_parallel
 from shred_sim.plant import Vector
 from shred_sim.rollout import Outcome
@@ -33,6 +35,10 @@ class Case:
         return drawn if self.landmark is None else np.array(self.landmark)
 
     def driver(self, policy: Callable[[Vector], Vector], faults: Sequence[Fault]) -> rollout.Driver:
+        return self.stamped_driver(lambda sample: policy(sample.values), faults)
+
+    def stamped_driver(self, policy: Callable[[Sample], Vector], faults: Sequence[Fault]) -> rollout.Driver:
+        """For a policy that is told which step each reading is from."""
         injector = Injector(faults, self.spec.build().period_s, self.draw.rng("faults"))
         return lambda _, reading: policy(injector(reading))
 
@@ -57,11 +63,40 @@ class Contender:
     precision: str
     faults: Sequence[Fault] = ()
 
+    def stepper(self) -> Stepper:
+        return Stepper(self.bundle, open_engine(self.bundle, self.engine, self.precision))
+
     def controller(self) -> Controller:
-        return Controller(Stepper(self.bundle, open_engine(self.bundle, self.engine, self.precision)))
+        return Controller(self.stepper())
 
     def __call__(self, case: Case) -> Outcome:
-        return case.score(case.driver(self.controller().step, self.faults))
+        return self.fly(case)[0]
+
+    def fly(self, case: Case) -> tuple[Outcome, list[Tick]]:
+        """Through the pilot, as in a lockstep `run`."""
+        pilot, ticks = Pilot(self.stepper()), list[Tick]()
+
+        def policy(sample: Sample) -> Vector:
+            age, time_s = len(ticks) - sample.step, len(ticks) * pilot.manifest.period_s
+            late = [Dated(age, *pair) for pair in enumerate(sample.values.tolist()) if 0 < age <= MOST_LATE]
+            reading = sample.lost() if age else sample
+            ticks.append(pilot.step(Given(time_s, reading.values.tolist(), late)))
+            return ticks[-1].commands["control"]
+
+        return case.score(case.stamped_driver(policy, self.faults)), ticks
+
+
+class Holder(Contender):
+    """The usual way, to compare with: the last value stands for a missing one, and all are believed."""
+
+    def __call__(self, case: Case) -> Outcome:
+        controller, held = self.controller(), np.full(len(self.bundle.manifest.sensors), np.nan)
+
+        def policy(reading: Vector) -> Vector:
+            np.copyto(held, reading, where=np.isfinite(reading))
+            return controller.step(held)
+
+        return case.score(case.driver(policy, self.faults))
 
 
 class Bench:
@@ -116,6 +151,13 @@ def bundle_plant(bundle: Bundle) -> PlantSpec:
             "Check it with `evaluate` or `replay`, or train on data from `generate`."
         )
     return spec
+
+
+def parse_faults(bundle: Bundle, specs: Sequence[str]) -> list[Fault]:
+    manifest = bundle.manifest
+    measured = manifest.calibration
+    spreads = [trust.spread for trust in measured.sensors] if measured else manifest.scaling["scale"]
+    return [parse_fault(spec, dict(zip(manifest.sensors, spreads, strict=True))) for spec in specs]
 
 
 def _baselines(case: Case) -> tuple[Outcome, Outcome]:

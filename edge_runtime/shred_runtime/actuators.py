@@ -25,32 +25,38 @@ class Actuators:
             actuators = list(rigfile.actuators.values())
         where = spans(bundle.manifest.controls)
         self._drives = {
-            a.name: _Drive(a, where[a.output], _fold(a, bundle, controls[a.output]), bundle.manifest.period_s)
-            for a in actuators
+            a.name: _Drive(a, where[a.output], _fold(a, bundle, controls[a.output])) for a in actuators
         }
         self.widths = {name: drive.width for name, drive in self._drives.items()}
+        self.resting = True  # the last values given were the safe ones
+        self._period_s = bundle.manifest.period_s
 
-    def command(self, coefficients: Float32) -> dict[str, Float32]:
-        """`coefficients`: those of every control output, side by side. If any value is not finite, safe."""
+    def command(self, coefficients: Float32, elapsed_s: float = np.inf) -> dict[str, Float32]:
+        """`coefficients`: those of every control output, side by side. If any value is not finite, safe.
+
+        An early tick may slew only for the time that has elapsed, and a late one only for a period.
+        """
         with np.errstate(over="ignore", invalid="ignore"):
             wanted = {name: drive.decode(coefficients) for name, drive in self._drives.items()}
         if not all(np.isfinite(values).all() for values in wanted.values()):
             return self.safe()
-        return {name: drive.move_towards(wanted[name]) for name, drive in self._drives.items()}
+        self.resting, elapsed_s = False, min(elapsed_s, self._period_s)
+        return {name: drive.move_towards(wanted[name], elapsed_s) for name, drive in self._drives.items()}
 
     def safe(self) -> dict[str, Float32]:
         """At once, whatever the slew limit, which then counts from here."""
+        self.resting = True
         return {name: drive.rest() for name, drive in self._drives.items()}
 
 
 class _Drive:
-    def __init__(self, actuator: Actuator, span: slice, matrix: Float32 | None, period_s: float) -> None:
+    def __init__(self, actuator: Actuator, span: slice, matrix: Float32 | None) -> None:
         self.width = span.stop - span.start if matrix is None else matrix.shape[1]
         self._span = span
         self._matrix = matrix
         self._min, self._max = -_at_most(-actuator.min), _at_most(actuator.max)
         self._bounded = bool(np.isfinite([actuator.min, actuator.max]).any())
-        self._stride = actuator.slew * period_s
+        self._slew = actuator.slew
         self._safe = np.full(self.width, actuator.safe, np.float32).clip(self._min, self._max)
         self._last = self._safe
 
@@ -58,16 +64,14 @@ class _Drive:
         ours = coefficients[self._span]
         return ours.astype(np.float32) if self._matrix is None else ours @ self._matrix
 
-    def move_towards(self, values: Float32) -> Float32:
+    def move_towards(self, values: Float32, elapsed_s: float) -> Float32:
         if self._bounded:
             values = np.minimum(np.maximum(values, self._min), self._max)
-        if self._stride < np.inf:
+        if self._slew < np.inf:
             # In float64, and rounded towards the last command, so that rounding cannot exceed the limit.
-            last = self._last.astype(np.float64)
-            values = np.minimum(np.maximum(values, last - self._stride), last + self._stride).astype(
-                np.float32
-            )
-            np.nextafter(values, self._last, out=values, where=abs(values - last) > self._stride)
+            last, stride = self._last.astype(np.float64), self._slew * elapsed_s
+            values = np.minimum(np.maximum(values, last - stride), last + stride).astype(np.float32)
+            np.nextafter(values, self._last, out=values, where=abs(values - last) > stride)
             self._last = values.copy()
         return values
 

@@ -1,35 +1,44 @@
 """The control loop. It owns time; the rig owns bytes, and the pilot decides."""
 
 import time
+from collections.abc import Callable, Sequence
 
 from shred_bridge.rig import Rig
-from shred_runtime.pilot import Pilot
-from shred_runtime.record import CsvRecord
+from shred_runtime.pacing import Pace
+from shred_runtime.pilot import Given, Pilot, Tick
 
 ATTENTION_S = 0.1  # the longest wait between two looks at whether to stop
 
 
 class Loop:
-    def __init__(self, rig: Rig, pilot: Pilot, record: CsvRecord | None = None) -> None:
-        self.rig, self.pilot, self.record = rig, pilot, record
-        self.period_s = pilot.stepper.bundle.manifest.period_s
+    """`observers` are told of each tick once its command has left. None of them may block."""
+
+    def __init__(
+        self,
+        rig: Rig,
+        pilot: Pilot,
+        observers: Sequence[Callable[[Tick], None]] = (),
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self.rig, self.pilot, self.observers = rig, pilot, observers
         self.ticks = self.skipped = 0
+        self._period_s, self._clock = pilot.manifest.period_s, clock
         self._announced = ""
-        self._stopping = False
+        self._stopping = self._resuming = False
 
     def tick(self, time_s: float) -> None:
-        tick = self.pilot.act(self.rig.latest())
+        tick = self.pilot.act(self._take(time_s))
         self.rig.send(tick.commands)
         self.pilot.advance()
         self._announce(tick.mode)
-        if self.record:
-            self.record.add(self.ticks, time_s, tick)
+        for observe in self.observers:
+            observe(tick)
         self.ticks += 1
 
     def run(self, lockstep: bool = False) -> None:
         """Until `stop`. However it ends, the actuators are left at their safe values."""
-        self._announce(self.pilot.mode)
         try:
+            self._announce(self.pilot.mode)
             self._follow_readings() if lockstep else self._follow_clock()
         finally:
             self.rig.send(self.pilot.actuators.safe())
@@ -39,23 +48,33 @@ class Loop:
         """May be called from a signal handler: the tick in hand is finished first."""
         self._stopping = True
 
+    def resume(self) -> None:
+        """Ask to leave `safe`. May be called from a signal handler."""
+        self._resuming = True
+
+    def _take(self, time_s: float) -> Given:
+        if resume := self._resuming:
+            self._resuming = False
+        # To the microsecond, as a record holds it, since slew limits depend on it.
+        return Given(round(time_s, 6), *self.rig.take(), resume)
+
     def _follow_readings(self) -> None:
         while not self._stopping:
             if self.rig.wait(ATTENTION_S):
-                self.tick(self.ticks * self.period_s)
+                self.tick(self.ticks * self._period_s)
 
     def _follow_clock(self) -> None:
-        start, slot = time.monotonic(), 0
+        start_s = self._clock()
+        pace = Pace(self._period_s, start_s)
         while not self._stopping:
-            now = time.monotonic() - start
-            if now < slot * self.period_s:
-                self.rig.idle(min(slot * self.period_s - now, ATTENTION_S))
+            if (now_s := self._clock()) < pace.opens_s:
+                self.rig.idle(min(pace.opens_s - now_s, ATTENTION_S))
                 continue
-            # Slots that have gone by are skipped: a burst of late commands would be worse than none.
-            due = max(slot, round(now / self.period_s))
-            self.skipped += due - slot
-            self.tick(now)
-            slot = due + 1
+            arrival = self.rig.await_arrival(min(pace.deadline_s - now_s, ATTENTION_S))
+            if (now_s := self._clock()) >= pace.deadline_s or arrival:
+                self.tick(now_s - start_s)
+                pace.ticked(now_s, arrival)
+                self.skipped = pace.skipped
 
     def _announce(self, mode: str) -> None:
         if mode != self._announced:

@@ -28,6 +28,25 @@ class Variant:
 
 
 @dataclass(frozen=True)
+class Trust:
+    """How one healthy sensor behaved on validation episodes, in its own units."""
+
+    spread: float  # its standard deviation
+    spike: float | None  # further than this from the forecast, a reading is in doubt. None: never
+    repeats: int | None  # with more repeats of one value than this, it may be stuck. None: never
+    usual: float  # its median distance from the forecast
+    budget: int  # steps for which the forecast can stand in for it alone
+
+
+@dataclass(frozen=True)
+class Calibration:
+    sensors: list[Trust]
+    budget: int  # steps for which the forecast can stand in for every sensor
+    opening_budget: int  # the same, for a clean window that has had fewer than `settling` readings
+    settling: int
+
+
+@dataclass(frozen=True)
 class Manifest:
     sensors: list[str]
     outputs: list[Output]  # controls first
@@ -39,6 +58,7 @@ class Manifest:
     variants: dict[str, Variant] = field(default_factory=dict)
     scores: dict[str, Any] = field(default_factory=dict)
     provenance: dict[str, Any] = field(default_factory=dict)
+    calibration: Calibration | None = None  # None, as in training: no screening and no blind budget
 
     @property
     def controls(self) -> list[Output]:
@@ -50,9 +70,13 @@ class Manifest:
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "Manifest":
-        known = {key: data[key] for key in cls.__dataclass_fields__}
+        known = {key: data[key] for key in cls.__dataclass_fields__ if key in data}
         known["outputs"] = [Output(**output) for output in data["outputs"]]
         known["variants"] = {name: Variant(**variant) for name, variant in data["variants"].items()}
+        if measured := data.get("calibration"):
+            known["calibration"] = Calibration(
+                **measured | {"sensors": [Trust(**t) for t in measured["sensors"]]}
+            )
         return cls(**known)
 
 

@@ -1,19 +1,45 @@
-"""From a tick's reading to what the actuators get, and the mode that says on what grounds."""
+"""From a tick's reading to what the actuators get, and the mode that says on what grounds.
 
+waiting ──every sensor heard──▶ live ⇄ partial ⇄ blind ──budget spent──▶ safe
+   ▲                              ▲                                       │ │
+   │                              └──every sensor heard again, if "auto"──┘ │
+   └───────────────────────────────a request────────────────────────────────┘
+"""
+
+import math
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from shred_bridge.stamps import Dated
+from shred_bridge.wiring import RigFile
 from shred_runtime.actuators import Actuators
 from shred_runtime.arrays import Float32, Float64
+from shred_runtime.budget import Budget
+from shred_runtime.screening import Screen, Track, Verdict
 from shred_runtime.stepper import Stepper
+from shred_runtime.timeline import Timeline
 
 Mode = Literal["waiting", "live", "partial", "blind", "safe"]
 
+TARDY = 0.75  # of a period. A tick that is later than this follows a step that had none
+MOST_SKIPPED = 64  # steps to make up with forecasts. More would only cause the next overrun
+
+
+class Given(NamedTuple):
+    """All that a tick depends on, and so all that a record needs in order to replay it."""
+
+    time_s: float
+    reading: Sequence[float]  # what the link delivered, NaN where nothing
+    late: Sequence[Dated] = ()
+    resume: bool = False  # an operator has asked to leave `safe`
+
 
 class Tick(NamedTuple):
+    given: Given
     mode: Mode
-    reading: Float64  # what the link delivered, NaN where nothing
+    verdicts: list[Verdict]
     used: Float64  # what the policy was given, NaN where it was not asked
     commands: dict[str, Float32]
 
@@ -21,22 +47,96 @@ class Tick(NamedTuple):
 class Pilot:
     """Pure, like the stepper, so that a replay gives what the run gave."""
 
-    def __init__(self, stepper: Stepper, actuators: Actuators) -> None:
-        self.stepper, self.actuators = stepper, actuators
+    def __init__(self, stepper: Stepper, rigfile: RigFile | None = None) -> None:
+        self.stepper, self.rigfile, self.manifest = stepper, rigfile, stepper.bundle.manifest
+        self.actuators = Actuators(stepper.bundle, rigfile)
+        self.screen, self.budget = Screen(self.manifest, rigfile), Budget(self.manifest, rigfile)
+        self.automatic = rigfile is None or rigfile.safety.resume == "auto"
         self.mode: Mode = "waiting"
-        self._heard = np.full(len(stepper.bundle.manifest.sensors), np.nan)
+        self.reason = ""  # why it last went safe
+        self._timeline = Timeline(stepper, self.screen)
+        self._roll = [Track()] * len(self.manifest.sensors)  # who has been heard, while not in control
+        self._time_s = -math.inf
 
-    def act(self, reading: Float64) -> Tick:
-        known = np.isfinite(reading)
-        if self.mode == "waiting":
-            used = self._heard = np.where(known, reading, self._heard)
-            if np.isnan(used).any():
-                return Tick("waiting", reading, np.full_like(used, np.nan), self.actuators.safe())
-        else:
-            used = np.where(known, reading, self.stepper.forecast)
-        self.mode = "live" if known.all() else "partial" if known.any() else "blind"
-        return Tick(self.mode, reading, used, self.actuators.command(self.stepper.act(used)))
+    @property
+    def in_control(self) -> bool:
+        return self.mode not in ("waiting", "safe")
+
+    def act(self, given: Given) -> Tick:
+        elapsed_s, self._time_s = max(given.time_s - self._time_s, 0.0), given.time_s
+        skipped = int(min(max(elapsed_s / self.manifest.period_s - TARDY, 0), 1e9))
+        if self.in_control:
+            self._catch_up(skipped, given.late)
+        elif given.resume and self.mode == "safe":
+            self.mode, self._roll = "waiting", [Track()] * len(self._roll)
+        if self.in_control:
+            return self._steer(given, list(given.reading), elapsed_s)
+        self._call_roll(given, skipped)
+        if (self.automatic or self.mode == "waiting") and self._all_present():
+            return self._steer(given, [track.believed for track in self._roll], elapsed_s)
+        return self._rest(given, self._roll)
 
     def advance(self) -> None:
-        if self.mode != "waiting":
-            self.stepper.advance()
+        if self.in_control:
+            self._timeline.advance()
+
+    def step(self, given: Given) -> Tick:
+        tick = self.act(given)
+        self.advance()
+        return tick
+
+    def unheard(self) -> list[str]:
+        """While not in control: the sensors that have no recent reading."""
+        rows = zip(self.manifest.sensors, self._roll, strict=True)
+        return [
+            name for name, track in rows if math.isnan(track.believed) or track.absent > self.budget.joint
+        ]
+
+    def _steer(self, given: Given, reading: list[float], elapsed_s: float) -> Tick:
+        used, coefficients = self._timeline.act(reading)
+        tracks = self._timeline.tracks
+        reason = self.budget.overdrawn(tracks)
+        if not reason:
+            commands = self.actuators.command(coefficients, elapsed_s)
+            reason = "the policy gave a value that is not a number" if self.actuators.resting else ""
+        if reason:
+            self._give_up(reason)
+            return self._rest(given, tracks)
+        verdicts = [track.verdict for track in (tracks if self.in_control else self._roll)]
+        good = verdicts.count("good")
+        self.mode = "live" if good == len(verdicts) else "partial" if good else "blind"
+        return Tick(given, self.mode, verdicts, used, commands)
+
+    def _rest(self, given: Given, tracks: Sequence[Track]) -> Tick:
+        verdicts = [track.verdict for track in tracks]
+        return Tick(given, self.mode, verdicts, np.full(len(tracks), np.nan), self.actuators.safe())
+
+    def _catch_up(self, skipped: int, late: Sequence[Dated]) -> None:
+        if skipped > min(self.budget.joint, MOST_SKIPPED):
+            self._give_up(f"the loop stood still for {skipped} steps")
+        else:
+            self._timeline.skip(skipped)
+            self._timeline.revise(late)
+
+    def _give_up(self, reason: str) -> None:
+        """Everything is forgotten but which sensors are stuck: those are not heard until they move."""
+        self.mode, self.reason = "safe", reason
+        self._roll = [Track(heard=track.heard, stuck=track.stuck) for track in self._timeline.tracks]
+        self._timeline.reset()
+
+    def _call_roll(self, given: Given, skipped: int) -> None:
+        roll = [track._replace(verdict="missing", absent=track.absent + 1 + skipped) for track in self._roll]
+        fresh = [Dated(0, sensor, value) for sensor, value in enumerate(given.reading)]
+        for age, sensor, value in [*given.late, *fresh]:
+            track = roll[sensor]
+            if track.stuck and value == track.heard:
+                roll[sensor] = track._replace(verdict="stuck")
+            elif abs(value) < self.screen.sieves[sensor].largest and (
+                math.isnan(track.believed) or age < track.absent
+            ):
+                roll[sensor] = Track("missing" if age else "good", value, value, absent=age)
+        self._roll = roll
+
+    def _all_present(self) -> bool:
+        heard = not any(math.isnan(track.believed) for track in self._roll)
+        return heard and not self.budget.overdrawn(self._roll)

@@ -1,28 +1,111 @@
-"""The CSV record: one row a tick. It is valid input for `replay` and for `train`."""
+"""The CSV record, one row a tick, and what the two formats of record have in common."""
 
 import csv
+import io
+import logging
 import math
-from collections.abc import Mapping, Sequence
-from typing import TextIO
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO, NamedTuple, Protocol
 
-from shred_runtime.pilot import Tick
-from shred_runtime.table import guard
+import numpy as np
+
+from shred_bridge.errors import InputError
+from shred_bridge.wiring import RigFile
+from shred_runtime.arrays import Float32, Float64
+from shred_runtime.manifest import Manifest
+from shred_runtime.pilot import Given, Pilot, Tick
+from shred_runtime.table import Table, guard
+
+log = logging.getLogger(__name__)
 
 
-class CsvRecord:
-    def __init__(self, file: TextIO, sensors: Sequence[str], widths: Mapping[str, int]) -> None:
+class Writer(Protocol):
+    def add(self, step: int, tick: Tick) -> None: ...
+
+    def flush(self) -> None:
+        """Hand the system all that has been added, in a form that can be read if nothing follows."""
+
+    def finish(self) -> None: ...
+
+
+class Entry(NamedTuple):
+    step: int
+    given: Given
+    commands: dict[str, Float32]  # that were sent, if the log has them
+
+
+@dataclass(frozen=True)
+class Log:
+    """Something to replay, with the settings under which it was made where it holds them."""
+
+    entries: Iterable[Entry]
+    rigfile: RigFile | None = None
+    precision: str = "auto"
+
+
+class CsvWriter:
+    def __init__(self, file: BinaryIO, pilot: Pilot) -> None:
         self._file = file
         names = ["step", "time", "mode"]
-        for name in sensors:
+        for name in pilot.manifest.sensors:
             names += [name, f"{name}.used"]
-        for name, width in widths.items():
+        for name, width in pilot.actuators.widths.items():
             names += [name] if width == 1 else [f"{name}[{index}]" for index in range(width)]
-        csv.writer(file, lineterminator="\n").writerow(map(guard, names))
+        header = io.StringIO()
+        csv.writer(header, lineterminator="\n").writerow(map(guard, names))
+        file.write(header.getvalue().encode())
 
-    def add(self, step: int, time_s: float, tick: Tick) -> None:
-        cells = [str(step), f"{time_s:.6f}", tick.mode]
-        for pair in zip(tick.reading.tolist(), tick.used.tolist(), strict=True):
+    def add(self, step: int, tick: Tick) -> None:
+        cells = [str(step), f"{tick.given.time_s:.6f}", tick.mode]
+        for pair in zip(tick.given.reading, tick.used.tolist(), strict=True):
             cells += [repr(value) if math.isfinite(value) else "" for value in pair]
         for values in tick.commands.values():
             cells += [f"{value:.9g}" for value in values.tolist()]
-        self._file.write(",".join(cells) + "\n")
+        self._file.write(f"{','.join(cells)}\n".encode())
+
+    def flush(self) -> None:
+        self._file.flush()
+
+    def finish(self) -> None:
+        self.flush()
+
+
+def read_csv(path: Path, manifest: Manifest) -> Log:
+    """Any log with a column for each sensor, one row a step. A record also has its times and commands."""
+    table = Table.open(path)
+    sensors = [table.column(name) for name in manifest.sensors]
+    if table.names[:3] != ["step", "time", "mode"] or f"{table.names[sensors[0]]}.used" not in table.names:
+        readings = enumerate(table.read(sensors)[0])
+        return Log(Entry(k, Given(round(k * manifest.period_s, 6), row.tolist()), {}) for k, row in readings)
+
+    first = max(index for index, name in enumerate(table.names) if name.endswith(".used")) + 1
+    actuators = list(dict.fromkeys(_actuator(name) for name in table.names[first:] if name))
+    groups = [[0, 1], sensors, *map(table.field, actuators)]
+    values, lines = table.read([column for group in groups for column in group])
+    if (bad := ~np.isfinite(values[:, :2]).all(axis=1)).any():
+        raise InputError(f"{path}: line {lines[bad.argmax()]} has no step or no time. Mend or remove it.")
+    if len(values) > 1 and not 0.5 < np.median(np.diff(values[:, 1])) / manifest.period_s < 1.5:
+        log.warning("%s: its rows are not %g s apart. Each counts as one step.", path, manifest.period_s)
+        values[:, 1] = np.arange(len(values)) * manifest.period_s
+    ends = np.cumsum([len(group) for group in groups[:-1]])
+
+    def entry(row: Float64) -> Entry:
+        (step, time_s), reading, *commands = np.split(row, ends)
+        sent = {name: command.astype(np.float32) for name, command in zip(actuators, commands, strict=True)}
+        return Entry(int(step), Given(float(time_s), reading.tolist()), sent)
+
+    return Log(map(entry, values))
+
+
+def _actuator(column: str) -> str:
+    return column.rpartition("[")[0] if column.endswith("]") and column[-2].isdigit() else column
+
+
+def is_csv(path: Path) -> bool:
+    return path.suffix.lower() == ".csv"
+
+
+def older_part(path: Path) -> Path:
+    return path.with_name(f"{path.stem}.1{path.suffix}")

@@ -1,28 +1,79 @@
-"""Logged readings through the same pilot as a live run."""
+"""Logged readings through the same pilot as a live run, beside the commands that were sent then."""
 
-from collections import Counter
+import logging
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from shred_bridge.errors import InputError
+from shred_runtime.arrays import Float32
 from shred_runtime.atomic import new_file
+from shred_runtime.commentary import Commentary
+from shred_runtime.manifest import Manifest
+from shred_runtime.metrics import Errors
 from shred_runtime.pilot import Pilot
-from shred_runtime.record import CsvRecord
-from shred_runtime.table import Table
+from shred_runtime.record import CsvWriter, Log, read_csv
+from shred_runtime.recorder import writer_for
+
+MCAP_MAGIC = b"\x89MCAP"
+
+log = logging.getLogger(__name__)
 
 
-def replay(pilot: Pilot, source: Path, out: Path) -> dict[str, int]:
-    """Write the record that these readings would have made. Returns how many steps each mode had."""
-    manifest = pilot.stepper.bundle.manifest
-    table = Table.open(source)
-    readings, _ = table.read([table.column(name) for name in manifest.sensors])
-    if out.exists() and out.samefile(source):
-        raise InputError(f"{out}: is also the input, which would be lost. Give --out another name.")
-    modes: Counter[str] = Counter()
-    with new_file(out) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-        record = CsvRecord(file, manifest.sensors, pilot.actuators.widths)
-        for step, reading in enumerate(readings):
-            tick = pilot.act(reading)
-            pilot.advance()
-            record.add(step, step * manifest.period_s, tick)
-            modes[tick.mode] += 1
-    return dict(modes)
+@dataclass
+class Difference:
+    """Of one actuator's commands, from those in the record."""
+
+    largest: float = 0.0
+    step: int | None = None  # at which it is largest
+    errors: Errors = field(default_factory=Errors)
+
+    def add(self, step: int, recorded: Float32, replayed: Float32) -> None:
+        self.errors.add(recorded, replayed)
+        if (gap := float(np.abs(replayed.astype(np.float64) - recorded).max())) > self.largest:
+            self.largest, self.step = gap, step
+
+    def to_json(self) -> dict[str, Any]:
+        return {"largest": self.largest, "step": self.step, "relative_l2": self.errors.relative_l2}
+
+
+def read_log(path: Path, manifest: Manifest) -> Log:
+    try:
+        with path.open("rb") as file:
+            head = file.read(len(MCAP_MAGIC))
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
+    if head != MCAP_MAGIC and path.suffix.lower() != ".mcap":
+        return read_csv(path, manifest)
+    from shred_runtime.flight import read_mcap
+
+    return read_mcap(path, manifest)
+
+
+def replay(pilot: Pilot, source: Path, logged: Log, out: Path) -> tuple[Commentary, dict[str, Difference]]:
+    """Write the record that these readings would have made."""
+    commentary, differences, expected = Commentary(pilot), dict[str, Difference](), 0
+    with new_file(out) as scratch, scratch.open("wb") as file:
+        writer = writer_for(out, pilot)(file) if out.suffix.lower() == ".mcap" else CsvWriter(file, pilot)
+        for step, given, recorded in logged.entries:
+            if step > expected:
+                message = (
+                    "%s: lacks the ticks from %d to %d, so the commands that follow may differ for a time."
+                )
+                log.warning(message, source, expected, step - 1)
+            tick, expected = pilot.step(given), step + 1
+            writer.add(step, tick)
+            commentary(tick)
+            for name, command in tick.commands.items():
+                if (
+                    name in recorded
+                    and recorded[name].shape == command.shape
+                    and np.isfinite(recorded[name]).all()
+                ):
+                    differences.setdefault(name, Difference()).add(step, recorded[name], command)
+        if not commentary.modes:
+            raise InputError(f"{source}: holds no whole tick. Record for longer than a second.")
+        writer.finish()
+    return commentary, differences

@@ -40,8 +40,7 @@ class Stepper:
 
     def act(self, reading: Float64) -> Float32:
         """reading: (sensors,), NaN where missing. Returns the coefficients of the control outputs."""
-        scaled = (reading - self._offset) / self._scale
-        self._row = np.where(np.abs(scaled) < LARGEST, scaled, self.memory.forecast).astype(np.float32)
+        self._row = self._filled(reading)
         return self.engine.act(self._row, self.memory)
 
     def advance(self) -> None:
@@ -49,6 +48,10 @@ class Stepper:
             raise RuntimeError("advance() needs an act() before it. Or call step(), which does both.")
         self.memory = self.engine.advance(self._row, self.memory)
         self._row = None
+
+    def absorb(self, reading: Float64) -> None:
+        """Take in a step whose time for a command has passed."""
+        self.memory = self.engine.advance(self._filled(reading), self.memory)
 
     @property
     def forecast(self) -> Float64:
@@ -69,3 +72,7 @@ class Stepper:
             rows.append((coefficients, forecast, self.memory.latent[0]))
         self.reset()
         return Trace(*map(np.stack, zip(*rows, strict=True)))
+
+    def _filled(self, reading: Float64) -> Float32:
+        scaled = (reading - self._offset) / self._scale
+        return np.where(np.abs(scaled) < LARGEST, scaled, self.memory.forecast).astype(np.float32)

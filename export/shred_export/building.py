@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from shred_bridge.errors import ShredError
+from shred_export.calibration import calibrate
 from shred_export.lowering import to_tflite
 from shred_export.quantisation import quantise
 from shred_export.tracing import step_graphs
@@ -63,10 +64,12 @@ def build_bundle(run: Run, path: Path) -> Bundle:
     }
     bundle = replace(bundle, members=members)
     variants, errors = _measure(bundle, model, run.validation)
+    exact = Stepper(bundle, open_engine(bundle, "litert", "float32"))
     described = run.manifest()
     manifest = replace(
         described,
         variants=variants,
+        calibration=calibrate(exact, [readings for readings, _ in run.validation]),
         scores={**described.scores, "validation": errors, "closed_loop": None},
         provenance={**described.provenance, "exported_by": version("shred-edge"), "torch": version("torch")},
     )

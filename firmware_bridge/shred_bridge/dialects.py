@@ -13,7 +13,7 @@ from shred_bridge.frames import Frame, Greeting, Kind
 from shred_bridge.intake import Splitter
 from shred_bridge.link import Duty, LinkDown, LinkRefused
 from shred_bridge.payloads import Commands, Template, format_numbers, pack
-from shred_bridge.wiring import SerialSettings
+from shred_bridge.wiring import SEQUENCE, SerialSettings
 
 MAX_LINE = 1 << 14
 ANSWER_S = 1.0
@@ -102,9 +102,10 @@ class Lines:
 class Frames:
     def __init__(self, settings: SerialSettings, duty: Duty) -> None:
         self._duty = duty
+        self._counters = [sensor.name for sensor in duty.sensors if sensor.field == SEQUENCE]
         self._places = positions(duty.sensors)
         for sensor in duty.sensors:
-            if sensor.name not in self._places:
+            if sensor.name not in self._places and sensor.name not in self._counters:
                 raise InputError(f'the place of sensor "{sensor.name}" is taken. Give its field as a number.')
         self._sensors = settings.columns or max(self._places.values(), default=-1) + 1
         self._commands = sum(duty.widths.values())
@@ -114,7 +115,7 @@ class Frames:
             )
         self._readings = struct.Struct(f"<{self._sensors}f")
         self._patience_s = GREETING_WITHIN_S + (settings.boot_s or 0)
-        self._sent = 0
+        self._sent = self._count = 0
         self._received: int | None = None
         self.reading_size = self._readings.size + frames.OVERHEAD + 3 if self._sensors else 0
         self.ready = self.awake = False
@@ -191,6 +192,9 @@ class Frames:
                 raise Unreadable("out of order", "it is no newer than the last")
             if lost := (frame.sequence - self._received - 1) & 0xFFFF:
                 self._duty.drops.add("lost", "frames on the way here", lost)
+        # Past its 16 bits. A restart takes it back, which is how the sender's clock is seen to be new.
+        self._count = frame.sequence if self._received is None else self._count + lost + 1
         self._received = frame.sequence
         values = self._readings.unpack(frame.body)
-        return {name: values[place] for name, place in self._places.items()}
+        report = {name: values[place] for name, place in self._places.items()}
+        return report | dict.fromkeys(self._counters, float(self._count))

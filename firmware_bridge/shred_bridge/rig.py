@@ -1,5 +1,6 @@
 """A bench's links, as the loop sees them: an array of readings in, named commands out."""
 
+import math
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,9 +10,10 @@ from numpy.typing import NDArray
 
 from shred_bridge.drops import Drops
 from shred_bridge.errors import InputError, suggest
-from shred_bridge.inbox import Newest, Steps
+from shred_bridge.inbox import Arrival, Delivery, Newest, Steps
 from shred_bridge.link import Duty, Link, LinkDown, LinkRefused
 from shred_bridge.pump import Pump
+from shred_bridge.stamps import with_stamps
 from shred_bridge.wiring import BrokerSettings, RigFile, SerialSettings
 
 START_S = 3.0
@@ -41,13 +43,14 @@ class Rig:
         self._lockstep = lockstep
         self._drain_s = min(period_s / 4, 0.05)
         self._drops = {name: Drops(name) for name in rigfile.links}
-        self._inbox = (Steps if lockstep else Newest)([rigfile.sensors[n] for n in sensors], self._drops)
+        wired = [rigfile.sensors[name] for name in sensors]
+        self._inbox = (Steps if lockstep else Newest)(wired, self._drops, period_s)
         self._links: list[Link] = []
         self._commanded: list[Link] = []
         for name, settings in rigfile.links.items():
             actuators = [a for a in rigfile.actuators.values() if a.link == name and a.name in widths]
             duty = Duty(
-                sensors=[sensor for sensor in rigfile.sensors.values() if sensor.link == name],
+                sensors=with_stamps([sensor for sensor in rigfile.sensors.values() if sensor.link == name]),
                 actuators=actuators,
                 widths={actuator.name: widths[actuator.name] for actuator in actuators},
                 period_s=period_s,
@@ -80,8 +83,8 @@ class Rig:
     def __exit__(self, *exception: object) -> None:
         self._pump.stop(LOCKSTEP_PATIENCE_S if self._lockstep else FLUSH_S)
 
-    def latest(self) -> NDArray[np.float64]:
-        """Each sensor's newest valid value since the last call, or NaN. In lockstep, the oldest step."""
+    def take(self) -> Delivery:
+        """Each sensor's newest valid value since the last call, by step. In lockstep, the oldest step."""
         pump = self._pump
         with pump.lock:
             give_up_s = time.monotonic() + self._drain_s
@@ -89,11 +92,25 @@ class Rig:
                 pass
             for link in self._links:
                 pump.attempt(link, link.tick)
-            return np.array(self._inbox.take())
+            return self._inbox.take()
+
+    def latest(self) -> NDArray[np.float64]:
+        """As `take`, for a listener that cannot go back: a late value stands for this step."""
+        reading, late = self.take()
+        for dated in sorted(late):
+            if math.isnan(reading[dated.sensor]):
+                reading[dated.sensor] = dated.value
+        return np.array(reading)
 
     def wait(self, timeout_s: float) -> bool:
-        """True as soon as every sensor without `hold` has reported since `latest` was last called."""
+        """True as soon as every sensor without `hold` has reported since the last `take`."""
         return self._pump.run_until(lambda: self._inbox.complete, timeout_s)
+
+    def await_arrival(self, timeout_s: float) -> Arrival | None:
+        """As `wait`, for a loop in real time, which cannot afford to wait for a slow or dead sensor."""
+        with self._pump.lock:
+            self._pump.run_until(lambda: self._inbox.arrival is not None, timeout_s)
+            return self._inbox.arrival
 
     def idle(self, duration_s: float) -> None:
         """Sleeps, while keeping up with the links."""

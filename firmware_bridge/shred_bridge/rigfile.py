@@ -9,15 +9,17 @@ from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 from shred_bridge.errors import InputError, suggest
+from shred_bridge.stamps import UNITS_S, stamp_channel
 from shred_bridge.tables import Table
 from shred_bridge.textfiles import read_toml
-from shred_bridge.wiring import Actuator, BrokerSettings, RigFile, Sensor, SerialSettings
+from shred_bridge.wiring import SEQUENCE, Actuator, BrokerSettings, RigFile, Safety, Sensor, SerialSettings
 
 __all__ = ["Actuator", "RigFile", "Sensor", "check_broker", "load_rig", "parse_broker"]
 
 VERSION = 1
 MAX_COLUMNS = 4096
 TEXT_KEYS = ["prefix", "query", "template", "newline"]
+TRUST_KEYS = ["stamp", "stamp_unit", "screen", "budget"]
 TLS_KEYS = ["ca_file", "cert_file", "key_file"]
 NO_PASSWORD = "a password does not belong here, where others can read it. Use password_file or password_env."
 
@@ -28,14 +30,16 @@ def load_rig(path: Path) -> RigFile:
     top = Table(path, "", read_toml(path))
     if (version := top.count("version", VERSION, most=10**9)) > VERSION:
         top.refuse(f"is version {version}, and this release reads version {VERSION}. Upgrade shred-edge.")
-    top.allow(["version", "links", "sensors", "actuators"])
+    top.allow(["version", "links", "sensors", "actuators", "safety"])
 
     links = {name: _link(name, table) for name, table in top.tables("links", "link")}
     sensors = {name: _sensor(name, table, links) for name, table in top.tables("sensors", "sensor")}
     actuators = {name: _actuator(name, table, links) for name, table in top.tables("actuators", "actuator")}
     if not sensors:
         top.refuse("has no sensors. Add a [sensors] table; `shred-edge sniff` prints one to start from.")
-    rigfile = RigFile(path, links, sensors, actuators)
+    rigfile = RigFile(
+        path, links, sensors, actuators, _safety(Table(path, "safety", top.get("safety", dict, {})))
+    )
     _refuse_clashes(rigfile, top)
     return rigfile
 
@@ -133,27 +137,59 @@ def _broker(name: str, table: Table) -> BrokerSettings:
 
 
 def _sensor(name: str, table: Table, links: Links) -> Sensor:
-    table.allow(["link", "topic", "field", "scale", "offset", "valid", "hold", "unit"])
+    table.allow(["link", "topic", "field", "scale", "offset", "valid", "hold", "unit", *TRUST_KEYS])
     link, topic = _address(table, links)
-    field: str | int | None = table.entries.get("field")
-    if "field" in table and not (
-        (type(field) is str and field) or (type(field) is int and 1 <= field <= MAX_COLUMNS)
-    ):
-        table.refuse("field must be a label in quotes, or a column number counted from 1.")
-    if isinstance(link, SerialSettings):
-        if link.format == "frames" and isinstance(field, str):
-            table.refuse("frames carry no labels. Give field as a number counted from 1.")
-        if isinstance(field, int) and link.columns and field > link.columns:
-            table.refuse(f'field is {field}, and link "{link.name}" has {link.columns} columns. Mend one.')
+    field, stamp = _field(table, "field", link), _field(table, "stamp", link)
     valid = table.numbers("valid") or (-math.inf, math.inf)
     if len(valid) != 2 or valid[0] >= valid[1]:
         table.refuse("valid must be [lowest, highest].")
     if (scale := table.number("scale", 1.0)) == 0:
         table.refuse("scale is 0, which would erase every reading. Change it.")
-    offset, hold = table.number("offset", 0.0), table.get("hold", bool, False)
+    if (hold := table.get("hold", bool, False)) and (given := [key for key in TRUST_KEYS if key in table]):
+        table.refuse(f"a set point is never late, missing or screened. Remove {given[0]}, or hold.")
+    if stamp is None and "stamp_unit" in table:
+        table.refuse("has stamp_unit and no stamp. Add stamp, as the field that holds the step or the time.")
     return Sensor(
-        name, link.name, topic, field, scale, offset, (valid[0], valid[1]), hold, table.get("unit", str, "")
+        name,
+        link.name,
+        topic,
+        field,
+        scale,
+        offset=table.number("offset", 0.0),
+        valid=(valid[0], valid[1]),
+        hold=hold,
+        unit=table.get("unit", str, ""),
+        stamp=stamp,
+        stamp_unit=table.choice("stamp_unit", ["step", *UNITS_S]),
+        screen=table.get("screen", bool, True),
+        budget=_budget(table),
     )
+
+
+def _field(table: Table, key: str, link: SerialSettings | BrokerSettings) -> str | int | None:
+    field: str | int | None = table.entries.get(key)
+    if key in table and not (
+        (type(field) is str and field) or (type(field) is int and 1 <= field <= MAX_COLUMNS)
+    ):
+        table.refuse(f"{key} must be a label in quotes, or a column number counted from 1.")
+    if isinstance(link, SerialSettings):
+        if link.format == "frames" and isinstance(field, str) and (key, field) != ("stamp", SEQUENCE):
+            table.refuse(f"frames carry no labels. Give {key} as a number counted from 1.")
+        if isinstance(field, int) and link.columns and field > link.columns:
+            table.refuse(f'{key} is {field}, and link "{link.name}" has {link.columns} columns. Mend one.')
+    return field
+
+
+def _safety(table: Table) -> Safety:
+    table.allow(["budget", "resume"])
+    return Safety(_budget(table), table.choice("resume", ["auto", "manual"]))
+
+
+def _budget(table: Table) -> float | None:
+    budget: float | None = table.entries.get("budget")
+    if budget not in (None, math.inf) and not (type(budget) is int and budget >= 0):
+        table.refuse("budget must be a whole number of steps, or inf for no limit.")
+    return budget
 
 
 def _actuator(name: str, table: Table, links: Links) -> Actuator:
@@ -237,8 +273,11 @@ def _refuse_clashes(rigfile: RigFile, top: Table) -> None:
         if owners.setdefault(resource, owner) != owner:
             top.refuse(f"{owners[resource]} and {owner} have the same {noun}. Give each its own.")
 
+    stamped: dict[str, Sensor] = {}
     for sensor in rigfile.sensors.values():
         owners[sensor.name] = owners[sensor.link, sensor.topic] = f'sensor "{sensor.name}"'
+        if (first := stamped.setdefault(stamp_channel(sensor).name, sensor)).stamp_unit != sensor.stamp_unit:
+            top.refuse(f'sensors "{first.name}" and "{sensor.name}" share a stamp. Give both one stamp_unit.')
     for link in rigfile.links.values():
         if isinstance(link, SerialSettings):
             claim(("port", link.port, None), f'link "{link.name}"', "port")

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
+SEQUENCE = "sequence"  # as a stamp: a frame's own number
+
 
 @dataclass(frozen=True)
 class SerialSettings:
@@ -59,6 +61,10 @@ class Sensor:
     valid: tuple[float, float] = (-math.inf, math.inf)
     hold: bool = False
     unit: str = ""
+    stamp: str | int | None = None  # the field that says when the reading was taken
+    stamp_unit: str = "step"
+    screen: bool = True
+    budget: float | None = None  # steps. None: as export measured it
 
 
 @dataclass(frozen=True)
@@ -78,8 +84,15 @@ class Actuator:
 
 
 @dataclass(frozen=True)
+class Safety:
+    budget: float | None = None  # steps with no reading at all. None: as export measured it
+    resume: str = "auto"
+
+
+@dataclass(frozen=True)
 class RigFile:
     path: Path
     links: dict[str, SerialSettings | BrokerSettings]
     sensors: dict[str, Sensor]
     actuators: dict[str, Actuator]
+    safety: Safety = Safety()

@@ -7,7 +7,7 @@ import queue
 import socket
 import time
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any, Literal
 from urllib.parse import urlsplit
 
@@ -16,10 +16,13 @@ from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
 from shred_bridge.errors import InputError, ShredError
+from shred_sim.faults import Sample
 from shred_sim.plant import Vector
 
 LinkKind = Literal["serial", "mqtt"]
 PATIENCE_S = 60.0
+STAMP = "_step"
+ANSWER = 0.6  # of a period: how long the plant waits for a command in real time
 
 
 class Wires:
@@ -30,6 +33,7 @@ class Wires:
         self._prefix = f"shred-hil/{os.urandom(6).hex()}"
         self._inbox: queue.SimpleQueue[tuple[str, bytes]] = queue.SimpleQueue()
         self._client = Client(CallbackAPIVersion.VERSION2)
+        self._last_command = b""
 
     def __enter__(self) -> "Wires":
         with ExitStack() as stack:
@@ -45,10 +49,11 @@ class Wires:
     def rig_text(self) -> str:
         """The rig file for the controller's end."""
         lines = ["[links.lab]", f"broker = {_toml(self._url)}", f'status = "{self._prefix}/status"']
-        source = f'link = "lab", topic = "{self._prefix}/readings"'
+        source = f'link = "lab", topic = "{self._prefix}/readings", stamp = "{STAMP}"'
         if self._link == "serial":
-            lines += ["[links.daq]", f"port = {_toml(os.ttyname(self._far))}"]
-            source = 'link = "daq"'
+            columns = len(self._sensors) + 1
+            lines += ["[links.daq]", f"port = {_toml(os.ttyname(self._far))}", f"columns = {columns}"]
+            source = f'link = "daq", stamp = {columns}'
         lines += ["[sensors]", *(f"{_toml(name)} = {{ {source} }}" for name in self._sensors)]
         sink = f'link = "lab", topic = "{self._prefix}/command", encoding = "float32"'
         return "\n".join([*lines, "[actuators]", f"{_toml(self._control)} = {{ {sink} }}", ""])
@@ -57,17 +62,34 @@ class Wires:
         """Until the controller says that it is listening. `check` raises if it never will."""
         while self._next("status", check) != b"waiting":
             pass
+        if self._link == "serial":  # in real time the first line is not believed, since it may be half of one
+            os.write(self._near, b"# plant\n")
 
-    def send(self, reading: Vector) -> None:
-        values = reading.tolist()
+    def send(self, sample: Sample) -> None:
+        values = sample.values.tolist()
         if self._link == "serial":
-            os.write(self._near, f"{','.join(map(repr, values))}\n".encode())
+            os.write(self._near, f"{','.join(map(repr, [*values, sample.step]))}\n".encode())
         else:
             named = {k: v if math.isfinite(v) else None for k, v in zip(self._sensors, values, strict=True)}
-            self._client.publish(f"{self._prefix}/readings", json.dumps(named))
+            self._client.publish(f"{self._prefix}/readings", json.dumps({**named, STAMP: sample.step}))
 
     def receive(self, check: Callable[[], None]) -> Vector:
         return np.frombuffer(self._next("command", check), "<f4")
+
+    def first_command(self, check: Callable[[], None]) -> Vector:
+        """In real time: the one that came just before the mode left `waiting`, after any safe values."""
+        self._next("status", check)
+        return np.frombuffer(self._last_command, "<f4")
+
+    def newest_command(self, until_s: float) -> Vector | None:
+        """In real time: the last of those that have come, or else the first to come by then."""
+        newest = None
+        with suppress(queue.Empty):
+            while True:
+                timeout_s = max(until_s - time.monotonic(), 0) if newest is None else 0
+                kind, payload = self._inbox.get(timeout=timeout_s)
+                newest = np.frombuffer(payload, "<f4") if kind == "command" else newest
+        return newest
 
     def _next(self, kind: str, check: Callable[[], None] = lambda: None) -> bytes:
         deadline = time.monotonic() + PATIENCE_S
@@ -79,6 +101,8 @@ class Wires:
                 continue
             if arrived == "refusal":
                 raise InputError(f"{self._url}: refused us ({payload.decode()}). Allow anonymous clients.")
+            if arrived == "command":
+                self._last_command = payload
             if arrived == kind:
                 return payload
         raise ShredError(f"{self._url}: no {kind} came within {PATIENCE_S:g} s. Check that the broker runs.")
@@ -117,6 +141,46 @@ class Wires:
 
     def _on_message(self, _: Client, __: Any, message: MQTTMessage) -> None:
         self._inbox.put((message.topic.rpartition("/")[2], bytes(message.payload)))
+
+
+class Lockstep:
+    """The plant waits for each command, however long that takes."""
+
+    missed = 0
+
+    def __init__(self, wires: Wires, check: Callable[[], None]) -> None:
+        self._wires, self._check = wires, check
+
+    def __call__(self, sample: Sample) -> Vector:
+        self._wires.send(sample)
+        return self._wires.receive(self._check)
+
+
+class RealTime:
+    """The plant keeps its own time. A lost reading is silence, and a command stands until the next."""
+
+    def __init__(self, wires: Wires, check: Callable[[], None], period_s: float) -> None:
+        self.missed = 0  # steps for which no command came in time
+        self._wires, self._check, self._period_s = wires, check, period_s
+        self._due_s = math.nan
+
+    def __call__(self, sample: Sample) -> Vector:
+        wires = self._wires
+        if math.isnan(self._due_s):
+            self._due_s = time.monotonic()
+            wires.send(sample)
+            self._command = wires.first_command(self._check)
+            return self._command
+        self._due_s += self._period_s
+        time.sleep(max(self._due_s - time.monotonic(), 0))
+        self._check()
+        overdue = wires.newest_command(until_s=0)
+        if np.isfinite(sample.values).any():
+            wires.send(sample)
+        answer = wires.newest_command(self._due_s + ANSWER * self._period_s)
+        self.missed += answer is None
+        self._command = next(command for command in (answer, overdue, self._command) if command is not None)
+        return self._command
 
 
 def _toml(text: str) -> str:

@@ -1,7 +1,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from shred_edge.describing import cost_rows, setup_title, table
+from shred_edge.describing import conduct, cost_rows, setup_title, sweep_rows, table
 from shred_edge.options import add_bundle, add_engine, add_json, at_least, show
 from shred_runtime.bundle import Bundle
 
@@ -16,8 +16,10 @@ def configure(parser: ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="SPEC",
-        help="drop=0.5, outage=3.0 or gap=1.0; repeatable",
+        help="drop=0.5, outage=3.0, gap=1.0, delay=2, noise=0.02, stuck=NAME or spike=0.05; repeatable",
     )
+    parser.add_argument("--real-time", action="store_true", help="the plant keeps time, and does not wait")
+    parser.add_argument("--sweep", action="store_true", help="also vary the probability of losing a reading")
     parser.add_argument("--episodes", type=at_least(1), default=10, metavar="N", help="default 10")
     parser.add_argument(
         "--seed", type=at_least(0), default=0, metavar="N", help="another gives other scenarios"
@@ -32,15 +34,22 @@ def configure(parser: ArgumentParser) -> None:
 def main(args: Namespace) -> int:
     from shred_edge.hardware_loop import HardwareLoop, Setup
     from shred_edge.report import Report
+    from shred_edge.trials import parse_faults
 
     bundle = Bundle.load(args.bundle)
-    setup = Setup(args.link, args.fault, args.precision, args.engine, args.broker)
-    result = HardwareLoop(bundle, args.episodes, args.seed, landmarks=bool(args.report)).run(setup)
+    setup = Setup(args.link, args.fault, args.precision, args.engine, args.broker, args.real_time)
+    parse_faults(bundle, args.fault)  # a mistake is refused before anything is simulated
+    loop = HardwareLoop(bundle, args.episodes, args.seed, landmarks=bool(args.report))
+    result = loop.run(setup)
+    summary = result.summary
+    parts = [table(cost_rows({setup_title(summary): summary})), conduct(summary)]
+    if args.sweep:
+        summary["sweep"] = loop.sweep(setup)
+        parts.append(table(sweep_rows(summary)))
     if args.report:
         Report.of_bundle(bundle, [result]).write(args.report)
-    summary = result.summary
     verdict = "Passed." if summary["passed"] else "FAILED: the policy does no better than no control."
     if summary["passed"] and args.max_ratio is not None and not summary["cost_ratio"] <= args.max_ratio:
         summary["passed"], verdict = False, f"FAILED: the cost is over {args.max_ratio:g} times the expert's."
-    show(args, summary, f"{table(cost_rows({setup_title(summary): summary}))}\n{verdict}")
+    show(args, summary, "\n\n".join([*parts, verdict]))
     return 0 if summary["passed"] else 1

@@ -2,26 +2,52 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from shred_bridge.rigfile import load_rig
-from shred_edge.options import add_bundle, add_engine, add_json, show
-from shred_runtime.actuators import Actuators
+from shred_edge.options import add_bundle, add_engine, add_json, refuse_to_overwrite, show
 from shred_runtime.bundle import Bundle
+from shred_runtime.engines import engines_for
 from shred_runtime.pilot import Pilot
-from shred_runtime.replay import replay
+from shred_runtime.replay import Difference, read_log, replay
 from shred_runtime.selection import choose
 
 
 def configure(parser: ArgumentParser) -> None:
     add_bundle(parser)
     parser.add_argument("readings", type=Path, metavar="READINGS", help="a CSV log, or a record")
-    parser.add_argument("--out", type=Path, required=True, metavar="COMMANDS.csv", help="the file to write")
-    parser.add_argument("--rig", type=Path, metavar="RIG.toml", help="apply this rig's actuators and limits")
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="COMMANDS.csv", help="the file to write, or a .mcap"
+    )
+    parser.add_argument(
+        "--rig",
+        type=Path,
+        metavar="RIG.toml",
+        help="apply its limits and budgets (default: an MCAP record's)",
+    )
     add_engine(parser)
     add_json(parser)
 
 
 def main(args: Namespace) -> None:
+    refuse_to_overwrite(args.out, args.bundle, args.readings, args.rig)
     bundle = Bundle.load(args.bundle)
-    actuators = Actuators(bundle, load_rig(args.rig) if args.rig else None)
-    modes = replay(Pilot(choose(bundle, args.precision, args.engine), actuators), args.readings, args.out)
-    steps, counts = sum(modes.values()), ", ".join(f"{count} {mode}" for mode, count in modes.items())
-    show(args, {"steps": steps, "modes": modes}, f"{args.out}: {steps} steps ({counts}).")
+    logged, precision = read_log(args.readings, bundle.manifest), args.precision
+    if precision == "auto" and engines_for(args.engine, logged.precision):
+        precision = logged.precision
+    pilot = Pilot(choose(bundle, precision, args.engine), load_rig(args.rig) if args.rig else logged.rigfile)
+    commentary, differences = replay(pilot, args.readings, logged, args.out)
+
+    steps = commentary.modes.total()
+    compared = {name: difference.to_json() for name, difference in differences.items()}
+    lines = [
+        f"{args.out}: {steps} steps ({commentary.text()}).",
+        *(_words(*item) for item in differences.items()),
+    ]
+    show(args, {"steps": steps, **commentary.summary(), "differences": compared}, "\n".join(lines))
+
+
+def _words(name: str, difference: Difference) -> str:
+    if not difference.largest:
+        return f"{name}: the same as in the record."
+    return (
+        f"{name}: differs from the record by {100 * difference.errors.relative_l2:.3g}% (relative L2), "
+        f"and by {difference.largest:.3g} at most, at step {difference.step}."
+    )

@@ -75,6 +75,13 @@ class Report:
             charts.cost_over_time({title: result.trials for title, result in titled.items()}),
         )
         first = self.results[0]
+        if "sweep" in first.summary:
+            yield Section(
+                "Cost against lost readings",
+                "Each sensor, each step, is lost with this probability. These episodes ran without links.",
+                describing.sweep_rows(first.summary),
+                charts.sweep(first.summary["sweep"], first.summary["cost"]),
+            )
         shown = (first.landmarks or first.trials)[len(first.landmarks) // 2]
         if flow := fields.controlled(shown, self.points):
             yield Section("The flow", f"Halfway through {charts.scenario_title(shown)}.", figure=flow)
@@ -102,6 +109,12 @@ class Report:
             "demonstrations, and the error is in standard deviations of each sensor.",
             figure=charts.horizon(scores["horizon"], self.manifest.period_s),
         )
+        if self.manifest.calibration:
+            yield Section(
+                "When sensors fail",
+                "Measured on validation episodes. Past a blind budget, actuators get their safe values.",
+                describing.trust_rows(self.manifest),
+            )
         if self.manifest.variants:
             yield Section(
                 "Float against int8",

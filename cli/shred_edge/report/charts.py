@@ -59,6 +59,17 @@ def horizon(errors: Mapping[str, Sequence[float]], period_s: float) -> Figure:
     return figure
 
 
+def sweep(costs: Mapping[str, Sequence[float]], baselines: Mapping[str, float]) -> Figure:
+    figure, (axes,) = _row(1)
+    for key, title in (("forecast", "Forecaster"), ("hold", "Holding the last value")):
+        axes.plot(costs["drop"], costs[key], ".-", label=title)
+    for title, style in BASELINES.items():
+        axes.axhline(baselines[title.lower()], label=title, **style)
+    _logarithmic(axes, xlabel="Probability of losing a reading", ylabel="Cost, mean over the scenarios")
+    axes.legend()
+    return figure
+
+
 def learning_curves(rounds: Sequence[Mapping[str, Any]]) -> Figure:
     figure, panels = _row(2)
     for axes, network in zip(panels, ("policy", "forecaster"), strict=True):

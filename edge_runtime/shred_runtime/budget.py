@@ -1,0 +1,48 @@
+"""For how long the forecast may stand in: as export measured it, unless the rig file says otherwise."""
+
+import math
+from collections.abc import Sequence
+
+from shred_bridge.wiring import RigFile, Sensor
+from shred_runtime.manifest import Manifest
+from shred_runtime.screening import Track
+
+
+class Budget:
+    """In steps."""
+
+    def __init__(self, manifest: Manifest, rigfile: RigFile | None) -> None:
+        measured = manifest.calibration
+        sensors = [rigfile.sensors[name] if rigfile else Sensor(name, "") for name in manifest.sensors]
+        self.joint = measured.budget if measured else math.inf
+        self._opening, self._settling = (measured.opening_budget, measured.settling) if measured else (0, 0)
+        if rigfile and rigfile.safety.budget is not None:
+            self.joint, self._settling = rigfile.safety.budget, 0
+        alone = [trust.budget for trust in measured.sensors] if measured else [math.inf] * len(sensors)
+        self.each = [
+            math.inf if sensor.hold else max(steps, self.joint) if sensor.budget is None else sensor.budget
+            for sensor, steps in zip(sensors, alone, strict=True)
+        ]
+        self._sensors = sensors
+        self._measuring = sum(not sensor.hold for sensor in sensors)
+
+    def overdrawn(self, tracks: Sequence[Track]) -> str:
+        """Why the forecast can stand in no longer, or nothing while it can."""
+        if not any(track.absent for track in tracks):
+            return ""
+        rows = list(zip(self._sensors, tracks, self.each, strict=True))
+        seen = max((track.goods for sensor, track, _ in rows if not sensor.hold), default=0)
+        joint = self._opening if 0 < seen < self._settling else self.joint
+        gone = [sensor for sensor, track, _ in rows if track.absent > joint and not sensor.hold]
+        # Only one sensor and all of them were measured, so any number between gets the stricter budget.
+        if gone and (len(gone) == self._measuring or sum(sensor.budget is None for sensor in gone) > 1):
+            return _reason(gone, joint)
+        for sensor, track, steps in rows:
+            if track.absent > steps:
+                return _reason([sensor], steps)
+        return ""
+
+
+def _reason(sensors: Sequence[Sensor], steps: float) -> str:
+    names = ", ".join(sensor.name for sensor in sensors)
+    return f"no good reading of {names} within the blind budget of {steps:g} steps"

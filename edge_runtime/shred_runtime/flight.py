@@ -1,0 +1,201 @@
+"""The MCAP record: JSON messages under a JSON schema. `docs/records.md` describes them."""
+
+import json
+import logging
+import math
+import struct
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import asdict
+from itertools import chain
+from pathlib import Path
+from typing import Any, BinaryIO, get_args
+
+import numpy as np
+
+from shred_bridge.errors import InputError, suggest
+from shred_bridge.stamps import Dated
+from shred_bridge.wiring import Actuator, RigFile, Safety, Sensor
+from shred_runtime.manifest import Manifest
+from shred_runtime.pilot import Given, Mode, Pilot, Tick
+from shred_runtime.record import Entry, Log, older_part
+
+try:
+    from mcap.exceptions import McapError
+    from mcap.records import Message, Metadata
+    from mcap.stream_reader import StreamReader
+    from mcap.writer import CompressionType, Writer
+except ModuleNotFoundError as error:
+    raise InputError(
+        "An MCAP record needs the mcap package. Run: pip install --no-deps mcap (its dependencies are "
+        "not used here, and need a compiler on 32-bit ARM). Or record to a name that ends in .csv."
+    ) from error
+
+FORMAT = 1
+TOPIC, SETTINGS = "/tick", "shred-edge"
+LARGEST_RECORD = 1 << 28
+CUT_SHORT = (McapError, struct.error, ValueError)  # what the reader raises, a wrong CRC included
+
+log = logging.getLogger(__name__)
+
+
+class McapWriter:
+    """start_ns: the wall time of the first tick. Later times count from it, whatever the wall clock does."""
+
+    def __init__(self, file: BinaryIO, pilot: Pilot, start_ns: int) -> None:
+        self._sensors, self._start_ns = pilot.manifest.sensors, start_ns
+        # Uncompressed: the codecs have no wheels for 32-bit ARM, and a board has little time to spare.
+        self._writer = writer = Writer(file, compression=CompressionType.NONE)
+        writer.start()
+        writer.add_metadata(SETTINGS, {key: json.dumps(v) for key, v in _settings(pilot, start_ns).items()})
+        schema = writer.register_schema("shred_edge.Tick", "jsonschema", json.dumps(_schema(pilot)).encode())
+        self._channel = writer.register_channel(TOPIC, "json", schema)
+
+    def add(self, step: int, tick: Tick) -> None:
+        given, names = tick.given, self._sensors
+        message = {
+            "step": step,
+            "time": given.time_s,
+            "mode": tick.mode,
+            "reading": self._named(given.reading),
+            "used": self._named(tick.used.tolist()),
+            "rejected": {n: v in ("spike", "stuck") for n, v in zip(names, tick.verdicts, strict=True)},
+            "late": [
+                {"age": a, "sensor": names[s], "value": v} for a, s, v in given.late if math.isfinite(v)
+            ],
+            "resume": given.resume,
+            "commands": {name: v.item() if v.size == 1 else v.tolist() for name, v in tick.commands.items()},
+        }
+        data = json.dumps(message, separators=(",", ":")).encode()
+        time_ns = self._start_ns + round(given.time_s * 1e9)
+        self._writer.add_message(self._channel, time_ns, data, time_ns, step & 0xFFFFFFFF)
+
+    def flush(self) -> None:
+        self._writer.flush()
+
+    def finish(self) -> None:
+        self._writer.finish()
+
+    def _named(self, values: Iterable[float]) -> dict[str, float]:
+        return {
+            name: value for name, value in zip(self._sensors, values, strict=True) if math.isfinite(value)
+        }
+
+
+def read_mcap(path: Path, manifest: Manifest) -> Log:
+    """With the older part of the same run before it, if that is there."""
+    settings = _read_settings(path)
+    if settings is None:
+        raise InputError(
+            f"{path}: is not a record, or is damaged at its start. Name one from `run --record`."
+        )
+    if settings["format"] > FORMAT:
+        raise InputError(
+            f"{path}: has record format {settings['format']}, which is newer than the format {FORMAT} "
+            "that this shred-edge reads. Upgrade shred-edge."
+        )
+    for name in manifest.sensors:
+        if name not in settings["sensors"]:
+            raise InputError(f'{path}: has no sensor "{name}". {suggest(name, settings["sensors"])}')
+    if not math.isclose(settings["period_s"], manifest.period_s, rel_tol=0.02):
+        raise InputError(
+            f"{path}: has a period of {settings['period_s']:g} s, and the bundle's is "
+            f"{manifest.period_s:g} s. Replay it with a bundle of the same period."
+        )
+    older = older_part(path)
+    parts = [older, path] if older.is_file() and _read_settings(older) == settings else [path]
+    entries = chain.from_iterable(_entries(part, manifest.sensors) for part in parts)
+    return Log(entries, _rigfile(path, settings, manifest), settings["precision"])
+
+
+def _settings(pilot: Pilot, start_ns: int) -> dict[str, Any]:
+    """All of the rig file that bears on a command. Links are left out, since a record travels."""
+    rigfile, engine = pilot.rigfile, pilot.stepper.engine
+    return {
+        "format": FORMAT,
+        "start_ns": start_ns,
+        "bundle": pilot.stepper.bundle.path.name,
+        "engine": engine.name,
+        "precision": engine.precision,
+        "period_s": pilot.manifest.period_s,
+        "sensors": pilot.manifest.sensors,
+        "rig": rigfile
+        and {
+            "sensors": [asdict(sensor) for sensor in rigfile.sensors.values()],
+            "actuators": [asdict(actuator) for actuator in rigfile.actuators.values()],
+            "safety": asdict(rigfile.safety),
+        },
+    }
+
+
+def _rigfile(path: Path, settings: Mapping[str, Any], manifest: Manifest) -> RigFile | None:
+    if not (rig := settings["rig"]):
+        return None
+    sensors = {each["name"]: Sensor(**each) for each in rig["sensors"] if each["name"] in manifest.sensors}
+    actuators = {each["name"]: Actuator(**each) for each in rig["actuators"]}
+    return RigFile(path, {}, sensors, actuators, Safety(**rig["safety"]))
+
+
+def _schema(pilot: Pilot) -> dict[str, Any]:
+    def of(properties: Mapping[str, Any]) -> dict[str, Any]:
+        return {"type": "object", "properties": properties}
+
+    number, integer, boolean, string = ({"type": kind} for kind in ("number", "integer", "boolean", "string"))
+    sensors, widths = pilot.manifest.sensors, pilot.actuators.widths
+    return of(
+        {
+            "step": integer,
+            "time": number,
+            "mode": {**string, "enum": get_args(Mode)},
+            "reading": of(dict.fromkeys(sensors, number)),
+            "used": of(dict.fromkeys(sensors, number)),
+            "rejected": of(dict.fromkeys(sensors, boolean)),
+            "late": {"type": "array", "items": of({"age": integer, "sensor": string, "value": number})},
+            "resume": boolean,
+            "commands": of(
+                {k: number if n == 1 else {"type": "array", "items": number} for k, n in widths.items()}
+            ),
+        }
+    )
+
+
+def _records(path: Path) -> Iterator[object]:
+    """From the front, because the index at the end is what a power cut takes."""
+    try:
+        with path.open("rb") as file:
+            yield from StreamReader(file, validate_crcs=True, record_size_limit=LARGEST_RECORD).records
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
+
+
+def _read_settings(path: Path) -> dict[str, Any] | None:
+    try:
+        for record in _records(path):
+            if isinstance(record, Metadata) and record.name == SETTINGS:
+                return {key: json.loads(text) for key, text in record.metadata.items()}
+    except InputError:
+        raise
+    except CUT_SHORT:
+        pass
+    return None
+
+
+def _entries(path: Path, sensors: list[str]) -> Iterator[Entry]:
+    count = 0
+    try:
+        for record in _records(path):
+            if isinstance(record, Message):
+                yield _entry(json.loads(record.data), sensors)
+                count += 1
+    except CUT_SHORT:
+        log.warning("%s: breaks off after %d ticks, as after a power cut. Those are whole.", path, count)
+
+
+def _entry(message: Mapping[str, Any], sensors: list[str]) -> Entry:
+    reading = [message["reading"].get(name, math.nan) for name in sensors]
+    late = [
+        Dated(x["age"], sensors.index(x["sensor"]), x["value"])
+        for x in message["late"]
+        if x["sensor"] in sensors
+    ]
+    commands = {name: np.array(values, np.float32, ndmin=1) for name, values in message["commands"].items()}
+    return Entry(message["step"], Given(message["time"], reading, late, message["resume"]), commands)

@@ -1,0 +1,124 @@
+"""Writes a record from a thread of its own, so that no disk can hold up or stop the loop."""
+
+import contextlib
+import logging
+import os
+import queue
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import BinaryIO
+
+from shred_bridge.errors import InputError
+from shred_runtime.pilot import Pilot, Tick
+from shred_runtime.record import CsvWriter, Writer, is_csv, older_part
+
+LIMIT_BYTES = 1 << 30
+SYNC_S = 1.0  # about as much as a power cut can take
+BACKLOG_BYTES = 16 << 20
+CLOSE_S = 10.0
+
+log = logging.getLogger(__name__)
+
+
+def writer_for(path: Path, pilot: Pilot) -> Callable[[BinaryIO], Writer]:
+    if is_csv(path):
+        return lambda file: CsvWriter(file, pilot)
+    from shred_runtime.flight import McapWriter  # a board pays for this import only if it is used
+
+    start_ns = time.time_ns()
+    return lambda file: McapWriter(file, pilot, start_ns)
+
+
+class Recorder:
+    """A context manager. A file that is there already, or has reached half the limit, becomes the older part.
+
+    patient: wait for a slow disk, as a simulation can, and lose no tick.
+    """
+
+    def __init__(
+        self, path: Path, pilot: Pilot, limit_bytes: int = LIMIT_BYTES, patient: bool = False
+    ) -> None:
+        self._path, self._part_bytes, self._patient = path, limit_bytes // 2, patient
+        self._new_writer = writer_for(path, pilot)
+        tick_bytes = 1000 + 100 * len(pilot.manifest.sensors) + 4 * sum(pilot.actuators.widths.values())
+        self._queue: queue.Queue[tuple[int, Tick] | None] = queue.Queue(max(BACKLOG_BYTES // tick_bytes, 2))
+        self._thread = threading.Thread(target=self._work, name="recorder", daemon=True)
+        self._offered = self._added = self._saved = 0
+        self._closing = self._warned = False
+
+    def __enter__(self) -> "Recorder":
+        try:
+            self._open()
+        except OSError as error:
+            raise InputError(
+                f"{self._path}: cannot be written ({error.strerror}). Choose another place."
+            ) from error
+        self._thread.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._closing = True
+        with contextlib.suppress(queue.Full):
+            self._queue.put_nowait(None)
+        self._thread.join(None if self._patient else CLOSE_S)
+
+    def __call__(self, tick: Tick) -> None:
+        step, self._offered = self._offered, self._offered + 1
+        while self._thread.is_alive():
+            try:
+                return self._queue.put((step, tick), self._patient, SYNC_S)
+            except queue.Full:
+                if not self._patient:
+                    return self._warn_of_backlog()
+        return None
+
+    @property
+    def lost(self) -> int:
+        """After it has closed: how many ticks did not reach the disk."""
+        return self._offered - self._saved
+
+    def _warn_of_backlog(self) -> None:
+        if not self._warned:
+            log.warning("%s: the disk is not keeping up, so ticks are left out. Control goes on.", self._path)
+            self._warned = True
+
+    def _work(self) -> None:
+        try:
+            self._write_part()
+            while not self._done():
+                self._open()
+                self._write_part()
+        except OSError as error:
+            log.error(
+                "%s: cannot be written (%s), so the record ends. Control goes on.", self._path, error.strerror
+            )
+
+    def _done(self) -> bool:
+        return self._closing and self._queue.empty()
+
+    def _open(self) -> None:
+        if self._path.is_file() and self._path.stat().st_size:
+            self._path.replace(older_part(self._path))
+        self._file = self._path.open("wb")
+
+    def _write_part(self) -> None:
+        with self._file as file:
+            writer, synced_s = self._new_writer(file), time.monotonic()
+            while not self._done() and file.tell() < self._part_bytes:
+                with contextlib.suppress(queue.Empty):
+                    if item := self._queue.get(timeout=SYNC_S / 4):
+                        writer.add(*item)
+                        self._added += 1
+                if self._added > self._saved and time.monotonic() - synced_s >= SYNC_S:
+                    writer.flush()
+                    self._sync()
+                    synced_s = time.monotonic()
+            writer.finish()
+            self._sync()
+
+    def _sync(self) -> None:
+        self._file.flush()
+        os.fsync(self._file.fileno())
+        self._saved = self._added

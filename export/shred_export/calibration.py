@@ -1,0 +1,125 @@
+"""How far the forecast can be trusted, measured on validation episodes through the engine that ships."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shred_runtime.arrays import Float32, Float64
+from shred_runtime.equations import Memory
+from shred_runtime.manifest import Calibration, Trust, spans
+from shred_runtime.stepper import Stepper
+
+# A command is wrong once its error passes this share of the commands' spread, as a root mean square.
+# That is the most noise that disturbed demonstrations teach a policy to recover from.
+WRONG = 0.3
+# Just after a clean start, the policy cannot know what it faces, and giving up would only start it again.
+# So there the forecast stands until it errs by the whole spread, as a constant command would.
+USELESS = 1.0
+TRIALS = 32
+LONGEST_BUDGET = 250  # steps, which bounds the time that export takes
+SPIKE_MARGIN = 2.0  # times the largest healthy residual
+JUMP_MARGIN = 1.25  # times the largest healthy step, so that a forecast gone astray accuses no sensor
+LEAST_SPIKE = 0.5  # spreads, so that a forecaster trained without noise rejects none
+REPEAT_MARGIN = 4  # times the longest healthy run of one value
+SET_POINT = 0.1  # a sensor that rests for this share of an episode may rest for ever
+
+
+class Trial(NamedTuple):
+    """The rest of an episode, from the moment when sensors are lost."""
+
+    memory: Memory
+    readings: Float64
+    coefficients: Float32  # what the policy gave with every reading
+
+
+def calibrate(stepper: Stepper, episodes: Sequence[Float64]) -> Calibration:
+    """episodes: the readings of each, (steps, sensors)."""
+    traces = [stepper.trace(readings) for readings in episodes]
+    # No forecast precedes an episode's first reading, so that one is never screened.
+    residuals = np.concatenate([abs(r - t.forecasts)[1:] for r, t in zip(episodes, traces, strict=True)])
+    spreads = np.concatenate(episodes).std(axis=0)
+    varies = np.ptp(np.concatenate(episodes), axis=0) > 0
+    jumps = np.concatenate([abs(np.diff(readings, axis=0)) for readings in episodes]).max(axis=0)
+    spikes = np.max(
+        [SPIKE_MARGIN * residuals.max(axis=0), JUMP_MARGIN * jumps, LEAST_SPIKE * spreads], axis=0
+    )
+
+    coefficients = [trace.coefficients for trace in traces]
+    blindfold = Blindfold(stepper, episodes, coefficients)
+    everything = np.ones(len(spreads), bool)
+    settling = max(min(stepper.bundle.manifest.window, min(map(len, episodes)) // 10), 1)
+    settled, anywhere, opening = (
+        blindfold.trials(first, share) for first, share in [(settling, 0.75), (1, 0.75), (1, 0)]
+    )
+    joint = blindfold.budget(settled, everything, WRONG)
+    sensors = [
+        Trust(
+            spread=float(spreads[index]),
+            spike=float(spikes[index]) if varies[index] else None,
+            repeats=_repeats([readings[:, index] for readings in episodes]),
+            usual=float(np.median(residuals[:, index])),
+            budget=max(blindfold.budget(anywhere, alone, WRONG), joint),
+        )
+        for index, alone in enumerate(np.eye(len(spreads), dtype=bool))
+    ]
+    return Calibration(sensors, joint, min(blindfold.budget(opening, everything, USELESS), joint), settling)
+
+
+class Blindfold:
+    """Takes sensors away at moments spread over the episodes, and watches the commands stray."""
+
+    def __init__(
+        self, stepper: Stepper, episodes: Sequence[Float64], coefficients: Sequence[Float32]
+    ) -> None:
+        self._stepper = stepper
+        self._outputs = list(spans(stepper.bundle.manifest.controls).values())
+        commands = np.concatenate(coefficients)
+        self._variances = self._mean_squares(commands - commands.mean(axis=0))
+        self._episodes = list(zip(episodes, coefficients, strict=True))[:TRIALS]
+
+    def trials(self, first: int, share: float) -> list[Trial]:
+        """They start evenly from step `first` on, over this share of what is left of an episode."""
+        stepper, trials = self._stepper, []
+        for number, (readings, sighted) in enumerate(self._episodes):
+            places = share * np.arange(number, TRIALS, len(self._episodes)) / TRIALS
+            starts = set((first + places * (len(readings) - first)).astype(int).tolist())
+            stepper.reset()
+            for step in range(1, max(starts) + 1):
+                stepper.absorb(readings[step - 1])
+                if step in starts:
+                    trials.append(Trial(stepper.memory, readings[step:], sighted[step:]))
+        return trials
+
+    def budget(self, trials: Sequence[Trial], lost: NDArray[np.bool_], tolerance: float) -> int:
+        """At least 1: a clean window knows less than one forecast does."""
+        stepper = self._stepper
+        for steps in range(LONGEST_BUDGET):
+            errors, following = [], []
+            for trial in trials:
+                stepper.memory = trial.memory
+                errors.append(stepper.act(np.where(lost, np.nan, trial.readings[0])) - trial.coefficients[0])
+                stepper.advance()
+                if len(trial.readings) > 1:
+                    following.append(Trial(stepper.memory, trial.readings[1:], trial.coefficients[1:]))
+            if not (self._mean_squares(np.array(errors)) <= tolerance**2 * self._variances).all():
+                return max(steps, 1)
+            if not (trials := following):
+                return steps + 1
+        return LONGEST_BUDGET
+
+    def _mean_squares(self, rows: Float32) -> Float64:
+        """Of each control output. POD modes are orthonormal, so this is that of the field."""
+        return np.array([np.square(rows[:, span], dtype=np.float64).mean() for span in self._outputs])
+
+
+def _repeats(series: Sequence[Float64]) -> int | None:
+    longest = 0
+    for values in series:
+        changes = np.flatnonzero(np.diff(values, prepend=np.nan, append=np.nan))
+        run = int(np.diff(changes).max()) - 1
+        if run >= SET_POINT * len(values):
+            return None
+        longest = max(longest, run)
+    return REPEAT_MARGIN * longest
