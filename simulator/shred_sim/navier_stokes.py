@@ -56,10 +56,13 @@ class NavierStokes:
         stokes = sparse.bmat([[momentum, divergence.T], [divergence, slack]], format="csc")
         self._stokes = splu(stokes, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
 
-        self._value = _at_quadrature(scalar, np.asarray)
-        self._d_dx = _at_quadrature(scalar, lambda shape: shape.grad[0])
-        self._d_dy = _at_quadrature(scalar, lambda shape: shape.grad[1])
-        self._integrate = (self._value.T @ sparse.diags(scalar.dx.ravel())).tocsr()
+        # Convection is worked out on the reference triangle, for all elements at once.
+        values, slopes = zip(*(scalar.elem.lbasis(scalar.X, shape) for shape in range(6)), strict=True)
+        self._values = np.transpose(values)  # (points, shapes)
+        self._slopes = np.transpose(slopes, (1, 2, 0))  # (2, points, shapes)
+        self._inverse_jacobian = scalar.mapping.invDF(scalar.X)[..., 0].copy()  # (2, 2, elements)
+        self._weights = scalar.dx.T.copy()  # (points, elements)
+        self._dofs = np.stack([2 * scalar.element_dofs, 2 * scalar.element_dofs + 1])  # (2, shapes, elements)
 
     def step(self, velocity: Vector, load: Callable[[float], Vector]) -> tuple[Vector, Vector]:
         """Velocity and pressure one step on. `load(s)` is ∫u·w plus any traction, s seconds into it."""
@@ -74,10 +77,13 @@ class NavierStokes:
 
     def convection(self, velocity: Vector) -> Vector:
         """∫ (v·∇)v · w"""
-        nodal = velocity.reshape(-1, 2)
-        v = self._value @ nodal
-        transport = v[:, :1] * (self._d_dx @ nodal) + v[:, 1:] * (self._d_dy @ nodal)
-        return np.ravel(self._integrate @ transport)
+        nodal = velocity[self._dofs]
+        v = self._values @ nodal
+        transport = sum(
+            (towards[0] * v[0] + towards[1] * v[1]) * (slope @ nodal)
+            for towards, slope in zip(self._inverse_jacobian, self._slopes, strict=True)
+        )
+        return np.bincount(self._dofs.ravel(), np.ravel(self._values.T @ (self._weights * transport)))
 
     def norm_squared(self, field: Vector) -> float:
         """∫ |field|²"""
@@ -86,11 +92,3 @@ class NavierStokes:
     def _solve(self, momentum: Vector) -> tuple[Vector, Vector]:
         solution = self._stokes.solve(np.concatenate([momentum, np.zeros(self.pressure_basis.N)]))
         return solution[: len(momentum)], solution[len(momentum) :]
-
-
-def _at_quadrature(basis: Any, of: Callable[[Any], Vector]) -> Any:
-    """The matrix from nodal values to `of` them at every quadrature point. It spares steps an assembly."""
-    values = np.stack([of(shape) for (shape,) in basis.basis])  # (shape functions, elements, points)
-    rows = np.broadcast_to(np.arange(basis.dx.size).reshape(basis.dx.shape), values.shape)
-    columns = np.broadcast_to(basis.element_dofs[:, :, None], values.shape)
-    return sparse.csr_matrix((values.ravel(), (rows.ravel(), columns.ravel())))
