@@ -15,12 +15,13 @@ class Budget:
         measured = manifest.calibration
         sensors = [rigfile.sensors[name] if rigfile else Sensor(name, "") for name in manifest.sensors]
         self.joint = measured.budget if measured else math.inf
+        alone = [trust.budget for trust in measured.sensors] if measured else [math.inf] * len(sensors)
         self._opening, self._settling = (measured.opening_budget, measured.settling) if measured else (0, 0)
         if rigfile and rigfile.safety.budget is not None:
             self.joint, self._settling = rigfile.safety.budget, 0
-        alone = [trust.budget for trust in measured.sensors] if measured else [math.inf] * len(sensors)
+            alone = [max(steps, self.joint) for steps in alone]
         self.each = [
-            math.inf if sensor.hold else max(steps, self.joint) if sensor.budget is None else sensor.budget
+            math.inf if sensor.hold else steps if sensor.budget is None else sensor.budget
             for sensor, steps in zip(sensors, alone, strict=True)
         ]
         self._sensors = sensors

@@ -5,6 +5,7 @@ import io
 import json
 import zipfile
 import zlib
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -21,6 +22,7 @@ MANIFEST = "manifest.json"
 SEAL = "manifest.sha256"
 MAX_BYTES = 2 << 30
 MAX_MANIFEST_BYTES = 16 << 20
+MOST_INFLATION = 20  # export does not compress, and weights hardly shrink if someone else does
 DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),  # from the archive
     *(KeyError, TypeError, ValueError, AttributeError),  # from the manifest
@@ -108,6 +110,8 @@ def _unpack(path: Path, archive: zipfile.ZipFile) -> tuple[Manifest, dict[str, b
             f"{path}: is too large, at {size >> 20} MB unpacked. A bundle may hold {MAX_BYTES >> 20} MB, "
             f"and its manifest {MAX_MANIFEST_BYTES >> 20} MB. Export it with fewer POD modes."
         )
+    if size > max(MAX_MANIFEST_BYTES, MOST_INFLATION * path.stat().st_size):
+        raise _damaged(path, f"it is too large for its file, at {size >> 20} MB unpacked")
     text = archive.read(MANIFEST)
     described = json.loads(text)
     if described["format"] > FORMAT:
@@ -116,6 +120,8 @@ def _unpack(path: Path, archive: zipfile.ZipFile) -> tuple[Manifest, dict[str, b
             "that this shred-edge reads. Upgrade shred-edge."
         )
     hashes = {MANIFEST: archive.read(SEAL).decode(), **described["members"]}
+    if strays := Counter(archive.namelist()) - Counter([*hashes, SEAL]):
+        raise _damaged(path, f"it holds {next(iter(strays))!r}, which its manifest does not list")
     members = {}
     for name, digest in hashes.items():
         members[name] = archive.read(name)

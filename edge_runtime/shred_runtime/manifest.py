@@ -43,7 +43,8 @@ class Calibration:
     sensors: list[Trust]
     budget: int  # steps for which the forecast can stand in for every sensor
     opening_budget: int  # the same, for a clean window that has had fewer than `settling` readings
-    settling: int
+    settling: int  # readings of a sensor that the forecast needs to go by, and steps that it lasts unaided
+    covariance: list[list[float]]  # of the forecast's residuals, in the sensors' units
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,10 @@ from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from shred_bridge.stamps import MOST_LATE, Dated
 from shred_runtime.arrays import Float32, Float64
 from shred_runtime.equations import Memory
+from shred_runtime.filling import Filler
 from shred_runtime.screening import Screen, Track
 from shred_runtime.stepper import Stepper
 
@@ -27,6 +26,7 @@ class Timeline:
 
     def __init__(self, stepper: Stepper, screen: Screen) -> None:
         self._stepper, self._screen = stepper, screen
+        self._fill = Filler.of(stepper.bundle.manifest)
         self._steps: deque[Step] = deque(maxlen=MOST_LATE)
         self.reset()
 
@@ -66,5 +66,4 @@ class Timeline:
         self._steps.append(Step(reading, self._stepper.memory, self.tracks))
         forecast = self._stepper.forecast.tolist()
         self.tracks = self._screen(self.tracks, reading, forecast)
-        pairs = zip(self.tracks, forecast, strict=True)
-        return np.array([track.believed if track.verdict == "good" else guess for track, guess in pairs])
+        return self._fill(self.tracks, forecast)

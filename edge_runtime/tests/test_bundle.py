@@ -46,6 +46,8 @@ def with_manifest(**changes):
         (lambda m: m.update({"manifest.json": "[]"}), "damaged"),
         (lambda m: m.update({"manifest.json": "[" * 100_000}), "damaged"),
         (lambda m: m.update({"manifest.json": " " * (17 << 20)}), "too large"),
+        (lambda m: m.update({"bases/0.npy": bytes(64 << 20)}), "too large for its file"),
+        (lambda m: m.update({"extra.py": "print()"}), "'extra.py', which its manifest does not list"),
     ],
 )
 def test_a_changed_bundle_is_refused_by_name(good, tmp_path, change, cause):

@@ -8,7 +8,9 @@ from numpy.typing import NDArray
 
 from shred_runtime.arrays import Float32, Float64
 from shred_runtime.equations import Memory
+from shred_runtime.filling import Filler
 from shred_runtime.manifest import Calibration, Trust, spans
+from shred_runtime.screening import Track
 from shred_runtime.stepper import Stepper
 
 # A command is wrong once its error passes this share of the commands' spread, as a root mean square.
@@ -29,6 +31,7 @@ SET_POINT = 0.1  # a sensor that rests for this share of an episode may rest for
 class Trial(NamedTuple):
     """The rest of an episode, from the moment when sensors are lost."""
 
+    start: int
     memory: Memory
     readings: Float64
     coefficients: Float32  # what the policy gave with every reading
@@ -38,42 +41,38 @@ def calibrate(stepper: Stepper, episodes: Sequence[Float64]) -> Calibration:
     """episodes: the readings of each, (steps, sensors)."""
     traces = [stepper.trace(readings) for readings in episodes]
     # No forecast precedes an episode's first reading, so that one is never screened.
-    residuals = np.concatenate([abs(r - t.forecasts)[1:] for r, t in zip(episodes, traces, strict=True)])
-    spreads = np.concatenate(episodes).std(axis=0)
-    varies = np.ptp(np.concatenate(episodes), axis=0) > 0
-    jumps = np.concatenate([abs(np.diff(readings, axis=0)) for readings in episodes]).max(axis=0)
-    spikes = np.max(
-        [SPIKE_MARGIN * residuals.max(axis=0), JUMP_MARGIN * jumps, LEAST_SPIKE * spreads], axis=0
-    )
+    residuals = np.concatenate([(r - t.forecasts)[1:] for r, t in zip(episodes, traces, strict=True)])
+    jumps = np.concatenate([np.diff(readings, axis=0) for readings in episodes])
+    spreads, varies = np.concatenate(episodes).std(axis=0), jumps.any(axis=0)
+    spikes = np.maximum(SPIKE_MARGIN * abs(residuals), JUMP_MARGIN * abs(jumps)).max(axis=0)
+    covariance = (residuals.T @ residuals / len(residuals) * np.outer(varies, varies)).tolist()
 
-    coefficients = [trace.coefficients for trace in traces]
-    blindfold = Blindfold(stepper, episodes, coefficients)
-    everything = np.ones(len(spreads), bool)
     settling = max(min(stepper.bundle.manifest.window, min(map(len, episodes)) // 10), 1)
-    settled, anywhere, opening = (
-        blindfold.trials(first, share) for first, share in [(settling, 0.75), (1, 0.75), (1, 0)]
-    )
-    joint = blindfold.budget(settled, everything, WRONG)
+    fill = Filler(covariance, settling)
+    blindfold = Blindfold(stepper, fill, episodes, [trace.coefficients for trace in traces])
+    everything, anywhere = np.ones(len(spreads), bool), blindfold.trials(first=1, share=0.75)
+    joint = blindfold.budget(blindfold.trials(first=settling, share=0.75), everything, WRONG)
+    opening = blindfold.budget(blindfold.trials(first=1, share=0), everything, USELESS)
     sensors = [
         Trust(
             spread=float(spreads[index]),
-            spike=float(spikes[index]) if varies[index] else None,
+            spike=float(max(spikes[index], LEAST_SPIKE * spreads[index])) if varies[index] else None,
             repeats=_repeats([readings[:, index] for readings in episodes]),
-            usual=float(np.median(residuals[:, index])),
-            budget=max(blindfold.budget(anywhere, alone, WRONG), joint),
+            usual=float(np.median(abs(residuals[:, index]))),
+            budget=blindfold.budget(anywhere, alone, WRONG),
         )
         for index, alone in enumerate(np.eye(len(spreads), dtype=bool))
     ]
-    return Calibration(sensors, joint, min(blindfold.budget(opening, everything, USELESS), joint), settling)
+    return Calibration(sensors, joint, min(opening, joint), settling, covariance)
 
 
 class Blindfold:
     """Takes sensors away at moments spread over the episodes, and watches the commands stray."""
 
     def __init__(
-        self, stepper: Stepper, episodes: Sequence[Float64], coefficients: Sequence[Float32]
+        self, stepper: Stepper, fill: Filler, episodes: Sequence[Float64], coefficients: Sequence[Float32]
     ) -> None:
-        self._stepper = stepper
+        self._stepper, self._fill = stepper, fill
         self._outputs = list(spans(stepper.bundle.manifest.controls).values())
         commands = np.concatenate(coefficients)
         self._variances = self._mean_squares(commands - commands.mean(axis=0))
@@ -89,7 +88,7 @@ class Blindfold:
             for step in range(1, max(starts) + 1):
                 stepper.absorb(readings[step - 1])
                 if step in starts:
-                    trials.append(Trial(stepper.memory, readings[step:], sighted[step:]))
+                    trials.append(Trial(step, stepper.memory, readings[step:], sighted[step:]))
         return trials
 
     def budget(self, trials: Sequence[Trial], lost: NDArray[np.bool_], tolerance: float) -> int:
@@ -99,10 +98,18 @@ class Blindfold:
             errors, following = [], []
             for trial in trials:
                 stepper.memory = trial.memory
-                errors.append(stepper.act(np.where(lost, np.nan, trial.readings[0])) - trial.coefficients[0])
+                tracks = [
+                    Track(goods=trial.start, absent=steps + 1) if gone else Track("good", value, value)
+                    for gone, value in zip(lost, trial.readings[0], strict=True)
+                ]
+                errors.append(
+                    stepper.act(self._fill(tracks, stepper.forecast.tolist())) - trial.coefficients[0]
+                )
                 stepper.advance()
                 if len(trial.readings) > 1:
-                    following.append(Trial(stepper.memory, trial.readings[1:], trial.coefficients[1:]))
+                    following.append(
+                        Trial(trial.start, stepper.memory, trial.readings[1:], trial.coefficients[1:])
+                    )
             if not (self._mean_squares(np.array(errors)) <= tolerance**2 * self._variances).all():
                 return max(steps, 1)
             if not (trials := following):

@@ -1,0 +1,54 @@
+"""The table of docs/faults.md: closed-loop cost under each fault, beside holding the last value.
+
+python benchmarks/faults.py demo/policy.shred
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from shred_edge.trials import Case, Contender, Holder, bundle_plant, parse_faults
+from shred_runtime.bundle import Bundle
+from shred_sim.catalogue import Draw
+from shred_sim.parallel import in_parallel
+from shred_sim.rollout import DIVERGED
+
+FAULTS = ["drop=0.5", "outage=3.0", "gap=1.0", "delay=2", "noise=0.02", "spike=0.05"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("bundle", type=Path)
+    parser.add_argument("--episodes", type=int, default=30)
+    args = parser.parse_args()
+    bundle = Bundle.load(args.bundle)
+    cases = [Case(bundle_plant(bundle), Draw("test", 0, index)) for index in range(args.episodes)]
+
+    healthy, ticks = zip(
+        *in_parallel(Contender(bundle, "litert", "float32").fly, cases, "Healthy"), strict=True
+    )
+    base = np.array([outcome.cost for outcome in healthy])
+    verdicts = [verdict for episode in ticks for tick in episode for verdict in tick.verdicts]
+    rejected = len(verdicts) - verdicts.count("good")
+    print(f"Fault-free cost {base.mean():.4g}, with {rejected} of {len(verdicts)} readings rejected\n")
+    print("| Fault | Ours | Worst scenario | Holding the last value |\n| --- | --- | --- | --- |")
+    for spec in [*FAULTS, *(f"stuck={name}" for name in bundle.manifest.sensors)]:
+        contenders = (
+            kind(bundle, "litert", "float32", parse_faults(bundle, [spec])) for kind in (Contender, Holder)
+        )
+        ours, held = (np.array([each.cost for each in in_parallel(one, cases, spec)]) for one in contenders)
+        print(
+            f"| `{spec}` | {ratio(ours, base)} | {(ours / base).max():.3g} | {ratio(held, base)} |",
+            flush=True,
+        )
+
+
+def ratio(costs: np.ndarray, base: np.ndarray) -> str:
+    if diverged := int((costs > DIVERGED * 1e-20).sum()):
+        return f"diverges in {diverged} of {len(costs)}"
+    return f"{costs.mean() / base.mean():.4g}"
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,46 @@
+"""What stands in for a reading that is missing or rejected."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from shred_runtime.arrays import Float64
+from shred_runtime.manifest import Manifest
+from shred_runtime.screening import Track
+
+RIDGE = 1e-3  # of each variance, since two sensors may err exactly alike
+
+
+class Filler:
+    """The paper's forecast, as long as it has enough of that sensor's own readings to go by.
+
+    Without them it feeds on its own errors, and can drive a plant unstable. The sensors that are present
+    show how it errs now, so it is then corrected as in a Kalman filter's update: by Σ_ab Σ_bb⁻¹ (s_b − ŝ_b),
+    where Σ is the covariance of its residuals on validation episodes.
+    """
+
+    def __init__(self, covariance: Sequence[Sequence[float]], settling: int) -> None:
+        variances = np.diag(covariance)
+        self._covariance = np.array(covariance) + np.diag(np.where(variances > 0, RIDGE * variances, 1.0))
+        self._settling = settling
+
+    @classmethod
+    def of(cls, manifest: Manifest) -> "Filler":
+        if measured := manifest.calibration:
+            return cls(measured.covariance, measured.settling)
+        return cls(np.eye(len(manifest.sensors)).tolist(), 0)  # which corrects nothing
+
+    def __call__(self, tracks: Sequence[Track], forecast: Sequence[float]) -> Float64:
+        pairs = zip(tracks, forecast, strict=True)
+        used = np.array([track.believed if track.verdict == "good" else guess for track, guess in pairs])
+        if adrift := [index for index, track in enumerate(tracks) if self._is_adrift(track)]:
+            # A reading that had to insist on being believed is news of that sensor, and not of the others.
+            here = [index for index, t in enumerate(tracks) if t.verdict == "good" and not t.surprises]
+            columns, residuals = self._covariance[:, here], (used - forecast)[here]
+            used[adrift] += columns[adrift] @ np.linalg.solve(columns[here], residuals)
+        return used
+
+    def _is_adrift(self, track: Track) -> bool:
+        if track.verdict == "good":
+            return False
+        return track.stuck or track.goods < self._settling or track.absent > self._settling
