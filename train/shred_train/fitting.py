@@ -50,13 +50,13 @@ def fit(
             part.load_state_dict(state[name])
         torch.set_rng_state(state["rng"])
 
-    windows, curve, saved_at = training.windows, state["curve"], time.monotonic()
+    curve, saved_at = state["curve"], time.monotonic()
     squares, updates = [], range(state["update"], stage.updates)
     for update in track(updates, stage.name, stage.updates, done=updates.start):
         network.train()
         ends = training.draw(stage.batch)
         errors = training.squared_errors(ends)
-        loss = balance(errors, windows.groups(ends)).mean(dim=0).sum()
+        loss = balance(errors, ends).mean(dim=0).sum()
         optimiser.zero_grad()
         loss.backward()
         if not stage.paper:

@@ -22,6 +22,7 @@ class Objective:
     parts: int
     balance: float  # 0: plain least squares
     odds: Tensor  # (windows,): how often each is drawn, against the others
+    robust: bool = False  # see `Balance`
 
     def draw(self, count: int) -> Tensor:
         chances = torch.rand(count, dtype=torch.float64)
@@ -54,7 +55,8 @@ def policy_objective(model: Model, windows: Windows, paper: bool) -> Objective:
     if paper:
         return Objective(windows, squared_errors, len(outputs), 0.0, torch.ones_like(windows.ends))
     controls = parts[:, : len(model.manifest.controls)].sum(dim=1)
-    return Objective(windows, squared_errors, len(outputs), POLICY_BALANCE, _demand(windows, controls))
+    odds = torch.where(windows.steps[windows.ends] == 0, _demand(windows, controls), 1.0)
+    return Objective(windows, squared_errors, len(outputs), POLICY_BALANCE, odds, robust=True)
 
 
 def forecast_objective(model: Model, windows: Windows, paper: bool) -> Objective:
@@ -71,7 +73,8 @@ def forecast_objective(model: Model, windows: Windows, paper: bool) -> Objective
 def _demand(windows: Windows, controls: Tensor) -> Tensor:
     """For each window, the size of its episode's commands against the typical episode's.
 
-    Demanding scenarios are rare and set the worst case, so they are drawn more often.
+    An episode's first command is a bet, made before the scenario shows. Demanding scenarios lose most by
+    it, and so set the worst case. Drawing their first windows more often leans the bet their way.
     """
     episodes = (windows.steps == 0).cumsum(0)[windows.ends].cpu()
     squares = (windows.targets[windows.ends].square() @ controls).cpu()
@@ -83,9 +86,10 @@ def _demand(windows: Windows, controls: Tensor) -> Tensor:
 class Balance(nn.Module):
     """Divides each squared error by a power of the mean one in windows like it.
 
-    Some windows cannot be answered well: the first of an episode, say, before the scenario shows. Plain
-    least squares lets their noise drown the rest. A robust loss would answer them with a median, where a
-    quadratic cost wants the mean. This keeps the mean, and quietens the noise.
+    Some windows cannot be answered well: an episode's first, or one with a wrong forecast in it. Plain least
+    squares lets their noise drown the rest. This quietens them, and still answers them with the mean, as
+    a quadratic cost wants. If the objective is `robust`, every other window is divided by its own error
+    instead, so that quiet episodes are learnt as closely as noisy ones allow.
     """
 
     squares: Tensor
@@ -93,12 +97,18 @@ class Balance(nn.Module):
 
     def __init__(self, objective: Objective) -> None:
         super().__init__()
-        self._power, rows = objective.balance, objective.windows.rows
+        self._objective, rows = objective, objective.windows.rows
         groups = len(Kind) * objective.windows.length
         self.register_buffer("squares", rows.new_zeros(groups, objective.parts))
         self.register_buffer("counts", rows.new_zeros(groups, 1))
 
-    def forward(self, squared_errors: Tensor, groups: Tensor) -> Tensor:
-        self.squares.mul_(0.99).index_add_(0, groups, squared_errors.detach())
-        self.counts.mul_(0.99).index_add_(0, groups, torch.ones_like(squared_errors[:, :1]))
-        return squared_errors / (self.squares[groups] / self.counts[groups] + 1e-10).pow(self._power)
+    def forward(self, squared_errors: Tensor, ends: Tensor) -> Tensor:
+        windows, errors = self._objective.windows, squared_errors.detach()
+        groups = windows.groups(ends)
+        self.squares.mul_(0.99).index_add_(0, groups, errors)
+        self.counts.mul_(0.99).index_add_(0, groups, torch.ones_like(errors[:, :1]))
+        typical = self.squares[groups] / self.counts[groups]
+        if self._objective.robust:
+            answerable = (windows.steps[ends] > 0) & (windows.kinds[ends] != Kind.FILLED)
+            typical = torch.where(answerable[:, None], errors + 0.02 * typical, typical)
+        return squared_errors / (typical + 1e-10).pow(self._objective.balance)
