@@ -89,8 +89,8 @@ class PaperRig:
     def idle(self, duration_s):
         self._pass(duration_s, lambda: False)
 
-    def await_arrival(self, timeout_s):
-        self._pass(timeout_s, lambda: self._inbox.arrival)
+    def await_arrival(self, since_s, timeout_s):
+        self._pass(timeout_s, lambda: self._inbox.has_arrived(since_s))
         return self._inbox.arrival
 
     def _pass(self, duration_s, done):

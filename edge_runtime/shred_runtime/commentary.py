@@ -6,6 +6,7 @@ from collections import Counter
 from typing import Any
 
 from shred_runtime.pilot import Pilot, Tick
+from shred_runtime.screening import Sieve
 
 LOG_EVERY_S = 60.0
 WAITING_S = 5.0  # before a sensor that has not been heard is named
@@ -33,11 +34,10 @@ class Commentary:
                 self._note(tick, verdict, name, f"{value:g} is too far from the forecast, which stands in")
             elif verdict == "stuck":
                 self._note(tick, verdict, name, f"seems stuck at {value:g}. If it is not, set screen = false")
-            elif verdict == "good" and not sieve.is_familiar(value):
-                seen = f"about {sieve.low:.3g} to {sieve.high:.3g}"
-                self._note(
-                    tick, "unfamiliar", name, f"{value:g} is outside the range that training saw, {seen}"
-                )
+            elif verdict == "good":
+                self._note_range(tick, name, sieve, value)
+        for _, sensor, value in tick.given.late:
+            self._note_range(tick, names[sensor], sieves[sensor], value)
 
     def summary(self) -> dict[str, Any]:
         events = {kind: dict(counts) for kind, counts in self._events.items()}
@@ -70,6 +70,11 @@ class Commentary:
         elif tick.mode == "waiting" and time_s >= WAITING_S and self._due(tick, "waiting", ""):
             log.warning("Waiting to hear from %s.", ", ".join(pilot.unheard()))
         self._mode = tick.mode
+
+    def _note_range(self, tick: Tick, name: str, sieve: Sieve, value: float) -> None:
+        if not sieve.is_familiar(value):
+            seen = f"about {sieve.low:.3g} to {sieve.high:.3g}"
+            self._note(tick, "unfamiliar", name, f"{value:g} is outside the range that training saw, {seen}")
 
     def _note(self, tick: Tick, kind: str, name: str, what: str) -> None:
         self._events[kind][name] += 1

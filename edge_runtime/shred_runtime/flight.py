@@ -4,6 +4,7 @@ import json
 import logging
 import math
 import struct
+import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict
 from itertools import chain
@@ -32,8 +33,9 @@ except ModuleNotFoundError as error:
 
 FORMAT = 1
 TOPIC, SETTINGS = "/tick", "shred-edge"
+CHUNK_BYTES = 1 << 18
 LARGEST_RECORD = 1 << 28
-CUT_SHORT = (McapError, struct.error, ValueError)  # what the reader raises, a wrong CRC included
+CUT_SHORT = (McapError, struct.error, ValueError, OverflowError, MemoryError)  # from a wrong CRC or length
 
 log = logging.getLogger(__name__)
 
@@ -44,9 +46,9 @@ class McapWriter:
     def __init__(self, file: BinaryIO, pilot: Pilot, start_ns: int) -> None:
         self._sensors, self._start_ns = pilot.manifest.sensors, start_ns
         # Uncompressed: the codecs have no wheels for 32-bit ARM, and a board has little time to spare.
-        self._writer = writer = Writer(file, compression=CompressionType.NONE)
+        self._writer = writer = Writer(file, CHUNK_BYTES, CompressionType.NONE)
         writer.start()
-        writer.add_metadata(SETTINGS, {key: json.dumps(v) for key, v in _settings(pilot, start_ns).items()})
+        writer.add_metadata(SETTINGS, _sealed(json.dumps(_settings(pilot, start_ns))))
         schema = writer.register_schema("shred_edge.Tick", "jsonschema", json.dumps(_schema(pilot)).encode())
         self._channel = writer.register_channel(TOPIC, "json", schema)
 
@@ -127,6 +129,11 @@ def _settings(pilot: Pilot, start_ns: int) -> dict[str, Any]:
     }
 
 
+def _sealed(settings: str) -> dict[str, str]:
+    """MCAP's own checksums cover only messages, in a file that was cut short."""
+    return {"settings": settings, "crc32": str(zlib.crc32(settings.encode()))}
+
+
 def _rigfile(path: Path, settings: Mapping[str, Any], manifest: Manifest) -> RigFile | None:
     if not (rig := settings["rig"]):
         return None
@@ -171,7 +178,8 @@ def _read_settings(path: Path) -> dict[str, Any] | None:
     try:
         for record in _records(path):
             if isinstance(record, Metadata) and record.name == SETTINGS:
-                return {key: json.loads(text) for key, text in record.metadata.items()}
+                text = record.metadata.get("settings", "")
+                return dict(json.loads(text)) if _sealed(text).items() <= record.metadata.items() else None
     except InputError:
         raise
     except CUT_SHORT:

@@ -70,8 +70,8 @@ class Loop:
             if (now_s := self._clock()) < pace.opens_s:
                 self.rig.idle(min(pace.opens_s - now_s, ATTENTION_S))
                 continue
-            arrival = self.rig.await_arrival(min(pace.deadline_s - now_s, ATTENTION_S))
-            if (now_s := self._clock()) >= pace.deadline_s or arrival:
+            arrival = self.rig.await_arrival(pace.fresh_s, min(pace.deadline_s - now_s, ATTENTION_S))
+            if (now_s := self._clock()) >= pace.deadline_s or (arrival and arrival.time_s >= pace.fresh_s):
                 self.tick(now_s - start_s)
                 pace.ticked(now_s, arrival)
                 self.skipped = pace.skipped

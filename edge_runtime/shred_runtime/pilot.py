@@ -87,9 +87,11 @@ class Pilot:
 
     def unheard(self) -> list[str]:
         """While not in control: the sensors that have no recent reading."""
-        rows = zip(self.manifest.sensors, self._roll, strict=True)
+        rows = zip(self.manifest.sensors, self._roll, self.budget.each, strict=True)
         return [
-            name for name, track in rows if math.isnan(track.believed) or track.absent > self.budget.joint
+            name
+            for name, track, steps in rows
+            if math.isnan(track.believed) or track.absent > min(steps, self.budget.joint)
         ]
 
     def _steer(self, given: Given, reading: list[float], elapsed_s: float) -> Tick:

@@ -43,7 +43,7 @@ def calibrate(stepper: Stepper, episodes: Sequence[Float64]) -> Calibration:
     # No forecast precedes an episode's first reading, so that one is never screened.
     residuals = np.concatenate([(r - t.forecasts)[1:] for r, t in zip(episodes, traces, strict=True)])
     jumps = np.concatenate([np.diff(readings, axis=0) for readings in episodes])
-    spreads, varies = np.concatenate(episodes).std(axis=0), jumps.any(axis=0)
+    spreads, varies = np.concatenate(episodes).std(axis=0), abs(jumps).max(axis=0) > 0
     spikes = np.maximum(SPIKE_MARGIN * abs(residuals), JUMP_MARGIN * abs(jumps)).max(axis=0)
     covariance = (residuals.T @ residuals / len(residuals) * np.outer(varies, varies)).tolist()
 

@@ -61,6 +61,9 @@ class Newest:
         together = max(times_s) - min(times_s) <= self._period_s / 2
         return Arrival(max(times_s), self._regulars <= self._repeated) if together else None
 
+    def has_arrived(self, since_s: float) -> bool:
+        return (arrival := self.arrival) is not None and arrival.time_s >= since_s
+
     def put(self, report: Mapping[str, float]) -> None:
         """`report`: raw values from one line or message. A missing one never displaces a good one."""
         now_s, values = self._clock(), self._convert(report)

@@ -106,10 +106,10 @@ class Rig:
         """True as soon as every sensor without `hold` has reported since the last `take`."""
         return self._pump.run_until(lambda: self._inbox.complete, timeout_s)
 
-    def await_arrival(self, timeout_s: float) -> Arrival | None:
-        """As `wait`, for a loop in real time, which cannot afford to wait for a slow or dead sensor."""
+    def await_arrival(self, since_s: float, timeout_s: float) -> Arrival | None:
+        """As `wait`, for a loop in real time. When the time is up, it gives an older arrival, if any."""
         with self._pump.lock:
-            self._pump.run_until(lambda: self._inbox.arrival is not None, timeout_s)
+            self._pump.run_until(lambda: self._inbox.has_arrived(since_s), timeout_s)
             return self._inbox.arrival
 
     def idle(self, duration_s: float) -> None:
