@@ -1,9 +1,12 @@
 """The table of docs/faults.md: closed-loop cost under each fault, beside holding the last value.
 
 python benchmarks/faults.py demo/policy.shred
+
+It ends with status 1 if a fault costs more than its aim.
 """
 
 import argparse
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +18,7 @@ from shred_sim.parallel import in_parallel
 from shred_sim.rollout import DIVERGED
 
 FAULTS = ["drop=0.5", "outage=3.0", "gap=1.0", "delay=2", "noise=0.02", "spike=0.05"]
+AIM, AIM_STUCK = 1.10, 1.25  # times the fault-free cost
 
 
 def main() -> None:
@@ -33,21 +37,26 @@ def main() -> None:
     rejected = len(verdicts) - verdicts.count("good")
     print(f"Fault-free cost {base.mean():.4g}, with {rejected} of {len(verdicts)} readings rejected\n")
     print("| Fault | Ours | Worst scenario | Holding the last value |\n| --- | --- | --- | --- |")
+    missed = []
     for spec in [*FAULTS, *(f"stuck={name}" for name in bundle.manifest.sensors)]:
         contenders = (
             kind(bundle, "litert", "float32", parse_faults(bundle, [spec])) for kind in (Contender, Holder)
         )
         ours, held = (np.array([each.cost for each in in_parallel(one, cases, spec)]) for one in contenders)
         print(
-            f"| `{spec}` | {ratio(ours, base)} | {(ours / base).max():.3g} | {ratio(held, base)} |",
+            f"| `{spec}` | {ratio(ours, base)} | {(ours / base).max():.2f} | {ratio(held, base)} |",
             flush=True,
         )
+        if ours.mean() > (AIM if spec in FAULTS else AIM_STUCK) * base.mean():
+            missed.append(spec)
+    if missed:
+        sys.exit(f"Over the aim: {', '.join(missed)}")
 
 
 def ratio(costs: np.ndarray, base: np.ndarray) -> str:
     if diverged := int((costs > DIVERGED * 1e-20).sum()):
         return f"diverges in {diverged} of {len(costs)}"
-    return f"{costs.mean() / base.mean():.4g}"
+    return f"{costs.mean() / base.mean():.3f}"
 
 
 if __name__ == "__main__":

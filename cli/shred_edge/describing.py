@@ -86,8 +86,8 @@ def cost_rows(summaries: Mapping[str, Mapping[str, Any]]) -> Rows:
 
     def row(title: str, summary: Mapping[str, Any], driver: str) -> Sequence[str]:
         cost, expert = summary["cost"][driver], summary["cost"]["expert"]
-        worst = f"{summary['worst_cost_ratio']:.3f}" if driver == "policy" else ""
-        return title, f"{cost:.4g}", f"{cost / expert:.3f}", worst, f"{summary['effort'][driver]:.4g}"
+        worst = _ratio(summary["worst_cost_ratio"]) if driver == "policy" else ""
+        return title, f"{cost:.4g}", _ratio(cost / expert), worst, f"{summary['effort'][driver]:.4g}"
 
     return [
         (f"Mean of {len(first['episodes'])} unseen scenarios", "Cost", "/ expert's", "Worst", "Effort"),
@@ -118,7 +118,7 @@ def conduct(summary: Mapping[str, Any]) -> str:
 def sweep_rows(summary: Mapping[str, Any]) -> Rows:
     sweep, cost = summary["sweep"], summary["cost"]
     rows = [
-        (f"{drop:.0%}", *(f"{each / cost['expert']:.3f}" for each in (*costs, cost["uncontrolled"])))
+        (f"{drop:.0%}", *(_ratio(each / cost["expert"]) for each in (*costs, cost["uncontrolled"])))
         for drop, *costs in zip(sweep["drop"], sweep["forecast"], sweep["hold"], strict=True)
     ]
     return [("Readings lost", "Cost / expert's: forecast", "Holding the last value", "No control"), *rows]
@@ -154,6 +154,10 @@ def trust_rows(manifest: Manifest) -> Rows:
 def table(rows: Rows) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _ratio(ratio: float) -> str:
+    return f"{ratio:.3f}" if ratio < 1e6 else "diverges"
 
 
 def _output(output: Output) -> str:

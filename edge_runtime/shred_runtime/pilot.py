@@ -132,7 +132,7 @@ class Pilot:
         for age, sensor, value in [*given.late, *fresh]:
             track = roll[sensor]
             if track.stuck and value == track.heard:
-                roll[sensor] = track._replace(verdict="stuck")
+                roll[sensor] = track._replace(verdict=track.verdict if age else "stuck")
             elif abs(value) < self.screen.sieves[sensor].largest and (
                 math.isnan(track.believed) or age < track.absent
             ):

@@ -72,18 +72,19 @@ class CsvWriter:
         self.flush()
 
 
-def read_csv(path: Path, manifest: Manifest) -> Log:
+def read_csv(path: Path, manifest: Manifest, actuators: Iterable[str]) -> Log:
     """Any log with a column for each sensor, one row a step. A record also has its times and commands."""
     table = Table.open(path)
     sensors = [table.column(name) for name in manifest.sensors]
-    if table.names[:3] != ["step", "time", "mode"] or f"{table.names[sensors[0]]}.used" not in table.names:
+    if any(table.find(name) is None for name in ("step", "time", "mode", f"{manifest.sensors[0]}.used")):
         readings = enumerate(table.read(sensors)[0])
         return Log(Entry(k, Given(round(k * manifest.period_s, 6), row.tolist()), {}) for k, row in readings)
 
-    first = max(index for index, name in enumerate(table.names) if name.endswith(".used")) + 1
-    actuators = list(dict.fromkeys(_actuator(name) for name in table.names[first:] if name))
-    groups = [[0, 1], sensors, *map(table.field, actuators)]
+    actuators = [name for name in actuators if table.find(name) is not None or f"{name}[0]" in table.names]
+    groups = [[table.column("step"), table.column("time")], sensors, *map(table.field, actuators)]
     values, lines = table.read([column for group in groups for column in group])
+    filled = ~np.isnan(values).all(axis=1)
+    values, lines = values[filled], lines[filled]
     if (bad := ~np.isfinite(values[:, :2]).all(axis=1)).any():
         raise InputError(f"{path}: line {lines[bad.argmax()]} has no step or no time. Mend or remove it.")
     if len(values) > 1 and not 0.5 < np.median(np.diff(values[:, 1])) / manifest.period_s < 1.5:
@@ -97,10 +98,6 @@ def read_csv(path: Path, manifest: Manifest) -> Log:
         return Entry(int(step), Given(float(time_s), reading.tolist()), sent)
 
     return Log(map(entry, values))
-
-
-def _actuator(column: str) -> str:
-    return column.rpartition("[")[0] if column.endswith("]") and column[-2].isdigit() else column
 
 
 def is_csv(path: Path) -> bool:

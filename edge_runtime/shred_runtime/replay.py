@@ -1,13 +1,14 @@
 """Logged readings through the same pilot as a live run, beside the commands that were sent then."""
 
 import logging
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from shred_bridge.errors import InputError
+from shred_bridge.wiring import RigFile
 from shred_runtime.arrays import Float32
 from shred_runtime.atomic import new_file
 from shred_runtime.commentary import Commentary
@@ -39,17 +40,22 @@ class Difference:
         return {"largest": self.largest, "step": self.step, "relative_l2": self.errors.relative_l2}
 
 
-def read_log(path: Path, manifest: Manifest) -> Log:
+def read_log(path: Path, manifest: Manifest, rigfile: RigFile | None = None) -> Log:
+    """A rig file that is given takes the place of the record's own."""
     try:
         with path.open("rb") as file:
             head = file.read(len(MCAP_MAGIC))
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
     if head != MCAP_MAGIC and path.suffix.lower() != ".mcap":
-        return read_csv(path, manifest)
-    from shred_runtime.flight import read_mcap
+        logged = read_csv(
+            path, manifest, rigfile.actuators if rigfile else [o.name for o in manifest.controls]
+        )
+    else:
+        from shred_runtime.flight import read_mcap
 
-    return read_mcap(path, manifest)
+        logged = read_mcap(path, manifest)
+    return replace(logged, rigfile=rigfile or logged.rigfile)
 
 
 def replay(pilot: Pilot, source: Path, logged: Log, out: Path) -> tuple[Commentary, dict[str, Difference]]:

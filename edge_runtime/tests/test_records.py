@@ -82,6 +82,19 @@ def test_a_csv_record_shows_what_came_and_what_was_used_and_replays_to_itself(cl
     assert "jets: the same as in the record" in said
 
 
+def test_a_csv_record_that_has_been_through_a_spreadsheet_still_replays(cli, bundle, tmp_path):
+    record(tmp_path / "record.csv", make_pilot(), eventful(stamped=False))
+    header, *lines = (line.split(",")[::-1] for line in (tmp_path / "record.csv").read_text().splitlines())
+    edited = [[*header, "Remarks"], *([*cells, "checked"] for cells in lines), [""] * (len(header) + 1)]
+    (tmp_path / "edited.csv").write_text("".join(";".join(cells) + "\n" for cells in edited))
+
+    result = cli.json(
+        "replay", bundle, tmp_path / "edited.csv", "--precision", "float32", "--out", tmp_path / "out"
+    )
+
+    assert (result["steps"], [each["largest"] for each in result["differences"].values()]) == (60, [0, 0])
+
+
 def test_an_mcap_record_replays_exactly_with_no_rig_file(cli, bundle, tmp_path):
     pilot = make_pilot(limits=LIMITS, safety={"resume": "manual", "budget": 6})
     ticks = record(tmp_path / "flight", pilot, eventful(stamped=True))

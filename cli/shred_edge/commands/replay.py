@@ -29,10 +29,11 @@ def configure(parser: ArgumentParser) -> None:
 def main(args: Namespace) -> None:
     refuse_to_overwrite(args.out, args.bundle, args.readings, args.rig)
     bundle = Bundle.load(args.bundle)
-    logged, precision = read_log(args.readings, bundle.manifest), args.precision
+    logged = read_log(args.readings, bundle.manifest, load_rig(args.rig) if args.rig else None)
+    precision = args.precision
     if precision == "auto" and engines_for(args.engine, logged.precision):
         precision = logged.precision
-    pilot = Pilot(choose(bundle, precision, args.engine), load_rig(args.rig) if args.rig else logged.rigfile)
+    pilot = Pilot(choose(bundle, precision, args.engine), logged.rigfile)
     commentary, differences = replay(pilot, args.readings, logged, args.out)
 
     steps = commentary.modes.total()

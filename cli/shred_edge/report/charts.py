@@ -66,6 +66,11 @@ def sweep(costs: Mapping[str, Sequence[float]], baselines: Mapping[str, float]) 
     for title, style in BASELINES.items():
         axes.axhline(baselines[title.lower()], label=title, **style)
     _logarithmic(axes, xlabel="Probability of losing a reading", ylabel="Cost, mean over the scenarios")
+    # One episode that diverges takes its line off the top, and leaves the rest readable.
+    axes.set_ylim(
+        min(baselines["expert"], *costs["forecast"]) / 1.5,
+        4 * max(baselines["uncontrolled"], baselines["expert"]),
+    )
     axes.legend()
     return figure
 
