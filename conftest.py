@@ -5,6 +5,9 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from testkit.commands import Cli
+from testkit.devices import SerialDevice
+
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=[HealthCheck.too_slow]
 )
@@ -46,8 +49,12 @@ def legacy_python(request):
 
 
 @pytest.fixture
+def device(tmp_path):
+    with SerialDevice(tmp_path / "port") as device:
+        yield device
+
+
+@pytest.fixture
 def cli(capfd):
     """Runs `shred-edge` in this process."""
-    from testkit.commands import Cli
-
     return Cli(capfd)

@@ -4,6 +4,7 @@ import json
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -62,10 +63,12 @@ def test_the_plain_package_replays_and_runs_without_torch(sources, source, tmp_p
 def test_the_desktop_extra_runs_the_demo(sources, tmp_path):
     command = install(tmp_path, f"shred-edge[desktop] @ {sources['wheel']}")
 
+    start = time.monotonic()
     result = json.loads(subprocess.check_output([command, "demo", "--json"], cwd=tmp_path))
 
+    print(f"The demo took {time.monotonic() - start:.0f} s:", json.dumps(result))
     assert {"data", "policy.shred", "report.html"} <= {path.name for path in (tmp_path / "demo").iterdir()}
     assert result["healthy"]["cost_ratio"] <= 1.10
     assert result["healthy"]["worst_cost_ratio"] <= 1.25
     assert result["failing"]["lost_share"] == pytest.approx(0.5, abs=0.05)
-    assert result["failing"]["cost_ratio"] <= 1.25
+    assert result["failing"]["cost_ratio"] <= 1.10 * result["healthy"]["cost_ratio"]

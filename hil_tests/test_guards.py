@@ -7,18 +7,12 @@ import time
 import numpy as np
 import pytest
 
-from testkit.devices import PATIENCE_S, SerialDevice, repeating, until
+from testkit.devices import PATIENCE_S, repeating, until
 from testkit.pilots import LIMITS, NAMES, PERIOD_S, calibrated_bundle, healthy
 from testkit.processes import Running
 from testkit.rigs import write_rig
 
 SAFE = b"0.25"
-
-
-@pytest.fixture
-def device(tmp_path):
-    with SerialDevice(tmp_path / "port") as device:
-        yield device
 
 
 @pytest.fixture

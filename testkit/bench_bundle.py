@@ -1,25 +1,19 @@
 """A tiny bundle for tests of the links: sensors `a` and `b`, and a `motor` near 0.5, every 20 ms."""
 
 import functools
-import tempfile
-from pathlib import Path
 
 import numpy as np
 
 import shred_edge
+from testkit.scratch import lasting_folder
 
 PERIOD_S = 0.02
 
 
 @functools.cache
-def _folder():
-    return tempfile.TemporaryDirectory()
-
-
-@functools.cache
 def bench_bundle():
     """Its path. Trained and exported once, however many tests ask."""
-    folder = Path(_folder().name)
+    folder = lasting_folder()
     readings = np.random.default_rng(0).uniform(-5, 5, size=(8, 40, 2))
     for number, episode in enumerate(readings):
         rows = np.column_stack([episode, 0.5 + 0.02 * (episode[:, 0] - episode[:, 1])])

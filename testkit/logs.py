@@ -1,12 +1,11 @@
 """Small demonstrations of a known law, u = 2a − (the b of the step before), and bundles trained on them."""
 
 import functools
-import tempfile
-from pathlib import Path
 
 import numpy as np
 
 import shred_edge
+from testkit.scratch import lasting_folder
 
 PERIOD_S = 0.02
 SMALL = {"window": 4, "hidden": 16, "layers": 1, "decoder": [32]}
@@ -32,14 +31,9 @@ def write_logs(folder, episodes=10, header="t,a,b,u"):
 
 
 @functools.cache
-def _folder():
-    return tempfile.TemporaryDirectory()
-
-
-@functools.cache
 def trained():
     """A folder with `logs/`, `run/` and `policy.shred`, made once however many tests ask."""
-    folder = Path(_folder().name)
+    folder = lasting_folder()
     logs = write_logs(folder / "logs", episodes=30)
     shred_edge.train(logs, folder / "run", sensors=["a", "b"], controls=["u"], epochs=30, rounds=2, **SMALL)
     shred_edge.export(folder / "run", folder / "policy.shred")

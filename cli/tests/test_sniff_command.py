@@ -11,14 +11,8 @@ from shred_bridge.rig import Rig
 from shred_bridge.rigfile import load_rig
 from shred_bridge.survey import Survey
 from shred_edge.main import main
-from testkit.devices import PATIENCE_S, Peer, SerialDevice, repeating
+from testkit.devices import PATIENCE_S, Peer, repeating
 from testkit.mosquitto import Mosquitto, free_port
-
-
-@pytest.fixture
-def device(tmp_path):
-    with SerialDevice(tmp_path / "port") as device:
-        yield device
 
 
 @pytest.fixture

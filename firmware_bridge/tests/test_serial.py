@@ -16,14 +16,8 @@ from shred_bridge.errors import InputError
 from shred_bridge.frames import Frame, Kind
 from shred_bridge.rig import Rig
 from shred_bridge.rigfile import load_rig
-from testkit.devices import PATIENCE_S, SerialDevice, until
+from testkit.devices import PATIENCE_S, until
 from testkit.rigs import make_rig
-
-
-@pytest.fixture
-def device(tmp_path):
-    with SerialDevice(tmp_path / "port") as device:
-        yield device
 
 
 @pytest.fixture

@@ -83,7 +83,8 @@ class NavierStokes:
             (towards[0] * v[0] + towards[1] * v[1]) * (slope @ nodal)
             for towards, slope in zip(self._inverse_jacobian, self._slopes, strict=True)
         )
-        return np.bincount(self._dofs.ravel(), np.ravel(self._values.T @ (self._weights * transport)))
+        local = self._values.T @ (self._weights * transport)
+        return np.asarray(np.bincount(self._dofs.ravel(), local.ravel()), np.float64)
 
     def norm_squared(self, field: Vector) -> float:
         """∫ |field|²"""

@@ -22,13 +22,22 @@ log = logging.getLogger(__name__)
 
 def read_csv(path: Path, sensors: Sequence[str], controls: Sequence[str], timed: bool = True) -> Episode:
     """timed: take the period from the time column, if there is one."""
+    if path.suffix.lower() == ".mcap":
+        raise InputError(
+            f"{path}: is MCAP. Give the CSV from: shred-edge replay BUNDLE RECORD --out FILE.csv"
+        )
     table = Table.open(path)
     if not sensors or not controls:
         raise InputError(
             f"{path}: say which columns are which, as in --sensors a,b --controls u. "
             f"Its columns are: {', '.join(table.names[:20])}."
         )
-    groups = [[table.column(name) for name in sensors], *(table.field(name) for name in controls)]
+    # In a record, NAME.used is what the commands were an answer to. It is empty while out of control.
+    record = all(f"{name}.used" in table.names for name in sensors)
+    groups = [
+        [table.column(f"{name}.used" if record else name) for name in sensors],
+        *(table.field(name) for name in controls),
+    ]
     taken = {None, *chain(*groups)}  # a sensor T is a temperature
     clock = next((index for index in map(table.find, TIME_NAMES) if timed and index not in taken), None)
     groups.append([] if clock is None else [clock])
@@ -40,6 +49,11 @@ def read_csv(path: Path, sensors: Sequence[str], controls: Sequence[str], timed:
             f'{path}: column "{sensors[int(heard.any(axis=0).argmin())]}" is empty. Leave it out.'
         )
     rows = slice(heard.argmax(axis=0).max(), np.flatnonzero(heard.any(axis=1))[-1] + 1)
+    if record and (resting := ~heard[rows].any(axis=1)).any():
+        raise InputError(
+            f"{path}: from line {lines[rows][resting.argmax()]} it holds safe values, which teach nothing. "
+            "Split the file into two episodes there."
+        )
     readings, *commands, times = np.split(
         values[rows], np.cumsum([len(group) for group in groups[:-1]]), axis=1
     )

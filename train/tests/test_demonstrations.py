@@ -109,3 +109,22 @@ def test_the_command_before_stands_in_for_a_single_missed_one(tmp_path, caplog):
 
     assert control[5] == control[4] != control[6]
     assert "first at line 7" in caplog.text
+
+
+RECORD = [
+    "step,time,mode,a,a.used,u",
+    "0,0.0,waiting,,,0",
+    "1,0.1,live,1,1,5",
+    "2,0.2,blind,99,2,6",
+    "3,0.3,safe,,,0",
+]
+
+
+def test_a_record_teaches_what_the_policy_was_given_and_none_of_its_safe_values(tmp_path):
+    (tmp_path / "record.csv").write_text("\n".join(RECORD))
+    (taught,) = read_episodes([tmp_path], ["a"], ["u"])
+    assert_array_equal(np.hstack([taught.readings, taught.controls["u"].load()]), [[1, 5], [2, 6]])
+
+    (tmp_path / "record.csv").write_text("\n".join([*RECORD, "4,0.4,live,3,3,7"]))
+    with pytest.raises(InputError, match="from line 5 it holds safe values"):
+        read_episodes([tmp_path], ["a"], ["u"])
