@@ -24,8 +24,10 @@ from shred_edge.describing import table
 from shred_edge.trials import Bench, Case, Contender, summarise
 from shred_export.building import build_bundle
 from shred_runtime.bundle import Bundle
+from shred_runtime.metrics import Errors
 from shred_sim.catalogue import Draw, PlantSpec
 from shred_sim.faults import Drop
+from shred_sim.gyre import DoubleGyre
 from shred_train import rounds
 from shred_train.demonstrations import read_episodes
 from shred_train.journal import Journal
@@ -33,7 +35,7 @@ from shred_train.run import Run
 from shred_train.settings import Settings
 from shred_train.training import train_run
 
-SCENARIOS = 20
+SCENARIOS, OFFLINE_SCENARIOS = 20, 100
 LONG_SCENARIOS, LONG_STEPS = 3, 200
 AS_IN_THE_PAPER = {"window": 25, "by_component": True, "ranks": {"control": 15, "state": 15}}
 COLUMNS: dict[str, tuple[str, dict[str, Any]]] = {
@@ -43,8 +45,10 @@ COLUMNS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 ROWS = {
     "Control error": "{:.2%}",
+    "of which the first command": "{:.2%}",
     "Velocity error": "{:.2%}",
     "One-step forecast error": "{:.2%}",
+    "of which the first forecast": "{:.2%}",
     "Cost ÷ expert's, mean": "{:.3f}",
     "Cost ÷ expert's, worst": "{:.3f}",
     "Effort ÷ expert's": "{:.3f}",
@@ -63,7 +67,7 @@ class Table:
     def column(self, name: str, seed: int) -> dict[str, float]:
         folder = self.work / f"{name}-{seed}"
         results = _kept(folder / "training.json", lambda: self._train(name, seed, folder))
-        results |= _kept(folder / "offline.json", lambda: self._offline(folder))
+        results |= _kept(folder / "errors.json", lambda: self._offline(folder))
         return (
             results if name == "short" else results | _kept(folder / "loop.json", lambda: self._loop(folder))
         )
@@ -87,11 +91,24 @@ class Table:
         return {"Training time (s)": sum(spent)}
 
     def _offline(self, folder: Path) -> dict[str, float]:
-        bundle, unseen = folder / "policy.shred", self._data("unseen", clean=SCENARIOS, disturbed=0, seed=1)
+        bundle, unseen = (
+            folder / "policy.shred",
+            self._data("test", clean=OFFLINE_SCENARIOS, disturbed=0, seed=1),
+        )
         build_bundle(Run.load(folder), bundle).write(bundle)
         errors = shred_edge.evaluate(bundle, unseen, precision="float32")["errors"]
-        names = zip(ROWS, ("control", "state", "forecast"), strict=False)
-        return {row: errors[name]["mean_relative"] for row, name in names}
+        controller, command, forecast = shred_edge.Controller.load(bundle, "float32"), Errors(), Errors()
+        for episode in read_episodes([unseen]):
+            controller.reset()
+            command.add(episode.controls["control"].load()[:1], controller.step(episode.readings[0]))
+            forecast.add(episode.readings[1:2], controller.forecast)
+        return {
+            "Control error": errors["control"]["mean_relative"],
+            "of which the first command": command.mean_relative / DoubleGyre.steps,
+            "Velocity error": errors["state"]["mean_relative"],
+            "One-step forecast error": errors["forecast"]["mean_relative"],
+            "of which the first forecast": forecast.mean_relative / (DoubleGyre.steps - 1),
+        }
 
     def _loop(self, folder: Path) -> dict[str, float]:
         bundle, spec = Bundle.load(folder / "policy.shred"), PlantSpec("gyre", self.preset)

@@ -36,6 +36,15 @@ def exchange(device, values, **more):
     return device.read_until()
 
 
+@pytest.fixture
+def hangups():
+    """Under nohup the runtime would inherit, and respect, an ignored SIGHUP."""
+    before = signal.signal(signal.SIGHUP, signal.SIG_DFL)
+    yield
+    signal.signal(signal.SIGHUP, before)
+
+
+@pytest.mark.usefixtures("hangups")
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
 def test_a_signal_sends_safe_values_and_completes_the_record(run, device, tmp_path, name):
     with run("--lockstep", "--record", tmp_path / "record.csv") as running:
