@@ -13,11 +13,8 @@ SENSORS, CONTROL = ["target_theta", "target_alpha", "theta", "alpha"], "control_
 
 @pytest.fixture(scope="module")
 def bundle(pendulum, tmp_path_factory):
-    """Trained for under half of the default length. `benchmarks/pendulum.py` measures the default."""
     folder = tmp_path_factory.mktemp("pendulum")
-    shred_edge.train(
-        pendulum[:-2], folder / "run", sensors=SENSORS, controls=[CONTROL], window=50, epochs=1, rounds=1
-    )
+    shred_edge.train(pendulum[:-2], folder / "run", sensors=SENSORS, controls=[CONTROL], window=50)
     shred_edge.export(folder / "run", folder / "pendulum.shred")
     return folder / "pendulum.shred"
 
