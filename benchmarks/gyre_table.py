@@ -28,6 +28,7 @@ from shred_runtime.metrics import Errors
 from shred_sim.catalogue import Draw, PlantSpec
 from shred_sim.faults import Drop
 from shred_sim.gyre import DoubleGyre
+from shred_sim.rollout import DIVERGED
 from shred_train import rounds
 from shred_train.demonstrations import read_episodes
 from shred_train.journal import Journal
@@ -160,6 +161,8 @@ def _kept(path: Path, measure: Callable[[], dict[str, float]]) -> dict[str, floa
 
 def _cell(row: str, results: list[dict[str, float]]) -> str:
     values, text = [result[row] for result in results if row in result], ROWS[row].format
+    if diverged := sum(value > DIVERGED * 1e-10 for value in values):
+        return "diverges" if len(values) == 1 else f"diverges with {diverged} of {len(values)} seeds"
     if len(values) < 2:
         return text(*values) if values else ""
     return f"{text(np.mean(values))} ({text(min(values))} to {text(max(values))})"
