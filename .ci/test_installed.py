@@ -33,7 +33,7 @@ def install(folder, requirement):
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_plain_package_replays_and_runs_without_torch(sources, source, tmp_path):
-    command, bundle = install(tmp_path, f"shred-edge @ {sources[source]}"), trained() / "policy.shred"
+    command, bundle = install(tmp_path, sources[source]), trained() / "policy.shred"
     installed = {path.name for path in tmp_path.glob("env/lib/*/site-packages/*")}
     assert "shred_edge" in installed
     assert not installed & {"torch", "scipy", "matplotlib"}
