@@ -50,7 +50,7 @@ def test_no_healthy_reading_is_rejected():
     ],
 )
 def test_cost_holds(spec, verdict, share, most):
-    """Drops and delays need the training on gaps that this small policy skips: the benchmark checks those."""
+    """This small policy misses the aims for drops and delays. The benchmark checks those on the demo's."""
     cost, verdicts = flown(spec)
 
     assert verdicts.count(verdict) / len(verdicts) == pytest.approx(share, rel=0.25)
