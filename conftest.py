@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from testkit.commands import Cli
-from testkit.devices import SerialDevice
+from testkit.infrastructure.devices import SerialDevice
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=[HealthCheck.too_slow]
@@ -20,7 +20,7 @@ FIRST = ("test_closed_loop.py", "test_pendulum.py")
 
 
 def pytest_addoption(parser):
-    bench = parser.getgroup("testbed", "where hil_tests runs the controller (see docs/hil.md)")
+    bench = parser.getgroup("testbed", "where hil_tests runs the controller (see docs/guides/hil.md)")
     bench.addoption("--board", metavar="[USER@]HOST", help="a board, in place of this machine")
     bench.addoption("--ssh-config", metavar="FILE", help="in place of ~/.ssh/config")
     bench.addoption("--board-python", metavar="PATH", help="the board's interpreter, if python3 is too old")

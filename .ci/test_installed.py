@@ -11,10 +11,10 @@ from pathlib import Path
 import pytest
 import torch
 
-from testkit.devices import SerialDevice
-from testkit.gyre import gyre_bundle
-from testkit.logs import trained
-from testkit.rigs import write_rig
+from testkit.factories.gyre import gyre_bundle
+from testkit.factories.logs import trained
+from testkit.factories.rigs import write_rig
+from testkit.infrastructure.devices import SerialDevice
 
 ROOT = Path(__file__).parents[1]
 torch.set_num_threads(1)  # of this process, whose threads would spin while lint has the other core

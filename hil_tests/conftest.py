@@ -5,13 +5,13 @@ from pathlib import Path
 
 import pytest
 
-from shred_deploy.ssh import Board
-from shred_edge.stand import Setup
-from shred_runtime.bundle import Bundle
-from shred_sim.catalogue import PLANTS
-from shred_sim.wired import Cable
-from testkit.gyre import gyre_bundle
-from testkit.mosquitto import Mosquitto
+from shred_deploy.desktop.ssh import Board
+from shred_edge.hil.testbed import HilSetup
+from shred_runtime.bundle.archive import Bundle
+from shred_sim.hil.plant_io import Cable
+from shred_sim.registry import PLANTS
+from testkit.factories.gyre import gyre_bundle
+from testkit.infrastructure.mosquitto import Mosquitto
 
 
 class Testbed:
@@ -37,7 +37,7 @@ class Testbed:
         config = options.ssh_config and Path(options.ssh_config)
         board = self.host and Board(self.host, config, options.board_python or "")
         cable = options.serial and Cable(options.serial, options.board_serial, options.baud)
-        return Setup(link, broker=options.broker, board=board, cable=cable, **more)
+        return HilSetup(link, broker=options.broker, board=board, cable=cable, **more)
 
     def arguments(self, link):
         """The same, for `shred-edge hil`."""

@@ -3,7 +3,7 @@
 import pytest
 
 import shred_edge
-from testkit.gyre import gyre_bundle
+from testkit.factories.gyre import gyre_bundle
 
 EPISODES = 4
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import shred_edge
-from shred_bridge.frames import GREETING, VERSION, Frame, Kind, decode, encode
-from shred_sim.catalogue import PlantSpec
-from testkit.devices import SerialDevice
+from shred_bridge.codecs.frames import GREETING, VERSION, Frame, Kind, decode, encode
+from shred_sim.registry import PlantSpec
+from testkit.infrastructure.devices import SerialDevice
 from testkit.processes import Running
 
 RIG = Path(__file__).parents[1] / "examples/rigs/cylinder-serial.toml"

@@ -5,17 +5,17 @@ import functools
 import pytest
 
 import shred_edge
-from shred_edge.cases import Case
-from shred_edge.hardware_loop import HardwareLoop, Setup
-from shred_edge.plants import bundle_plant
-from shred_edge.trials import Contender, Holder, parse_faults
-from shred_runtime.bundle import Bundle
-from shred_sim.catalogue import Draw
-from shred_sim.gyre import DoubleGyre
-from testkit.gyre import gyre_bundle
+from shred_edge.closed_loop.episode_spec import EpisodeSpec
+from shred_edge.closed_loop.evaluator import PolicyUnderTest, ZeroOrderHoldBaseline, parse_faults
+from shred_edge.closed_loop.plant_lookup import bundle_plant
+from shred_edge.hil.runner import HilRunner, HilSetup
+from shred_runtime.bundle.archive import Bundle
+from shred_sim.plants.gyre import DoubleGyre
+from shred_sim.registry import EpisodeSeed
+from testkit.factories.gyre import gyre_bundle
 
 EPISODES = 4
-# These cost from 0.9 to 1.7 times as much, by scenario, so their mean takes all 30 of `benchmarks/faults.py`.
+# These cost from 0.9 to 1.7 times as much, by scenario, so their mean takes all 30 of `benchmarks/accuracy/faults.py`.
 UNEVEN = {"drop=0.5": 30, "delay=2": 30}
 EVERY_FAULT = [
     "noise=0.02",
@@ -29,12 +29,15 @@ EVERY_FAULT = [
 
 
 @functools.cache
-def flown(spec=None, kind=Contender, episodes=EPISODES):
-    """The total cost, and what the pilot made of each reading."""
+def flown(spec=None, kind=PolicyUnderTest, episodes=EPISODES):
+    """The total cost, and what the supervisor made of each reading."""
     bundle = Bundle.load(gyre_bundle())
     contender = kind(bundle, "litert", "float32", parse_faults(bundle, [spec] if spec else []))
-    cases = [Case(bundle_plant(bundle), Draw("test", 0, index)) for index in range(episodes)]
-    flights = [(contender(case), []) if kind is Holder else contender.fly(case) for case in cases]
+    cases = [EpisodeSpec(bundle_plant(bundle), EpisodeSeed("test", 0, index)) for index in range(episodes)]
+    flights = [
+        (contender(case), []) if kind is ZeroOrderHoldBaseline else contender.run_episode(case)
+        for case in cases
+    ]
     verdicts = [verdict for _, ticks in flights for tick in ticks for verdict in tick.verdicts]
     return sum(outcome.cost for outcome, _ in flights), verdicts
 
@@ -65,21 +68,21 @@ def test_cost_holds(spec, verdict, share, most):
 
 @pytest.mark.parametrize("spec", ["drop=0.5", "outage=3.0", "delay=2", "spike=0.05"])
 def test_holding_the_last_value_costs_far_more(spec):
-    assert flown(spec, Holder)[0] > 1.5 * flown(spec)[0]
+    assert flown(spec, ZeroOrderHoldBaseline)[0] > 1.5 * flown(spec)[0]
 
 
 @pytest.mark.parametrize("link", ["serial", "mqtt"])
 def test_every_fault_at_once_costs_the_same_over_links_as_without(link):
     direct = shred_edge.score(gyre_bundle(), episodes=1, precision="float32", faults=EVERY_FAULT)
 
-    result = HardwareLoop(Bundle.load(gyre_bundle()), 1).run(Setup(link, EVERY_FAULT, "float32")).summary
+    result = HilRunner(Bundle.load(gyre_bundle()), 1).run(HilSetup(link, EVERY_FAULT, "float32")).summary
 
     assert result["late"] > 100
     assert result["cost"] == pytest.approx(direct["cost"], rel=1e-5)
 
 
 def test_every_fault_at_once_in_real_time():
-    result = HardwareLoop(Bundle.load(gyre_bundle()), 1).run(Setup(faults=EVERY_FAULT, real_time=True))
+    result = HilRunner(Bundle.load(gyre_bundle()), 1).run(HilSetup(faults=EVERY_FAULT, real_time=True))
 
     (trial,) = result.trials
     assert result.summary["late"] > 50

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pytest
 
-from testkit.devices import Peer, SerialDevice
-from testkit.mosquitto import Mosquitto
+from testkit.factories.rigs import write_rig
+from testkit.infrastructure.devices import Peer, SerialDevice
+from testkit.infrastructure.mosquitto import Mosquitto
 from testkit.processes import Controlling
-from testkit.rigs import write_rig
 
 ROUNDS = 8
 

@@ -4,7 +4,7 @@ import subprocess
 
 import pytest
 
-from testkit.avr import LIBRARY, Uno, build_emulator, build_sketches
+from testkit.infrastructure.avr import LIBRARY, Uno, build_emulator, build_sketches
 from testkit.processes import Controlling
 
 RIG = LIBRARY.parents[2] / "examples/rigs/arduino-frames.toml"

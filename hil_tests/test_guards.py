@@ -7,10 +7,10 @@ import time
 import numpy as np
 import pytest
 
-from testkit.devices import PATIENCE_S, repeating, until
-from testkit.pilots import LIMITS, NAMES, PERIOD_S, calibrated_bundle, healthy
+from testkit.factories.rigs import write_rig
+from testkit.factories.supervisors import LIMITS, NAMES, PERIOD_S, calibrated_bundle, healthy
+from testkit.infrastructure.devices import TIMEOUT_S, repeating, until
 from testkit.processes import Running
-from testkit.rigs import write_rig
 
 SAFE = b"0.25"
 
@@ -53,7 +53,7 @@ def test_a_signal_sends_safe_values_and_completes_the_record(run, device, tmp_pa
         running.process.send_signal(getattr(signal, name))
 
         assert device.read_until() == SAFE
-        assert running.process.wait(PATIENCE_S) == 0
+        assert running.process.wait(TIMEOUT_S) == 0
 
     assert SAFE not in answers
     recorded = np.genfromtxt(tmp_path / "record.csv", delimiter=",", names=True)["motor"]
@@ -116,7 +116,7 @@ def test_a_record_that_cannot_be_made_is_refused_before_any_command(run, device,
         (tmp_path / "rig.toml", "also an input"),
     ]:
         with run("--record", path) as running:
-            assert running.process.wait(PATIENCE_S) == 2
+            assert running.process.wait(TIMEOUT_S) == 2
             assert message in running.log
 
     assert not device.read()

@@ -1,8 +1,8 @@
 """The monitor's page, in a browser, on a live `hil` run."""
 
-from testkit.browser import Monitoring, chromium, visiting
-from testkit.gyre import gyre_bundle
-from testkit.mosquitto import Mosquitto
+from testkit.factories.gyre import gyre_bundle
+from testkit.infrastructure.browser import Monitoring, chromium, visiting
+from testkit.infrastructure.mosquitto import Mosquitto
 from testkit.processes import Running
 
 COLOURS = """() => {

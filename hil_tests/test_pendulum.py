@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import shred_edge
-from testkit.devices import Peer, SerialDevice
-from testkit.mosquitto import Mosquitto
+from testkit.infrastructure.devices import Peer, SerialDevice
+from testkit.infrastructure.mosquitto import Mosquitto
 from testkit.processes import Running
 
 SENSORS, CONTROL = ["target_theta", "target_alpha", "theta", "alpha"], "control_output"

@@ -5,11 +5,11 @@ import time
 
 import numpy as np
 
-from testkit import needs
-from testkit.devices import Peer, SerialDevice, repeating, until
-from testkit.mosquitto import Mosquitto
+from testkit import requirements
+from testkit.factories.rigs import write_rig
+from testkit.infrastructure.devices import Peer, SerialDevice, repeating, until
+from testkit.infrastructure.mosquitto import Mosquitto
 from testkit.processes import Controlling
-from testkit.rigs import write_rig
 
 OUTAGE_S = 1.5
 ON_A_TOPIC = {"a": {"topic": "sensors"}, "b": {"topic": "sensors"}}
@@ -99,7 +99,7 @@ def test_the_password_is_in_no_log_record_or_process_list(tmp_path):
             broker.stop()
             run.await_log("no broker answers")
             listed = subprocess.check_output(
-                [needs.tool("ps", "procps"), "-wwo", "args=", str(run.process.pid)]
+                [requirements.tool("ps", "procps"), "-wwo", "args=", str(run.process.pid)]
             )
             shown = listed.decode() + run.interrupt() + run.log + run.record.read_text()
 

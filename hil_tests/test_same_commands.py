@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from shred_edge.stand import open_stand
-from shred_runtime.bundle import Bundle
-from shred_runtime.metrics import relative_l2
-from shred_runtime.pilot import Given, Pilot
-from shred_runtime.selection import choose
+from shred_common.metrics import relative_l2
+from shred_edge.hil.testbed import open_testbed
+from shred_runtime.bundle.archive import Bundle
+from shred_runtime.control.supervisor import Supervisor, TickInput
+from shred_runtime.inference.engine_selection import load_verified_runner
 from shred_sim.faults import Sample
 
 
@@ -15,12 +15,15 @@ from shred_sim.faults import Sample
 def test_over_links_the_commands_are_those_of_the_numpy_reference(testbed, link):
     bundle = Bundle.load(testbed.bundle())
     readings, manifest = bundle.arrays("golden")["readings"], bundle.manifest
-    pilot = Pilot(choose(bundle, "float32", "numpy"))
-    ticks = [pilot.step(Given(step * manifest.period_s, row)) for step, row in enumerate(readings.tolist())]
+    supervisor = Supervisor(load_verified_runner(bundle, "float32", "numpy"))
+    ticks = [
+        supervisor.step(TickInput(step * manifest.period_s, row))
+        for step, row in enumerate(readings.tolist())
+    ]
     expected = np.array([tick.commands[manifest.controls[0].name] for tick in ticks])
 
     setup = testbed.setup(link, precision="float32")
-    with open_stand(bundle, setup) as stand, stand.connected() as (exchange, runtime):
+    with open_testbed(bundle, setup) as stand, stand.connected() as (exchange, runtime):
         commands = np.array([exchange(Sample(step, row)) for step, row in enumerate(readings)])
         said = runtime.stop()
 

@@ -2,7 +2,7 @@
 
 import json
 
-from shred_edge.main import main
+from shred_edge.cli.main import main
 
 
 class Cli:

@@ -7,8 +7,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from testkit.bench_bundle import bench_bundle
-from testkit.devices import PATIENCE_S, until
+from testkit.factories.bench_bundle import bench_bundle
+from testkit.infrastructure.devices import TIMEOUT_S, until
 
 
 class Running:
@@ -39,7 +39,7 @@ class Running:
     def interrupt(self):
         """Ends it as Ctrl-C does, and gives what it printed."""
         self.process.send_signal(signal.SIGINT)
-        output, _ = self.process.communicate(timeout=PATIENCE_S)
+        output, _ = self.process.communicate(timeout=TIMEOUT_S)
         assert self.process.returncode == 0
         return output
 

@@ -21,7 +21,9 @@ def lasting_folder():
 
 def kept_folder(name, fill):
     """Filled once for all the processes that run tests, and again whenever the source changes."""
-    sources = sorted([*ROOT.glob("*/shred_*/**/*.py"), *ROOT.glob("testkit/*.py"), ROOT / "constraints.txt"])
+    sources = sorted(
+        [*ROOT.glob("*/shred_*/**/*.py"), *ROOT.glob("testkit/**/*.py"), ROOT / "constraints.txt"]
+    )
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
     folder, stamp = CACHE / name, CACHE / name / "digest"
     CACHE.mkdir(exist_ok=True)

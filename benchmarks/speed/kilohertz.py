@@ -6,10 +6,10 @@ from pathlib import Path
 
 from benchmarks.speed.network import READINGS, export, paper_model, show
 from benchmarks.speed.wires import Serial, report, rounds, runtime, started
-from shred_runtime.timing import Spread
+from shred_runtime.benchmark import TimingStats
 
 PERIOD_S = 0.001
-EMPTY_LOOP = "from shred_runtime.timing import lateness; print(lateness({}, {}))"
+EMPTY_LOOP = "from shred_runtime.benchmark import lateness; print(lateness({}, {}))"
 
 
 def main(work: Path, length: float) -> None:
@@ -26,7 +26,10 @@ def main(work: Path, length: float) -> None:
     answered = [taken for taken in times if taken]
     show(
         "At 1 kHz",
-        {"Reading to command": Spread.of(answered), "The empty loop wakes late by": Spread.of(late)},
+        {
+            "Reading to command": TimingStats.of(answered),
+            "The empty loop wakes late by": TimingStats.of(late),
+        },
     )
     for what, some, all_of in (
         ("Readings with no command before the next was due", missed, len(times)),

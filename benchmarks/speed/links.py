@@ -5,8 +5,8 @@ from pathlib import Path
 
 from benchmarks.speed.network import READINGS, export, paper_model, show
 from benchmarks.speed.wires import Mqtt, Serial, echo, rounds, runtime, started
-from shred_runtime.timing import Spread
-from testkit.mosquitto import Mosquitto
+from shred_runtime.benchmark import TimingStats
+from testkit.infrastructure.mosquitto import Mosquitto
 
 PERIODS_S = (0.01, 0.1)
 WARM_UP_S = 2.0
@@ -28,7 +28,9 @@ def main(work: Path, length: float) -> None:
                     times = rounds(wires, READINGS.tolist(), period_s, skip + round(10 * length / period_s))
                 for whose, each in zip(("ours", "echo"), times, strict=True):
                     # One that has not come within its half of the period counts as taking that long.
-                    spreads[f"{name}, {whose}"] = Spread.of([taken or period_s / 2 for taken in each[skip:]])
+                    spreads[f"{name}, {whose}"] = TimingStats.of(
+                        [taken or period_s / 2 for taken in each[skip:]]
+                    )
             show(f"At {1 / period_s:g} Hz", spreads)
             for name in kinds:
                 ours, floor = (spreads[f"{name}, {whose}"].median for whose in ("ours", "echo"))

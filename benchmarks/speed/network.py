@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from shred_edge.describing import table
-from shred_export.building import build_bundle
-from shred_runtime.manifest import Manifest, Output
-from shred_runtime.timing import Spread
-from shred_train.model import Model
-from shred_train.preparation import networks
-from shred_train.run import Run
+from shred_edge.report.bundle_tables import table
+from shred_export.bundle import build_bundle
+from shred_runtime.benchmark import TimingStats
+from shred_runtime.bundle.manifest import Manifest, Output
+from shred_train.model.build import networks
+from shred_train.model.shred import Model
+from shred_train.run_folder import Run
 from shred_train.settings import Settings
 
 SENSORS = [f"s{index}" for index in range(6)]
@@ -41,7 +41,7 @@ def export(model: Model, path: Path) -> Path:
     return path
 
 
-def show(title: str, spreads: dict[str, Spread]) -> None:
+def show(title: str, spreads: dict[str, TimingStats]) -> None:
     rows = [
         (name, *(f"{1e6 * x:,.1f}" for x in each[:3]), f"{each.samples:,}") for name, each in spreads.items()
     ]

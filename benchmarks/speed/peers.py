@@ -18,12 +18,12 @@ from onnx import TensorProto, helper
 from onnxruntime.quantization import quantize_dynamic
 
 from benchmarks.speed.network import READINGS
-from shred_export.lowering import to_tflite
-from shred_export.quantisation import quantise
-from shred_export.tracing import IR_VERSION, OPSET, Symbol, Tracer
+from shred_common.arrays import Float32, Float64
+from shred_export.onnx.quantise import quantise
+from shred_export.onnx.trace import IR_VERSION, OPSET, Symbol, Tracer
+from shred_export.tflite.from_onnx import to_tflite
 from shred_export.weights import step_weights
-from shred_runtime.arrays import Float32, Float64
-from shred_train.model import Model
+from shred_train.model.shred import Model
 
 Peer = Callable[[Float64], Float32]
 

@@ -16,8 +16,8 @@ from pathlib import Path
 from paho.mqtt.client import CallbackAPIVersion, Client
 
 from benchmarks.speed.network import SENSORS
-from shred_bridge import frames
-from shred_bridge.frames import Frame, Kind
+from shred_bridge.codecs import frames
+from shred_bridge.codecs.frames import Frame, Kind
 
 OUTPUTS = 54
 

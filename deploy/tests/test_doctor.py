@@ -1,12 +1,12 @@
-"""`doctor` on this machine: each finding comes with its mend."""
+"""`doctor` on this machine: each finding comes with its fix."""
 
 import time
 
 import pytest
 
-from shred_deploy import checks
-from testkit.mosquitto import Mosquitto
-from testkit.releases import serial_rig
+from shred_deploy.shared import health_checks
+from testkit.factories.releases import serial_rig
+from testkit.infrastructure.mosquitto import Mosquitto
 
 
 @pytest.fixture
@@ -47,10 +47,10 @@ def test_one_cpu_that_saves_power_is_found(tmp_path, second, state):
         (folder := tmp_path / f"cpu{cpu}/cpufreq").mkdir(parents=True)
         (folder / "scaling_governor").write_text(f"{name}\n")
 
-    assert checks.governor(tmp_path)["state"] == state
+    assert health_checks.governor(tmp_path)["state"] == state
 
 
 def test_a_clock_that_is_behind_the_desktops_is_found():
-    finding = checks.clock(desktop_s=time.time() + 86400)
+    finding = health_checks.clock(desktop_s=time.time() + 86400)
 
     assert (finding["state"], "behind" in finding["found"]) == ("warning", True)

@@ -10,9 +10,10 @@ from pathlib import Path
 
 import pytest
 
-from shred_deploy import entry, own_code, private
-from shred_deploy.wheels import Wheels
-from testkit.releases import POLICY, altered, serial_rig
+from shred_deploy.desktop import bootstrap, pack_code
+from shred_deploy.desktop.wheels import Wheels
+from shred_deploy.shared import rig_secrets
+from testkit.factories.releases import POLICY, altered, serial_rig
 
 FAILED = {"scores": {"closed_loop": {"passed": False}}, "provenance": {"plant": {"name": "gyre"}}}
 BROKER = '[links.lab]\nbroker = "mqtt://rig@127.0.0.1"\n'
@@ -98,7 +99,7 @@ def test_a_python_that_is_too_old_is_told_so_and_its_path_reaches_no_shell(cli, 
 
 
 def test_what_runs_first_can_be_read_by_python_3_6():
-    for source in Path(entry.__file__).read_text(encoding="utf-8"), entry.AGENT, own_code.MAIN:
+    for source in Path(bootstrap.__file__).read_text(encoding="utf-8"), bootstrap.AGENT, pack_code.MAIN:
         assert ast.parse(source, feature_version=(3, 6)).body
 
 
@@ -118,7 +119,7 @@ def test_a_password_travels_in_a_private_archive_and_is_found_on_arrival(
 
     zipfile.ZipFile(path := archive()).extractall(tmp_path / "release")
 
-    arrived = private.load(tmp_path / "release/private")
+    arrived = rig_secrets.load(tmp_path / "release/private")
     assert stat.S_IMODE(path.stat().st_mode) == 0o600
     assert arrived.links["lab"].password_env is None
     assert arrived.links["lab"].password_file.parent == tmp_path / "release/private"

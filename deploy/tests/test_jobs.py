@@ -9,21 +9,21 @@ import zipfile
 
 import pytest
 
-from shred_bridge.errors import ShredError
-from shred_bridge.rigfile import load_rig
-from shred_deploy.layout import Release, read_json, write_json
-from shred_deploy.parcel import Options, Parcel
+from shred_bridge.config.loader import load_rig
+from shred_common.errors import ShredError
+from shred_deploy.desktop.release_archive import ReleaseArchive, ReleaseOptions
+from shred_deploy.desktop.targets import Target
+from shred_deploy.desktop.wheels import Wheels
 from shred_deploy.service import safe, selftest
-from shred_deploy.targets import Target
-from shred_deploy.wheels import Wheels
-from testkit.devices import PATIENCE_S, Peer, until
-from testkit.mosquitto import Mosquitto
-from testkit.releases import POLICY, SAFE, altered, await_control, serial_rig
+from shred_deploy.shared.layout import Release, read_json, write_json
+from testkit.factories.releases import POLICY, SAFE, altered, await_control, serial_rig
+from testkit.infrastructure.devices import TIMEOUT_S, Peer, until
+from testkit.infrastructure.mosquitto import Mosquitto
 
 RUN = """
 import sys
 from pathlib import Path
-from shred_deploy.layout import Release
+from shred_deploy.shared.layout import Release
 from shred_deploy.service.run import main
 main(Release(folder := Path(sys.argv[1])), folder / "pulse.json", folder)
 """
@@ -31,7 +31,9 @@ main(Release(folder := Path(sys.argv[1])), folder / "pulse.json", folder)
 
 def unpacked(rig, bundle=POLICY):
     with (rig.parent / "parcel").open("w+b") as file:
-        Parcel(bundle, load_rig(rig), Options()).write(file, Wheels(Target.named("jetpack-6")), whole=False)
+        ReleaseArchive(bundle, load_rig(rig), ReleaseOptions()).write(
+            file, Wheels(Target.named("jetpack-6")), whole=False
+        )
         zipfile.ZipFile(file).extractall(rig.parent / "1-release")
     return Release(rig.parent / "1-release")
 
@@ -43,7 +45,7 @@ def test_the_loop_says_that_it_is_ready_and_feeds_the_watchdog(device, tmp_path,
     write_json(release.folder / "release.json", {"engine": "numpy", "precision": "float32"})
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         systemd.bind(address.replace("@", "\0"))
-        systemd.settimeout(PATIENCE_S)
+        systemd.settimeout(TIMEOUT_S)
         command, environment = (
             [sys.executable, "-c", RUN, release.folder],
             {**os.environ, "NOTIFY_SOCKET": address, "WATCHDOG_USEC": units},

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pytest
 
-from shred_bridge.errors import InputError, ShredError
-from shred_deploy.board.steadiness import Steadiness
-from shred_deploy.layout import COMPLETE, Order, Store, write_json
-from shred_deploy.service.records import next_record
+from shred_common.errors import InputError, ShredError
+from shred_deploy.agent.timing_check import Steadiness
+from shred_deploy.service.record_rotation import next_record
+from shred_deploy.shared.layout import COMPLETE, ReleaseSpec, Store, write_json
 
 
 @pytest.fixture
@@ -20,7 +20,7 @@ def store(tmp_path):
 def staged(store, environment="1-aa", **order):
     (store.home / "environments" / environment).mkdir(exist_ok=True)
     (store.home / "environments" / environment / COMPLETE).touch()
-    order = Order("policy.shred", "0" * 64, "", **order)
+    order = ReleaseSpec("policy.shred", "0" * 64, "", **order)
     (release := store.next_release(order)).begin(order)
     (release.folder / "env").symlink_to(Path("../../environments", environment))
     write_json(release.folder / "release.json", {"previous": store.current() and store.current().name})

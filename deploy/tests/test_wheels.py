@@ -6,10 +6,10 @@ import zipfile
 import pytest
 from packaging.utils import parse_wheel_filename
 
-from shred_bridge.errors import ShredError
-from shred_deploy import wheels
-from shred_deploy.targets import SYSTEMS, Target
-from shred_deploy.wheels import Wheels
+from shred_common.errors import ShredError
+from shred_deploy.desktop import wheels
+from shred_deploy.desktop.targets import SYSTEMS, Target
+from shred_deploy.desktop.wheels import Wheels
 
 DECLARED = [
     "ai-edge-litert>=1.4; platform_machine == 'x86_64' or platform_machine == 'aarch64'",

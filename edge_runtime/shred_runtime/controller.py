@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shred_bridge.errors import InputError
-from shred_runtime.arrays import Float32, Float64
-from shred_runtime.bundle import Bundle
-from shred_runtime.decoding import Decoding, joint_decoder
-from shred_runtime.selection import choose
-from shred_runtime.stepper import Stepper
+from shred_common.arrays import Float32, Float64
+from shred_common.errors import InputError
+from shred_runtime.bundle.archive import Bundle
+from shred_runtime.inference.engine_selection import load_verified_runner
+from shred_runtime.inference.pod_decoding import PodDecoder, joint_decoder
+from shred_runtime.inference.policy_runner import PolicyRunner
 
 
 class Controller:
@@ -21,11 +21,11 @@ class Controller:
     It applies no actuator limits: those belong to a rig.
     """
 
-    def __init__(self, stepper: Stepper) -> None:
-        self._stepper = stepper
-        self._manifest = stepper.bundle.manifest
+    def __init__(self, runner: PolicyRunner) -> None:
+        self._runner = runner
+        self._manifest = runner.bundle.manifest
         self._shape = (len(self._manifest.sensors),)
-        self._decode = joint_decoder(stepper, self._manifest.controls)
+        self._decode = joint_decoder(runner, self._manifest.controls)
 
     @classmethod
     def load(cls, path: str | PathLike[str], precision: str = "auto", engine: str = "auto") -> "Controller":
@@ -34,12 +34,12 @@ class Controller:
         precision: "auto", "float32" or "int8". engine: "auto", "litert", "tflite-runtime",
         "onnxruntime" or "numpy".
         """
-        return cls(choose(Bundle.load(Path(path)), precision, engine))
+        return cls(load_verified_runner(Bundle.load(Path(path)), precision, engine))
 
     def step(self, reading: ArrayLike) -> Float32:
         """`act`, then `advance`."""
         command = self.act(reading)
-        self._stepper.advance()
+        self._runner.advance()
         return command
 
     def act(self, reading: ArrayLike) -> Float32:
@@ -50,30 +50,32 @@ class Controller:
         values = np.asarray(reading, np.float64)
         if values.shape != self._shape:
             raise InputError(
-                f"{self._stepper.bundle.path}: a reading holds one value for each of "
+                f"{self._runner.bundle.path}: a reading holds one value for each of "
                 f"{', '.join(self.sensors)}, but this has shape {values.shape}. Give NaN for a missing one."
             )
-        return self._decode(self._stepper.act(values.tolist()))
+        return self._decode(self._runner.act(values.tolist()))
 
     def advance(self) -> None:
         """Take the last reading into the window and forecast the next. Send the command first."""
-        self._stepper.advance()
-        self._stepper.rehearse(self._manifest.padding)  # since that has pushed act's weights out of the cache
+        self._runner.advance()
+        self._runner.warm_cache(
+            self._manifest.padding
+        )  # since that has pushed act's weights out of the cache
 
     def reset(self) -> None:
         """Start a new episode."""
-        self._stepper.reset()
+        self._runner.reset()
 
     def estimate(self) -> dict[str, Float32]:
         """Each of `estimates`, such as the state, at the step last advanced. It costs `act` nothing."""
         if not self._manifest.estimates:
             return {}
-        return self._estimates(self._stepper.estimate(self._stepper.memory.latent)[0])
+        return self._estimates(self._runner.estimate(self._runner.memory.latent)[0])
 
     @property
     def forecast(self) -> Float64:
         """The reading expected next, which stands in for any sensor that is then missing."""
-        return np.array(self._stepper.forecast)
+        return np.array(self._runner.forecast)
 
     @property
     def sensors(self) -> tuple[str, ...]:
@@ -94,12 +96,12 @@ class Controller:
 
     @property
     def precision(self) -> str:
-        return self._stepper.engine.precision
+        return self._runner.engine.precision
 
     @property
     def engine(self) -> str:
-        return self._stepper.engine.name
+        return self._runner.engine.name
 
     @cached_property
-    def _estimates(self) -> Decoding:
-        return Decoding(self._stepper, self._manifest.estimates)
+    def _estimates(self) -> PodDecoder:
+        return PodDecoder(self._runner, self._manifest.estimates)

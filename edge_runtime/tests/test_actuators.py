@@ -9,12 +9,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from shred_bridge.errors import InputError
-from shred_bridge.rigfile import load_rig
-from shred_runtime.actuators import Actuators
-from shred_runtime.bundle import Bundle, pack
-from shred_runtime.manifest import Manifest, Output
-from testkit.rigs import write_rig
+from shred_bridge.config.loader import load_rig
+from shred_common.errors import InputError
+from shred_runtime.bundle.archive import Bundle, pack
+from shred_runtime.bundle.manifest import Manifest, Output
+from shred_runtime.control.actuators import Actuators
+from testkit.factories.rigs import write_rig
 
 BASIS = np.random.default_rng(0).normal(size=(3, 8)).astype(np.float32)
 OUTPUTS = [Output("jets", "control", 2, 2, False), Output("field", "control", 8, 3, True)]

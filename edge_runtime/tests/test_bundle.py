@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from shred_edge import InputError
-from shred_runtime import bundle as bundles
-from shred_runtime.bundle import Bundle
-from testkit.models import random_bundle
+from shred_runtime.bundle import archive as bundles
+from shred_runtime.bundle.archive import Bundle
+from testkit.factories.models import random_bundle
 
 
 @pytest.fixture(scope="module")

@@ -11,10 +11,10 @@ from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose, assert_array_equal
 
 import shred_runtime
+from shred_common.metrics import relative_l2
 from shred_edge import Controller, InputError
-from shred_runtime.metrics import relative_l2
-from shred_runtime.selection import choose
-from testkit.models import by_the_paper, random_bundle
+from shred_runtime.inference.engine_selection import load_verified_runner
+from testkit.factories.models import by_the_paper, random_bundle
 
 SHAPES = [
     {"sensors": 6, "window": 25},
@@ -55,7 +55,7 @@ def episodes(draw):
 @given(episodes())
 def test_every_float_engine_equals_torch_on_whole_windows(engine, episode):
     (model, bundle), readings = built(episode[0]), episode[1]
-    controller = Controller(choose(bundle, "float32", engine))
+    controller = Controller(load_verified_runner(bundle, "float32", engine))
 
     for reading, expected in zip(readings, by_the_paper(model, readings), strict=True):
         assert_allclose(controller.forecast, expected["forecast"], rtol=0, atol=1e-5)
@@ -110,7 +110,7 @@ def test_tflite_runtime_2_14_gives_the_same_commands(legacy_python, tmp_path, sh
 
 @pytest.fixture
 def controller():
-    return Controller(choose(built(3)[1], "float32"))
+    return Controller(load_verified_runner(built(3)[1], "float32"))
 
 
 def test_reset_gives_the_same_outputs_again(controller):

@@ -11,16 +11,16 @@ import pytest
 from numpy import nan
 from numpy.testing import assert_allclose
 
-from shred_bridge.errors import InputError
-from shred_bridge.payloads import PIECE, payload_encoder
-from shred_bridge.wiring import Actuator
-from shred_runtime.sideline import Sideline
-from shred_runtime.stepper import Stepper
-from testkit.devices import PATIENCE_S, Peer, until
-from testkit.models import by_the_paper, random_model
-from testkit.mosquitto import Mosquitto
-from testkit.pilots import JOINT, healthy
-from testkit.sessions import make_session, ticking
+from shred_bridge.codecs.commands import PIECE, payload_encoder
+from shred_bridge.config.model import Actuator
+from shred_common.errors import InputError
+from shred_runtime.inference.policy_runner import PolicyRunner
+from shred_runtime.realtime.background import BackgroundWorker
+from testkit.factories.models import by_the_paper, random_model
+from testkit.factories.sessions import make_session, ticking
+from testkit.factories.supervisors import JOINT, healthy
+from testkit.infrastructure.devices import TIMEOUT_S, Peer, until
+from testkit.infrastructure.mosquitto import Mosquitto
 
 STATE = '[estimates]\nstate = { link = "lab", topic = "state" }'
 
@@ -92,22 +92,22 @@ def test_none_is_sent_while_waiting_or_safe(tmp_path, broker):
 def test_in_real_time_commands_go_on_past_an_estimate_that_hangs_and_a_stale_one_is_dropped(
     tmp_path, broker, model, monkeypatch
 ):
-    hanging, released, estimate = threading.Event(), threading.Event(), Stepper.estimate
+    hanging, released, estimate = threading.Event(), threading.Event(), PolicyRunner.estimate
     session = make_session(tmp_path, broker.url, f"{STATE}\n[telemetry]\nenabled = false")
 
-    def hang(stepper, latent):
+    def hang(runner, latent):
         hanging.set()
-        assert released.wait(PATIENCE_S)
-        return estimate(stepper, latent)
+        assert released.wait(TIMEOUT_S)
+        return estimate(runner, latent)
 
-    monkeypatch.setattr(Stepper, "estimate", hang)
-    monkeypatch.setattr("shred_bridge.mqtt_link.LONGEST_ANSWER_S", PATIENCE_S)
+    monkeypatch.setattr(PolicyRunner, "estimate", hang)
+    monkeypatch.setattr("shred_bridge.links.mqtt.link.MAX_ANSWER_S", TIMEOUT_S)
     with Peer(broker, "motor") as motor, Peer(broker, "state") as peer, ticking(session, broker) as tick:
         tick(healthy(1))
-        assert hanging.wait(PATIENCE_S)
+        assert hanging.wait(TIMEOUT_S)
         tick([*healthy(9, start=1), *np.full((10, 3), nan)])
         assert len([motor.next_payload() for _ in range(20)]) == 20
-        assert session.pilot.mode == "safe"
+        assert session.supervisor.mode == "safe"
 
         [worker] = session._estimates
         wanted, asked = worker._wanted, []
@@ -149,7 +149,9 @@ def test_a_wide_field_is_written_in_pieces_with_a_pause_before_each(template):
 )
 def test_a_sideline_works_only_in_the_time_just_after_a_tick(ago, ended, waits):
     period_s, rig, went_on = 1000.0, SimpleNamespace(taken_s=-np.inf), threading.Event()
-    sideline = Sideline("test", lambda: (sideline.pause(), went_on.set()), rig, period_s, lockstep=False)
+    sideline = BackgroundWorker(
+        "test", lambda: (sideline.pause(), went_on.set()), rig, period_s, lockstep=False
+    )
     rig.taken_s = time.monotonic() - ago * period_s
     if ended:
         sideline.ticked()
@@ -159,7 +161,7 @@ def test_a_sideline_works_only_in_the_time_just_after_a_tick(ago, ended, waits):
     assert went_on.wait(0.05) != waits
     rig.taken_s = time.monotonic()
     sideline.ticked()
-    assert went_on.wait(PATIENCE_S)
+    assert went_on.wait(TIMEOUT_S)
 
 
 @pytest.mark.parametrize(

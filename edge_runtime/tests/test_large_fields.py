@@ -13,18 +13,18 @@ import torch
 from numpy.testing import assert_array_equal
 
 import shred_runtime
+from shred_common.metrics import relative_l2
 from shred_edge import Controller, InputError, ShredError
-from shred_export.bases import MOST_ERROR, quantised_basis
-from shred_export.building import build_bundle
-from shred_runtime.actuators import Actuators
-from shred_runtime.bundle import Bundle, pack
-from shred_runtime.manifest import Output
-from shred_runtime.metrics import relative_l2
-from shred_runtime.pilot import Given, Pilot
-from shred_runtime.selection import choose
-from shred_train.preparation import networks
-from shred_train.run import Run
-from testkit.models import random_model
+from shred_export.bundle import build_bundle
+from shred_export.tflite.int8_basis import MAX_ERROR, quantised_basis
+from shred_runtime.bundle.archive import Bundle, pack
+from shred_runtime.bundle.manifest import Output
+from shred_runtime.control.actuators import Actuators
+from shred_runtime.control.supervisor import Supervisor, TickInput
+from shred_runtime.inference.engine_selection import load_verified_runner
+from shred_train.model.build import networks
+from shred_train.run_folder import Run
+from testkit.factories.models import random_model
 
 SIZE, RANK = 40_000, 64
 SEEN, UNSEEN = np.random.default_rng(0).normal(size=(2, 60, 3))
@@ -52,14 +52,17 @@ def made(tmp_path_factory):
 
 
 @pytest.mark.parametrize(("precision", "least", "most"), [("float32", 0, 1e-5), ("int8", 2e-3, 0.01)])
-def test_the_controller_and_the_pilot_decode_alike_and_within_one_percent(made, precision, least, most):
+def test_the_controller_and_the_supervisor_decode_alike_and_within_one_percent(made, precision, least, most):
     path, expected = made
-    controller, pilot = Controller.load(path, precision), Pilot(choose(Bundle.load(path), precision))
+    controller, supervisor = (
+        Controller.load(path, precision),
+        Supervisor(load_verified_runner(Bundle.load(path), precision)),
+    )
 
     commands = np.array([controller.step(reading) for reading in UNSEEN])
 
     assert least < relative_l2(expected, commands) < most
-    assert_array_equal(pilot.step(Given(0.0, UNSEEN[0].tolist())).commands["force"], commands[0])
+    assert_array_equal(supervisor.step(TickInput(0.0, UNSEEN[0].tolist())).commands["force"], commands[0])
 
 
 def test_tflite_runtime_2_14_decodes_it_too(made, legacy_python, tmp_path):
@@ -83,12 +86,12 @@ def test_the_golden_vectors_cover_the_decoding(made):
     other = pack("golden", {"values.0": 1.1 * bundle.arrays("golden")["values.0"]})
 
     with pytest.raises(ShredError, match="golden vectors"):
-        choose(replace(bundle, members={**bundle.members, **other}), "int8")
+        load_verified_runner(replace(bundle, members={**bundle.members, **other}), "int8")
 
 
 def test_a_nan_is_not_rounded_to_a_command(made):
-    stepper = choose(Bundle.load(made[0]), "int8")
-    actuators = Actuators(stepper.bundle, None, stepper.engine.decoders)
+    runner = load_verified_runner(Bundle.load(made[0]), "int8")
+    actuators = Actuators(runner.bundle, None, runner.engine.decoders)
 
     assert not actuators.command(np.r_[np.ones(RANK - 1), np.nan].astype(np.float32))["force"].any()
     assert actuators.resting
@@ -129,6 +132,6 @@ def test_a_basis_that_int8_cannot_hold_stays_in_float():
     rng = np.random.default_rng(0)
     basis, flat = rng.standard_normal((64, 5000), np.float32), rng.standard_normal((50, 64), np.float32)
 
-    assert quantised_basis(basis, flat / np.arange(1, 65, dtype=np.float32)).error < MOST_ERROR
+    assert quantised_basis(basis, flat / np.arange(1, 65, dtype=np.float32)).error < MAX_ERROR
     # Modes that are nearly alike, and cancel: what is left of them is below the rounding.
     assert quantised_basis(basis[0] + 0.01 * basis, flat - flat.mean(axis=1, keepdims=True)) is None

@@ -10,19 +10,19 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 from numpy.testing import assert_allclose
 
-from shred_bridge.stamps import stamp_channel
-from shred_runtime.loop import Loop
-from shred_runtime.pacing import LEAD_S
-from testkit.pilots import JOINT, LIMITS, NAMES, PERIOD_S, PaperRig, healthy, make_pilot
+from shred_bridge.readings.timestamps import stamp_channel
+from shred_runtime.realtime.loop import Loop
+from shred_runtime.realtime.scheduler import LEAD_S
+from testkit.factories.supervisors import JOINT, LIMITS, NAMES, PERIOD_S, PaperRig, healthy, make_supervisor
 
 
 class Bench:
     """Times are in periods."""
 
     def __init__(self, **settings):
-        self.pilot, self.ticks = make_pilot(limits=LIMITS, **settings), []
-        self.rig = PaperRig(self.pilot)
-        self.loop = Loop(self.rig, self.pilot, [self.ticks.append], self.rig.clock)
+        self.supervisor, self.ticks = make_supervisor(limits=LIMITS, **settings), []
+        self.rig = PaperRig(self.supervisor)
+        self.loop = Loop(self.rig, self.supervisor, [self.ticks.append], self.rig.clock)
 
     def feed(self, times, names=NAMES):
         for when, row in zip(times, healthy(len(times)).tolist(), strict=True):
@@ -114,22 +114,22 @@ def test_after_an_overrun_ticks_are_skipped_and_counted_and_never_bunched(stall)
 
 def test_a_rehearsal_comes_just_before_each_reading_and_changes_no_command():
     bench, rehearsed = Bench(), []
-    rehearse = bench.pilot.rehearse
-    bench.pilot.rehearse = lambda: (rehearsed.append(bench.rig.now_s), rehearse())
+    warm_cache = bench.supervisor.warm_cache
+    bench.supervisor.warm_cache = lambda: (rehearsed.append(bench.rig.now_s), warm_cache())
     bench.feed(0.5 + np.arange(30))
 
     times, _ = bench.run(until=30)
 
     assert_allclose(rehearsed[:-1], PERIOD_S * times[2:] - LEAD_S, atol=1e-5)
-    unrehearsed = make_pilot(limits=LIMITS)
+    unrehearsed = make_supervisor(limits=LIMITS)
     for tick in bench.ticks:
-        np.testing.assert_equal(unrehearsed.step(tick.given).commands, tick.commands)
+        np.testing.assert_equal(unrehearsed.step(tick.input).commands, tick.commands)
 
 
 def test_the_wall_clock_is_never_read(monkeypatch):
     bench = Bench()
     bench.feed(0.5 + np.arange(10))
-    assert Loop(bench.rig, bench.pilot)._clock is time.monotonic
+    assert Loop(bench.rig, bench.supervisor)._clock is time.monotonic
 
     with monkeypatch.context() as patch:
         patch.setattr(time, "time", None)
@@ -165,7 +165,7 @@ class Abuse(RuleBasedStateMachine):
     @initialize(resume=st.sampled_from(["auto", "manual"]), stamped=st.booleans())
     def start(self, resume, stamped):
         self.bench = Bench(safety={"resume": resume}, s0={"stamp": "k"} if stamped else {})
-        self.stamp = stamp_channel(self.bench.pilot.rigfile.sensors["s0"]).name
+        self.stamp = stamp_channel(self.bench.supervisor.rigfile.sensors["s0"]).name
         self.now = 0.0
 
     @rule(values=st.dictionaries(st.sampled_from(NAMES), VALUES), stamp=st.floats(), wait=st.floats(0, 2))
@@ -201,14 +201,14 @@ class Abuse(RuleBasedStateMachine):
         for tick in self.bench.ticks:
             values = np.concatenate(list(tick.commands.values())).astype(float)
             assert ((LIMITS["min"] <= values) & (values <= LIMITS["max"])).all()
-            unheard = 0 if tick.given.late or np.isfinite(tick.given.reading).any() else unheard + 1
+            unheard = 0 if tick.input.late or np.isfinite(tick.input.reading).any() else unheard + 1
             if tick.mode in ("waiting", "safe"):
                 assert (values == LIMITS["safe"]).all()
             else:
                 assert unheard <= JOINT
                 assert np.isfinite(tick.used).all()
-                assert abs(values - last).max() <= LIMITS["slew"] * min(tick.given.time_s - last_s, PERIOD_S)
-            last, last_s = values, tick.given.time_s
+                assert abs(values - last).max() <= LIMITS["slew"] * min(tick.input.time_s - last_s, PERIOD_S)
+            last, last_s = values, tick.input.time_s
         assert (np.diff(times) < 0.599).sum() <= 1  # the first full reading sets the phase
         assert all((values == LIMITS["safe"]).all() for values in self.bench.rig.sent[-1][1].values())
 

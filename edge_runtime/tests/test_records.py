@@ -15,16 +15,24 @@ from hypothesis import strategies as st
 from mcap.reader import make_reader
 from numpy import nan
 
-from shred_bridge.errors import InputError
-from shred_bridge.stamps import Dated
-from shred_runtime.bundle import pack
-from shred_runtime.pilot import Given
-from shred_runtime.records import flight, recorder
+from shred_bridge.readings.timestamps import AgedReading
+from shred_common.errors import InputError
+from shred_runtime.bundle.archive import pack
+from shred_runtime.control.supervisor import TickInput
+from shred_runtime.records import mcap, recorder
 from shred_runtime.records.recorder import Recorder
 from shred_runtime.records.replay import read_log
-from testkit.devices import until
-from testkit.pilots import LIMITS, NAMES, PERIOD_S, calibrated_bundle, fly, healthy, make_pilot
-from testkit.rigs import write_rig
+from testkit.factories.rigs import write_rig
+from testkit.factories.supervisors import (
+    LIMITS,
+    NAMES,
+    PERIOD_S,
+    calibrated_bundle,
+    fly,
+    healthy,
+    make_supervisor,
+)
+from testkit.infrastructure.devices import until
 
 
 @pytest.fixture
@@ -42,12 +50,14 @@ def eventful(stamped):
         np.arange(60) + 2 * (np.arange(60) > 24) + np.random.default_rng(0).uniform(0, 0.3, 60)
     )
     for step, (time_s, reading) in enumerate(zip(times.round(6).tolist(), readings.tolist(), strict=True)):
-        yield Given(time_s, reading, [Dated(2, 0, 0.4)] * (stamped and step == 14), stamped and step == 45)
+        yield TickInput(
+            time_s, reading, [AgedReading(2, 0, 0.4)] * (stamped and step == 14), stamped and step == 45
+        )
 
 
-def record(path, pilot, givens, **options):
-    with Recorder(path, pilot, patient=True, **options) as recording:
-        ticks = [pilot.step(each) for each in givens]
+def record(path, supervisor, givens, **options):
+    with Recorder(path, supervisor, patient=True, **options) as recording:
+        ticks = [supervisor.step(each) for each in givens]
         for tick in ticks:
             recording(tick)
     assert recording.lost == 0
@@ -55,7 +65,7 @@ def record(path, pilot, givens, **options):
 
 
 def steadily(steps):
-    return [Given(round(step * PERIOD_S, 6), row) for step, row in enumerate(healthy(steps).tolist())]
+    return [TickInput(round(step * PERIOD_S, 6), row) for step, row in enumerate(healthy(steps).tolist())]
 
 
 def rows(path):
@@ -65,7 +75,7 @@ def rows(path):
 
 def test_a_csv_record_shows_what_came_and_what_was_used_and_replays_to_itself(cli, bundle, tmp_path):
     path, out = tmp_path / "record.csv", tmp_path / "out.csv"
-    record(path, make_pilot(limits=LIMITS), eventful(stamped=False))
+    record(path, make_supervisor(limits=LIMITS), eventful(stamped=False))
     rig = write_rig(
         tmp_path, {"port": "loop://"}, {name: {} for name in NAMES}, {"jets": LIMITS, "motor": LIMITS}
     )
@@ -83,7 +93,7 @@ def test_a_csv_record_shows_what_came_and_what_was_used_and_replays_to_itself(cl
 
 
 def test_a_csv_record_that_has_been_through_a_spreadsheet_still_replays(cli, bundle, tmp_path):
-    record(tmp_path / "record.csv", make_pilot(), eventful(stamped=False))
+    record(tmp_path / "record.csv", make_supervisor(), eventful(stamped=False))
     header, *lines = (line.split(",")[::-1] for line in (tmp_path / "record.csv").read_text().splitlines())
     edited = [[*header, "Remarks"], *([*cells, "checked"] for cells in lines), [""] * (len(header) + 1)]
     (tmp_path / "edited.csv").write_text("".join(";".join(cells) + "\n" for cells in edited))
@@ -96,8 +106,8 @@ def test_a_csv_record_that_has_been_through_a_spreadsheet_still_replays(cli, bun
 
 
 def test_an_mcap_record_replays_exactly_with_no_rig_file(cli, bundle, tmp_path):
-    pilot = make_pilot(limits=LIMITS, safety={"resume": "manual", "budget": 6})
-    ticks = record(tmp_path / "flight", pilot, eventful(stamped=True))
+    supervisor = make_supervisor(limits=LIMITS, safety={"resume": "manual", "budget": 6})
+    ticks = record(tmp_path / "flight", supervisor, eventful(stamped=True))
 
     result = cli.json("replay", bundle, tmp_path / "flight", "--out", tmp_path / "out.csv")
 
@@ -108,7 +118,7 @@ def test_an_mcap_record_replays_exactly_with_no_rig_file(cli, bundle, tmp_path):
 
 def test_another_bundle_shows_how_its_commands_would_differ(cli, tmp_path):
     ours = calibrated_bundle()
-    record(tmp_path / "flight.mcap", make_pilot(), steadily(30))
+    record(tmp_path / "flight.mcap", make_supervisor(), steadily(30))
     replace(ours, members={**ours.members, **pack("bases", {"0": 1.5 * ours.basis("jets")})}).write(
         tmp_path / "b"
     )
@@ -128,7 +138,7 @@ def test_mcaps_own_reader_finds_an_index_and_messages_that_fit_the_schema(tmp_pa
         kind = {"number": float, "integer": int, "boolean": bool, "string": str}[schema["type"]]
         return type(value) is kind and (kind is not float or math.isfinite(value))
 
-    record(tmp_path / "flight.mcap", make_pilot(), eventful(stamped=True))
+    record(tmp_path / "flight.mcap", make_supervisor(), eventful(stamped=True))
 
     with (tmp_path / "flight.mcap").open("rb") as file:
         reader = make_reader(file, validate_crcs=True)
@@ -139,9 +149,9 @@ def test_mcaps_own_reader_finds_an_index_and_messages_that_fit_the_schema(tmp_pa
 
 
 def test_ticks_reach_the_disk_while_the_run_goes_on_and_survive_a_power_cut(cli, bundle, tmp_path):
-    path, pilot = tmp_path / "flight.mcap", make_pilot()
-    with Recorder(path, pilot) as recording:
-        for tick in fly(pilot, healthy(20)):
+    path, supervisor = tmp_path / "flight.mcap", make_supervisor()
+    with Recorder(path, supervisor) as recording:
+        for tick in fly(supervisor, healthy(20)):
             recording(tick)
         until(lambda: b'"step":19' in path.read_bytes())
         (tmp_path / "cut.mcap").write_bytes(path.read_bytes() + bytes(100))
@@ -154,10 +164,10 @@ def test_ticks_reach_the_disk_while_the_run_goes_on_and_survive_a_power_cut(cli,
 
 @pytest.fixture(scope="module")
 def chunked(tmp_path_factory):
-    path, pilot = tmp_path_factory.mktemp("flight") / "flight.mcap", make_pilot(limits=LIMITS)
+    path, supervisor = tmp_path_factory.mktemp("flight") / "flight.mcap", make_supervisor(limits=LIMITS)
     with path.open("wb") as file:
-        writer = flight.McapWriter(file, pilot, start_ns=0)
-        for step, tick in enumerate(fly(pilot, healthy(8))):
+        writer = mcap.McapWriter(file, supervisor, start_ns=0)
+        for step, tick in enumerate(fly(supervisor, healthy(8))):
             writer.add(step, tick)
             writer.flush()
         writer.finish()
@@ -189,8 +199,8 @@ def test_a_damaged_record_is_refused_or_gives_only_true_ticks(chunked, where, fl
 
 @pytest.mark.parametrize("name", ["record.csv", "record.mcap"])
 def test_a_record_stays_near_its_limit_and_keeps_the_newest_ticks(cli, bundle, tmp_path, monkeypatch, name):
-    monkeypatch.setattr(flight, "CHUNK_BYTES", 4000)
-    record(tmp_path / name, make_pilot(), steadily(1000), limit_bytes=100_000)
+    monkeypatch.setattr(mcap, "CHUNK_BYTES", 4000)
+    record(tmp_path / name, make_supervisor(), steadily(1000), limit_bytes=100_000)
 
     printed = cli("replay", bundle, tmp_path / name, "--out", tmp_path / "out.csv")
 
@@ -203,7 +213,7 @@ def test_a_record_stays_near_its_limit_and_keeps_the_newest_ticks(cli, bundle, t
 
 def test_the_record_of_the_run_before_is_kept_and_not_mixed_in(cli, bundle, tmp_path):
     for steps in 5, 7:
-        record(tmp_path / "flight.mcap", make_pilot(), steadily(steps))
+        record(tmp_path / "flight.mcap", make_supervisor(), steadily(steps))
 
     replays = [
         cli.json("replay", bundle, tmp_path / name, "--out", tmp_path / "out.csv")
@@ -217,10 +227,10 @@ def test_the_record_of_the_run_before_is_kept_and_not_mixed_in(cli, bundle, tmp_
 @pytest.mark.parametrize("name", ["record.csv", "record.mcap"])
 def test_a_full_disk_ends_the_record_and_nothing_else(tmp_path, caplog, name):
     (tmp_path / name).symlink_to("/dev/full")
-    pilot = make_pilot()
+    supervisor = make_supervisor()
 
-    with Recorder(tmp_path / name, pilot, patient=True) as recording:
-        for tick in fly(pilot, healthy(100)):
+    with Recorder(tmp_path / name, supervisor, patient=True) as recording:
+        for tick in fly(supervisor, healthy(100)):
             recording(tick)
 
     assert recording.lost == 100
@@ -228,12 +238,12 @@ def test_a_full_disk_ends_the_record_and_nothing_else(tmp_path, caplog, name):
 
 
 def test_a_disk_that_hangs_costs_ticks_of_the_record_and_never_holds_up_the_loop(tmp_path, monkeypatch):
-    hanging, released, pilot = threading.Event(), threading.Event(), make_pilot()
+    hanging, released, supervisor = threading.Event(), threading.Event(), make_supervisor()
     monkeypatch.setattr(os, "fsync", lambda _: (hanging.set(), released.wait()))
     monkeypatch.setattr(recorder, "BACKLOG_BYTES", 0)
-    first, *rest = fly(pilot, healthy(50))
+    first, *rest = fly(supervisor, healthy(50))
 
-    with Recorder(tmp_path / "record.csv", pilot) as recording:
+    with Recorder(tmp_path / "record.csv", supervisor) as recording:
         recording(first)
         until(hanging.is_set)
         for tick in rest:
@@ -249,12 +259,12 @@ def test_what_cannot_be_replayed_is_refused_by_name(cli, bundle, tmp_path, monke
 
     ours = calibrated_bundle()
     replace(ours, manifest=replace(ours.manifest, period_s=1.0)).write(tmp_path / "slow.shred")
-    record(tmp_path / "good.mcap", make_pilot(), steadily(3))
-    record(tmp_path / "empty.mcap", make_pilot(), [])
+    record(tmp_path / "good.mcap", make_supervisor(), steadily(3))
+    record(tmp_path / "empty.mcap", make_supervisor(), [])
     (tmp_path / "text.mcap").write_text("s0,s1,s2\n1,2,3\n")
     with monkeypatch.context() as patch:
-        patch.setattr(flight, "FORMAT", 2)
-        record(tmp_path / "newer.mcap", make_pilot(), steadily(3))
+        patch.setattr(mcap, "FORMAT", 2)
+        record(tmp_path / "newer.mcap", make_supervisor(), steadily(3))
 
     assert "good.mcap: has a period of 0.01 s" in refusal("good.mcap", tmp_path / "slow.shred")
     assert "good.mcap: is also an input" in refusal("good.mcap", out="good.mcap")

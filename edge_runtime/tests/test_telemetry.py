@@ -10,18 +10,18 @@ import pytest
 from numpy import nan
 from numpy.testing import assert_allclose
 
-from shred_bridge.errors import InputError
-from shred_bridge.rigfile import load_rig
-from shred_runtime.bundle import pack
-from shred_runtime.manifest import Output
-from shred_runtime.telemetry import pictures
-from shred_runtime.telemetry import sender as telemetry
-from testkit.devices import Peer, until
-from testkit.models import by_the_paper, random_model
-from testkit.mosquitto import Mosquitto
-from testkit.pilots import NAMES, healthy
-from testkit.rigs import write_rig
-from testkit.sessions import POINTS, make_session, pictured_bundle, ticking
+from shred_bridge.config.loader import load_rig
+from shred_common.errors import InputError
+from shred_runtime.bundle.archive import pack
+from shred_runtime.bundle.manifest import Output
+from shred_runtime.telemetry import field_preview
+from shred_runtime.telemetry import publisher as telemetry
+from testkit.factories.models import by_the_paper, random_model
+from testkit.factories.rigs import write_rig
+from testkit.factories.sessions import POINTS, make_session, pictured_bundle, ticking
+from testkit.factories.supervisors import NAMES, healthy
+from testkit.infrastructure.devices import Peer, until
+from testkit.infrastructure.mosquitto import Mosquitto
 
 ABOUT, TICKS = "rig/telemetry/about", "rig/telemetry/ticks"
 
@@ -84,7 +84,7 @@ def test_many_ticks_make_few_rows_which_hide_no_fault(tmp_path, broker, monkeypa
         [message] = messages_until(peer, 299)
     faulty = [(row["mode"], row["verdicts"]) for row in message["rows"] if row["mode"] != "live"]
 
-    assert [row["ticks"] for row in message["rows"]] == [6] * telemetry.MOST_ROWS
+    assert [row["ticks"] for row in message["rows"]] == [6] * telemetry.MAX_ROWS
     assert faulty == [("partial", ["missing", "good", "good"]), ("partial", ["good", "good", "spike"])]
     assert (message["filled"], message["rejected"]) == ([1, 0, 1], [0, 0, 1])
 
@@ -108,7 +108,7 @@ def test_a_frozen_or_restarted_broker_holds_up_no_tick_and_is_told_again(tmp_pat
 
 def test_a_broker_that_limits_sizes_gets_all_but_the_picture(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(telemetry, "EVERY_S", 0.02)
-    monkeypatch.setattr("shred_bridge.publisher.RETRY_S", 0)
+    monkeypatch.setattr("shred_bridge.links.mqtt.publisher.RETRY_S", 0)
     with Mosquitto("max_packet_size 500") as broker, Peer(broker, ABOUT) as peer:
         session = make_session(tmp_path, broker.url)
         with ticking(session, broker):
@@ -125,10 +125,10 @@ def test_a_large_field_is_thinned_out_evenly_to_fit():
     members = {**pack("points", {"0": points}), **pack("bases", {"0": basis})}
     bundle = replace(bundle, manifest=replace(bundle.manifest, outputs=[output]), members=members)
 
-    picture = pictures.picture(bundle, output)
+    picture = field_preview.picture(bundle, output)
     kept, values = drawn(picture, np.eye(30)[2])
 
-    assert len(base64.b64decode(picture["basis"])) <= pictures.BASIS_BYTES
+    assert len(base64.b64decode(picture["basis"])) <= field_preview.BASIS_BYTES
     assert np.histogram2d(*kept.T, bins=10)[0].min() > 15
     assert_allclose(values, np.sin(3 * kept.ravel()), atol=0.005)
 

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from shred_runtime.arrays import Float32
-from shred_runtime.engines.plain import numpy_equations
-from shred_runtime.equations import Memory
-from shred_train.model import Model
+from shred_common.arrays import Float32
+from shred_runtime.inference.engines.numpy import numpy_equations
+from shred_runtime.inference.equations import Memory
+from shred_train.model.shred import Model
 
 
 @torch.no_grad()

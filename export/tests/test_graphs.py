@@ -4,15 +4,15 @@ import pytest
 from ai_edge_litert import schema_py_generated as schema
 from numpy.testing import assert_allclose
 
+from shred_common.metrics import relative_l2
 from shred_edge import ShredError
-from shred_export import building
-from shred_export.lowering import to_tflite
-from shred_export.quantisation import round_weights
-from shred_runtime.engines import open_engine
-from shred_runtime.metrics import relative_l2
-from shred_runtime.selection import golden_error
-from shred_runtime.stepper import Stepper
-from testkit.models import random_bundle
+from shred_export import bundle as building
+from shred_export.onnx.quantise import round_weights
+from shred_export.tflite.from_onnx import to_tflite
+from shred_runtime.inference.engine_selection import golden_error
+from shred_runtime.inference.engines import open_engine
+from shred_runtime.inference.policy_runner import PolicyRunner
+from testkit.factories.models import random_bundle
 
 
 @pytest.fixture(scope="module")
@@ -24,7 +24,7 @@ def bundle():
 def test_the_onnx_graphs_are_valid_and_give_torchs_numbers(bundle, precision, tolerance):
     onnx.checker.check_model(bundle.members[f"graphs/act.{precision}.onnx"], full_check=True)
 
-    assert golden_error(Stepper(bundle, open_engine(bundle, "onnxruntime", precision))) < tolerance
+    assert golden_error(PolicyRunner(bundle, open_engine(bundle, "onnxruntime", precision))) < tolerance
 
 
 def test_the_tflite_graphs_hold_only_builtins_no_hidden_state_and_one_scale_a_tensor(bundle):

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from shred_bridge.drops import Drops
-from shred_bridge.errors import InputError, suggest
-from shred_bridge.inbox import Arrival, Delivery, Newest, Steps
-from shred_bridge.link import Duty, Link, LinkDown, LinkRefused
-from shred_bridge.pump import Pump
-from shred_bridge.stamps import with_stamps
-from shred_bridge.wiring import BrokerSettings, RigFile, SerialSettings
+from shred_bridge.config.model import BrokerSettings, RigFile, SerialSettings
+from shred_bridge.drop_counter import DropCounter
+from shred_bridge.links.base import Link, LinkContext, LinkDown, LinkRefused
+from shred_bridge.links.manager import LinkManager
+from shred_bridge.readings.buffer import Arrival, Delivery, LatestValueBuffer, LockstepQueue
+from shred_bridge.readings.timestamps import with_stamps
+from shred_common.errors import InputError, suggest
 
 START_S = 3.0
 FLUSH_S = 2.0
-LOCKSTEP_PATIENCE_S = 30.0  # a simulation has no deadline, and may share a busy machine
+LOCKSTEP_TIMEOUT_S = 30.0  # a simulation has no deadline, and may share a busy machine
 
 
 class Rig:
@@ -44,14 +44,14 @@ class Rig:
         self._health_at_exit: list[dict[str, Any]] = []
         self._lockstep = lockstep
         self._drain_s = min(period_s / 4, 0.05)
-        self._drops = {name: Drops(name) for name in rigfile.links}
+        self._drops = {name: DropCounter(name) for name in rigfile.links}
         wired = [rigfile.sensors[name] for name in sensors]
-        self._inbox = (Steps if lockstep else Newest)(wired, self._drops, period_s)
+        self._inbox = (LockstepQueue if lockstep else LatestValueBuffer)(wired, self._drops, period_s)
         self._links: list[Link] = []
         self._commanded: list[Link] = []
         for name, settings in rigfile.links.items():
             actuators = [a for a in rigfile.actuators.values() if a.link == name and a.name in widths]
-            duty = Duty(
+            duty = LinkContext(
                 sensors=with_stamps([sensor for sensor in rigfile.sensors.values() if sensor.link == name]),
                 actuators=actuators,
                 widths={actuator.name: widths[actuator.name] for actuator in actuators},
@@ -68,9 +68,9 @@ class Rig:
                 self._commanded.append(self._links[-1])
 
     def __enter__(self) -> "Rig":
-        self._pump = pump = Pump(self._links, str(self._path))
+        self._pump = pump = LinkManager(self._links, str(self._path))
         try:
-            pump.start(LOCKSTEP_PATIENCE_S if self._lockstep else START_S)
+            pump.start(LOCKSTEP_TIMEOUT_S if self._lockstep else START_S)
             with pump.lock:
                 for link in self._links:
                     fault = pump.faults.get(link, LinkDown("does not answer. Check its address."))
@@ -85,7 +85,7 @@ class Rig:
 
     def __exit__(self, *exception: object) -> None:
         self._health_at_exit = self.health()
-        self._pump.stop(LOCKSTEP_PATIENCE_S if self._lockstep else FLUSH_S)
+        self._pump.stop(LOCKSTEP_TIMEOUT_S if self._lockstep else FLUSH_S)
 
     def take(self) -> Delivery:
         """Each sensor's newest valid value since the last call, by step. In lockstep, the oldest step."""
@@ -147,7 +147,7 @@ class Rig:
 
     def health(self) -> list[dict[str, Any]]:
         """How each link is, or was at exit. It takes no lock, so that asking cannot hold up the loop."""
-        pump: Pump | None = getattr(self, "_pump", None)
+        pump: LinkManager | None = getattr(self, "_pump", None)
         return self._health_at_exit or [
             {
                 "name": link.name,
@@ -158,14 +158,14 @@ class Rig:
             for link in self._links
         ]
 
-    def _build(self, settings: SerialSettings | BrokerSettings, duty: Duty) -> Link:
+    def _build(self, settings: SerialSettings | BrokerSettings, duty: LinkContext) -> Link:
         """Imports only the library that this link needs, since a board pays for each at start-up."""
         try:
             if isinstance(settings, SerialSettings):
-                from shred_bridge.serial_link import SerialLink
+                from shred_bridge.links.serial.link import SerialLink
 
                 return SerialLink(settings, duty)
-            from shred_bridge.mqtt_link import MqttLink
+            from shred_bridge.links.mqtt.link import MqttLink
 
             return MqttLink(settings, duty)
         except InputError as error:

@@ -10,15 +10,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from shred_bridge import frames
-from shred_bridge.drops import Drops, Unreadable
-from shred_bridge.frames import Frame, Kind
-from shred_bridge.intake import Splitter
-from testkit import needs
-from testkit.avr import LIBRARY
+from shred_bridge.codecs import frames
+from shred_bridge.codecs.frames import Frame, Kind
+from shred_bridge.codecs.stream import Splitter
+from shred_bridge.drop_counter import DropCounter, Unreadable
+from testkit import requirements
+from testkit.infrastructure.avr import LIBRARY
 
 HERE = Path(__file__).parent
-PAGE = (HERE.parents[1] / "docs/frames.md").read_text(encoding="utf-8")
+PAGE = (HERE.parents[1] / "docs/reference/frames.md").read_text(encoding="utf-8")
 VECTORS = [
     (Frame(int(kind), int(sequence), bytes.fromhex(body)), bytes.fromhex(wire))
     for kind, sequence, body, wire in re.findall(r"\| (\d) \| (\d+) \| `(.*)` \| `(.*)` \|", PAGE)
@@ -63,9 +63,9 @@ def program(tmp_path_factory):
     built = tmp_path_factory.mktemp("firmware") / "firmware"
     checks = ["-Wall", "-Wextra", "-Werror", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
     codec = built.with_suffix(".o")
-    c99 = [needs.tool("gcc", "gcc"), "-std=c99", "-pedantic", *checks]
+    c99 = [requirements.tool("gcc", "gcc"), "-std=c99", "-pedantic", *checks]
     subprocess.run([*c99, "-c", LIBRARY / "src/shred_frame.c", "-o", codec], check=True)
-    cpp = [needs.tool("g++", "g++"), "-std=c++11", *checks, "-I", HERE / "host", "-I", LIBRARY / "src"]
+    cpp = [requirements.tool("g++", "g++"), "-std=c++11", *checks, "-I", HERE / "host", "-I", LIBRARY / "src"]
     subprocess.run([*cpp, HERE / "host/main.cpp", codec, "-o", built], check=True)
     return built
 
@@ -87,7 +87,7 @@ def device(program):
 
 def python_decode(wire):
     found = []
-    for message in Splitter(b"\0", frames.MAX_ENCODED, Drops("daq")).feed(wire):
+    for message in Splitter(b"\0", frames.MAX_ENCODED, DropCounter("daq")).feed(wire):
         try:
             found.append(frames.decode(message))
         except Unreadable:

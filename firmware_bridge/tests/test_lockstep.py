@@ -7,19 +7,19 @@ import pytest
 from numpy import nan
 from numpy.testing import assert_array_equal
 
-from shred_bridge.errors import InputError, ShredError
+from shred_bridge.config.loader import load_rig
 from shred_bridge.rig import Rig
-from shred_bridge.rigfile import load_rig
-from testkit.devices import PATIENCE_S, Peer, SerialDevice
-from testkit.mosquitto import Mosquitto, free_port
-from testkit.rigs import make_rig
+from shred_common.errors import InputError, ShredError
+from testkit.factories.rigs import make_rig
+from testkit.infrastructure.devices import TIMEOUT_S, Peer, SerialDevice
+from testkit.infrastructure.mosquitto import Mosquitto, free_port
 
 AB = {"a": {}, "b": {}}
 
 
 def steps(rig, count):
     for _ in range(count):
-        assert rig.wait(PATIENCE_S)
+        assert rig.wait(TIMEOUT_S)
         yield rig.latest()
 
 
@@ -77,11 +77,11 @@ def test_topics_may_run_ahead_of_each_other_and_a_set_point_applies_from_its_ste
 
 
 def test_a_sender_too_far_ahead_fails_the_run_and_skips_no_step(tmp_path, monkeypatch):
-    monkeypatch.setattr("shred_bridge.inbox.MAX_STEPS", 3)
+    monkeypatch.setattr("shred_bridge.readings.buffer.MAX_STEPS", 3)
     with SerialDevice(tmp_path / "port") as device:
         device.write(b"1,2\n" * 5)
         with Rig(make_rig(tmp_path, {"port": device.path}, AB), ["a", "b"], {}, 0.01, lockstep=True) as rig:
-            assert rig.wait(PATIENCE_S)
+            assert rig.wait(TIMEOUT_S)
             with pytest.raises(ShredError, match="3 steps ahead"):
                 rig.latest()
 

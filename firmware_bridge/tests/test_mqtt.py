@@ -10,13 +10,13 @@ import pytest
 from numpy import nan
 from numpy.testing import assert_array_equal
 
-from shred_bridge.errors import InputError
-from shred_bridge.mqtt_link import MAX_PAYLOAD, Topic
+from shred_bridge.links.mqtt.link import MAX_PAYLOAD, Topic
 from shred_bridge.rig import Rig
-from testkit.certificates import make_certificates
-from testkit.devices import PATIENCE_S, Peer, until
-from testkit.mosquitto import Mosquitto
-from testkit.rigs import make_rig
+from shred_common.errors import InputError
+from testkit.factories.rigs import make_rig
+from testkit.infrastructure.certificates import make_certificates
+from testkit.infrastructure.devices import TIMEOUT_S, Peer, until
+from testkit.infrastructure.mosquitto import Mosquitto
 
 PASSWORD = "correct horse"
 
@@ -44,7 +44,7 @@ def rig_on(tmp_path):
 
 
 def next_reading(rig):
-    assert rig.wait(PATIENCE_S)
+    assert rig.wait(TIMEOUT_S)
     return rig.latest()
 
 
@@ -99,7 +99,7 @@ def test_payloads_past_the_limits_are_dropped_and_counted(broker, rig_on, caplog
 
 
 def test_a_flood_on_one_topic_keeps_its_newest_and_spares_the_others(broker, rig_on, monkeypatch):
-    monkeypatch.setattr("shred_bridge.intake.MAX_MESSAGES_PER_S", 10)
+    monkeypatch.setattr("shred_bridge.codecs.stream.MAX_MESSAGES_PER_S", 10)
     with Peer(broker) as peer, rig_on(broker.url, {"a": {"topic": "a"}, "b": {"topic": "b"}}) as rig:
         for value in range(1, 501):
             peer.publish("a", value)
@@ -127,7 +127,7 @@ def test_a_command_goes_out_as_asked_at_qos_0_and_is_not_retained(broker, rig_on
     with Peer(broker, "u", qos=1) as peer:
         with rig_on(broker.url, actuator=actuator, width=len(values)) as rig:
             rig.send({"u": values})
-        message = peer.messages.get(timeout=PATIENCE_S)
+        message = peer.messages.get(timeout=TIMEOUT_S)
     with Peer(broker, "u") as latecomer:
         latecomer.publish("u", "first")
 
@@ -185,7 +185,7 @@ def test_a_frozen_broker_does_not_block_the_loop_and_is_given_up(broker, rig_on,
 
 
 def test_commands_do_not_pile_up_in_a_broker_that_stalls(broker, rig_on, monkeypatch):
-    monkeypatch.setattr("shred_bridge.mqtt_link.KEEPALIVE_S", 60)
+    monkeypatch.setattr("shred_bridge.links.mqtt.link.KEEPALIVE_S", 60)
     with Peer(broker, "u") as peer, rig_on(broker.url) as rig:
         broker.process.send_signal(signal.SIGSTOP)
         until(lambda: rig.dropped, step=lambda: (rig.send({"u": [0]}), rig.idle(0.02)))
@@ -197,7 +197,7 @@ def test_commands_do_not_pile_up_in_a_broker_that_stalls(broker, rig_on, monkeyp
 
 
 def test_a_backlog_that_lasts_is_shed(broker, rig_on, monkeypatch, caplog):
-    monkeypatch.setattr("shred_bridge.mqtt_link.PACKETS_A_TURN", 1)  # a reader slower than any sender
+    monkeypatch.setattr("shred_bridge.links.mqtt.link.PACKETS_A_TURN", 1)  # a reader slower than any sender
     with Peer(broker) as peer, rig_on(broker.url) as rig:
         for _ in range(2000):
             peer.publish("a", "1")

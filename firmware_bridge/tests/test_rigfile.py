@@ -1,4 +1,4 @@
-"""A rig file's mistakes are found when it is read, and each message says how to mend one."""
+"""A rig file's mistakes are found when it is read, and each message says how to fix one."""
 
 import re
 from pathlib import Path
@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from shred_bridge.errors import InputError
-from shred_bridge.payloads import format_number
+from shred_bridge.codecs.commands import format_number
+from shred_bridge.config.loader import Sensor, load_rig
 from shred_bridge.rig import Rig
-from shred_bridge.rigfile import Sensor, load_rig
+from shred_common.errors import InputError
 
 ROOT = Path(__file__).parents[2]
 RIG = """
@@ -111,7 +111,9 @@ def test_a_password_in_the_file_is_refused_and_not_repeated(tmp_path, link):
 
 def test_the_examples_and_the_manual_load(tmp_path):
     examples = list(ROOT.glob("examples/rigs/*.toml"))
-    manual = re.search(r"```toml\n(.*?)```", (ROOT / "docs/rig.md").read_text(encoding="utf-8"), re.DOTALL)
+    manual = re.search(
+        r"```toml\n(.*?)```", (ROOT / "docs/reference/rig-file.md").read_text(encoding="utf-8"), re.DOTALL
+    )
 
     assert examples
     assert all(load_rig(path).actuators for path in examples)

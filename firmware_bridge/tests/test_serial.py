@@ -11,13 +11,14 @@ import pytest
 from numpy import nan
 from numpy.testing import assert_array_equal
 
-from shred_bridge import frames, ports
-from shred_bridge.errors import InputError
-from shred_bridge.frames import Frame, Kind
+from shred_bridge.codecs import frames
+from shred_bridge.codecs.frames import Frame, Kind
+from shred_bridge.config.loader import load_rig
+from shred_bridge.links.serial import port as ports
 from shred_bridge.rig import Rig
-from shred_bridge.rigfile import load_rig
-from testkit.devices import PATIENCE_S, until
-from testkit.rigs import make_rig
+from shred_common.errors import InputError
+from testkit.factories.rigs import make_rig
+from testkit.infrastructure.devices import TIMEOUT_S, until
 
 
 @pytest.fixture
@@ -31,7 +32,7 @@ def rig_on(tmp_path, device):
 
 
 def next_reading(rig):
-    assert rig.wait(PATIENCE_S)
+    assert rig.wait(TIMEOUT_S)
     return rig.latest()
 
 
@@ -140,7 +141,7 @@ def test_a_command_does_not_queue_behind_one_that_is_still_on_the_wire(device, r
             rig.send({"u": [value]})
         monkeypatch.undo()
 
-    assert device.read(PATIENCE_S) == b"3\n"
+    assert device.read(TIMEOUT_S) == b"3\n"
 
 
 def test_nothing_is_written_until_the_device_has_booted(device, rig_on):
@@ -165,7 +166,7 @@ def test_commands_follow_the_template_and_the_last_leaves_before_the_port_closes
     with rig_on(width=2, template="SET {u[1]:.2f} {u[0]:d}", newline="\r\n") as rig:
         rig.send({"u": [254.6, -0.126]})
 
-    assert device.read(PATIENCE_S) == b"SET -0.13 255\r\n"
+    assert device.read(TIMEOUT_S) == b"SET -0.13 255\r\n"
 
 
 def test_an_instrument_is_asked_again_only_when_it_has_answered(device, rig_on):
@@ -280,7 +281,7 @@ def test_firmware_that_does_not_match_is_refused(device, rig_on, answer, message
 
 
 def test_a_text_device_on_a_frames_link_is_explained(rig_on, monkeypatch, caplog):
-    monkeypatch.setattr("shred_bridge.dialects.GREETING_WITHIN_S", 0.1)
+    monkeypatch.setattr("shred_bridge.links.serial.protocols.GREETING_WITHIN_S", 0.1)
     with rig_on(format="frames"):
         until(lambda: 'no greeting. Check baud, or set format = "lines"' in caplog.text)
 

@@ -5,19 +5,19 @@ import struct
 import numpy as np
 import pytest
 
-from shred_bridge import frames
-from shred_bridge.dialects import Frames
-from shred_bridge.drops import Drops
-from shred_bridge.errors import InputError
-from shred_bridge.frames import Frame, Kind
-from shred_bridge.inbox import Newest
-from shred_bridge.link import Duty
+from shred_bridge.codecs import frames
+from shred_bridge.codecs.frames import Frame, Kind
+from shred_bridge.config.loader import load_rig
+from shred_bridge.config.model import Sensor, SerialSettings
+from shred_bridge.drop_counter import DropCounter
+from shred_bridge.links.base import LinkContext
+from shred_bridge.links.serial.protocols import FrameProtocol
+from shred_bridge.readings.buffer import LatestValueBuffer
+from shred_bridge.readings.timestamps import AgedReading, stamp_channel, with_stamps
 from shred_bridge.rig import Rig
-from shred_bridge.rigfile import load_rig
-from shred_bridge.stamps import Dated, stamp_channel, with_stamps
-from shred_bridge.wiring import Sensor, SerialSettings
-from testkit.devices import PATIENCE_S, SerialDevice
-from testkit.rigs import make_rig, write_rig
+from shred_common.errors import InputError
+from testkit.factories.rigs import make_rig, write_rig
+from testkit.infrastructure.devices import TIMEOUT_S, SerialDevice
 
 PERIOD_S = 0.1
 
@@ -25,7 +25,7 @@ PERIOD_S = 0.1
 def ages(messages, unit="step"):
     """For each (arrival in periods, stamp), its age at a tick that follows at once. None: dropped."""
     sensor, now = Sensor("a", "daq", stamp="k", stamp_unit=unit), [0.0]
-    inbox, found = Newest([sensor], {"daq": Drops("daq")}, PERIOD_S, lambda: now[0]), []
+    inbox, found = LatestValueBuffer([sensor], {"daq": DropCounter("daq")}, PERIOD_S, lambda: now[0]), []
     for arrival, stamp in messages:
         now[0] = 1000 + arrival * PERIOD_S
         inbox.put({"a": 1.0, stamp_channel(sensor).name: stamp})
@@ -92,18 +92,19 @@ def test_in_lockstep_a_line_is_a_step_and_its_stamp_says_which_it_describes(tmp_
         rigfile = make_rig(tmp_path, {"port": device.path}, sensors)
         with Rig(rigfile, ["b", "a"], {}, PERIOD_S, lockstep=True) as rig:
             device.write(b"k:7,a:1,b:5\na:nan,b:6\nk:8,a:2,b:7\nk:10,a:4,b:8\n")
-            steps = [rig.wait(PATIENCE_S) and rig.take() for _ in range(4)]
+            steps = [rig.wait(TIMEOUT_S) and rig.take() for _ in range(4)]
 
     np.testing.assert_array_equal(
         [step.reading for step in steps], [[5, 10], [6, np.nan], [7, np.nan], [8, 40]]
     )
-    assert [step.late for step in steps] == [[], [], [Dated(1, 1, 20)], []]
+    assert [step.late for step in steps] == [[], [], [AgedReading(1, 1, 20)], []]
 
 
 def test_a_frames_sequence_number_is_a_stamp_that_does_not_wrap():
     sensors = with_stamps([Sensor("a", "daq", stamp="sequence")])
-    dialect = Frames(
-        SerialSettings("daq", "loop://"), Duty(sensors, [], {}, 1, False, False, print, Drops("daq"))
+    dialect = FrameProtocol(
+        SerialSettings("daq", "loop://"),
+        LinkContext(sensors, [], {}, 1, False, False, print, DropCounter("daq")),
     )
 
     def read(*frame):

@@ -9,11 +9,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from shred_bridge.dialects import MAX_LINE, Lines
-from shred_bridge.drops import Drops
-from shred_bridge.link import Duty
-from shred_bridge.payloads import format_numbers
-from shred_bridge.wiring import Sensor, SerialSettings
+from shred_bridge.codecs.commands import format_numbers
+from shred_bridge.config.model import Sensor, SerialSettings
+from shred_bridge.drop_counter import DropCounter
+from shred_bridge.links.base import LinkContext
+from shred_bridge.links.serial.protocols import MAX_LINE_BYTES, LineProtocol
 
 CASES = json.loads((Path(__file__).parent / "cases/serial.json").read_text())
 GOOD = "0.25,-0.50\n"
@@ -29,9 +29,9 @@ class Reader:
         sensors = [
             Sensor(name, "daq", field=f, unit=unit) for name, f in (fields or dict.fromkeys("ab")).items()
         ]
-        self.drops = Drops("daq")
-        duty = Duty(sensors, [], {}, 0.01, False, False, print, self.drops)
-        self._dialect = Lines(SerialSettings("daq", "port", **link), duty)
+        self.drops = DropCounter("daq")
+        duty = LinkContext(sensors, [], {}, 0.01, False, False, print, self.drops)
+        self._dialect = LineProtocol(SerialSettings("daq", "port", **link), duty)
         self.splitter = self._dialect.restart()
 
     def reports(self, *chunks):
@@ -220,7 +220,7 @@ def test_a_line_that_never_ends_is_held_in_bounds_and_its_tail_is_no_reading():
     reader = Reader()
     for _ in range(1000):
         reader.reports(b"7" * 1000)
-        assert len(reader.splitter.partial) <= MAX_LINE
+        assert len(reader.splitter.partial) <= MAX_LINE_BYTES
 
     assert reader.values(GOOD, once=",8\n") == BOTH
     assert reader.drops.counts == {"too long": 1}
@@ -242,7 +242,7 @@ def test_a_label_that_is_never_found_gets_a_suggestion(caplog):
 
 
 samples = [text.encode("latin-1") for case in CASES for text in [case.get("once", ""), *case["repeat"]]]
-pieces = st.sampled_from([*samples, b"\n", b"\r", b"1" * MAX_LINE]) | st.binary(max_size=6)
+pieces = st.sampled_from([*samples, b"\n", b"\r", b"1" * MAX_LINE_BYTES]) | st.binary(max_size=6)
 tokens = st.sampled_from([*"ab:=,;|\t >{}[]()\"'#\n.-e", "0.5", "1", "nan", "V", "12:00:01", "§", "\x1b["])
 
 

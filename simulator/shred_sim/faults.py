@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from shred_bridge.errors import InputError, suggest
+from shred_common.errors import InputError, suggest
 from shred_sim.plant import Vector
 
 ROUNDING_S = 1e-9

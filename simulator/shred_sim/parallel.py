@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 from joblib import Parallel, delayed
 
-from shred_bridge.errors import InputError, ShredError
-from shred_train.progress import track
+from shred_common.errors import InputError, ShredError
+from shred_common.progress import track
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from shred_bridge.errors import ShredError
+from shred_common.errors import ShredError
 from shred_sim.plant import Plant, Vector
 
 Driver = Callable[[Any, Vector], Vector]  # from the state and its reading to the control to apply

@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
-from shred_bridge.errors import ShredError
+from shred_common.errors import ShredError
 from shred_sim import rollout
-from shred_sim.catalogue import PlantSpec
-from shred_sim.cylinder import expert
-from shred_sim.cylinder.channel import Channel
-from shred_sim.cylinder.expert import Problem
-from testkit.taylor import taylor_orders
+from shred_sim.plants.cylinder import expert
+from shred_sim.plants.cylinder.expert import Problem
+from shred_sim.plants.cylinder.flow import Channel
+from shred_sim.registry import PlantSpec
+from testkit.gradient_check import taylor_orders
 
 STEPS = 10
 ANGLE = 0.39

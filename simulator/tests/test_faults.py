@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from shred_bridge.errors import InputError
+from shred_common.errors import InputError
 from shred_sim.faults import Injector, parse_fault
 
 SPREADS = {"a": 1.0, "b": 100.0}

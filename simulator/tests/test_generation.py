@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from shred_data.dataset import read_episodes, split
 from shred_edge import ShredError, generate
-from shred_train.demonstrations import read_episodes, split
-from testkit import toy_plants
-from testkit.devices import until
+from testkit.factories import toy_plants
+from testkit.infrastructure.devices import until
 from testkit.processes import Running
 
 TOYS = toy_plants.__file__

@@ -3,12 +3,12 @@ import pytest
 from numpy import cos, pi, sin
 from numpy.testing import assert_allclose, assert_array_equal
 
+from shred_data.formats.npz import read_npz
 from shred_edge import generate
 from shred_sim import rollout
-from shred_sim.catalogue import PURPOSES, Draw, PlantSpec
-from shred_sim.experts import Expert
-from shred_sim.gyre import Reference
-from shred_train.npz_files import read_npz
+from shred_sim.expert_policy import ExpertPolicy
+from shred_sim.plants.gyre import Reference
+from shred_sim.registry import PURPOSES, EpisodeSeed, PlantSpec
 
 QUICK = PlantSpec("gyre", "quick")
 SCENARIO, POINTS = np.array([0.4, 5.0]), np.random.default_rng(0).uniform(0, (2, 1), (20, 2))
@@ -44,7 +44,7 @@ def test_the_paper_preset_has_the_papers_unknowns():
 def test_the_expert_closes_in_at_least_as_fast_as_its_theory_says():
     """The error w obeys d‖w‖²/dt ≤ −2‖w‖², until the free boundary's small mismatch is all that is left."""
     plant = QUICK.build()
-    costs = rollout.score(plant, SCENARIO, Expert(plant)).costs
+    costs = rollout.score(plant, SCENARIO, ExpertPolicy(plant)).costs
 
     assert (costs[:15] < plant.cost(plant.start(SCENARIO)) * np.exp(-0.2 * np.arange(1, 16))).all()
     assert costs[-1] < 0.02 * rollout.score(plant, SCENARIO, rollout.idle(plant)).costs[-1]
@@ -58,7 +58,9 @@ def test_a_diverged_episode_ends_early_and_costs_more_than_any_other():
 
 
 def test_no_two_purposes_share_a_scenario_whatever_their_seeds():
-    draws = [Draw(purpose, seed, index) for purpose in PURPOSES for seed in range(6) for index in range(6)]
+    draws = [
+        EpisodeSeed(purpose, seed, index) for purpose in PURPOSES for seed in range(6) for index in range(6)
+    ]
 
     assert len({tuple(QUICK.build().scenario(draw.rng("scenario"))) for draw in draws}) == len(draws)
 
@@ -76,7 +78,7 @@ def test_a_disturbed_episode_leaves_the_experts_path_but_keeps_the_experts_label
         control, state, parameters = (
             episode.fields[name].load() for name in ("control", "state", "parameters")
         )
-        undisturbed = list(rollout.play(plant, parameters[0], Expert(plant), steps=11))[10].state
+        undisturbed = list(rollout.play(plant, parameters[0], ExpertPolicy(plant), steps=11))[10].state
         reached = type(undisturbed)(parameters[0], undisturbed.time_s, state[10], undisturbed.pressure)
 
         assert (np.abs(state[10] - undisturbed.velocity).max() > 1e-4) == episode.origin["disturbed"]

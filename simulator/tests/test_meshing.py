@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from shred_sim.meshing import Circle, graded, mirror_images, perforated_rectangle
+from shred_sim.numerics.meshing import Circle, graded, mirror_images, perforated_rectangle
 
 HOLES = [Circle(-0.5, 0.0, 0.15), Circle(0.3, 0.4, 0.15), Circle(0.3, -0.4, 0.15)]
 SIZE = graded(HOLES, near=0.04, far=0.2)

@@ -4,17 +4,17 @@ from scipy import optimize
 from scipy.integrate import solve_ivp
 from skfem import MeshTri
 
-from shred_bridge.errors import ShredError
-from shred_sim.bounded_flow import BoundedFlow
-from shred_sim.catalogue import PlantSpec
-from shred_sim.pinball import matrices
-from shred_sim.pinball.expert import Expert, interpolation
-from shred_sim.pinball.flow import pinball_mesh
-from shred_sim.pinball.plant import FIXED_PLACES, PRESETS
-from shred_sim.pinball.problem import Horizon, Problem
-from shred_sim.pinball.transport import Transport
+from shred_common.errors import ShredError
+from shred_sim.numerics import sparse_lu
+from shred_sim.numerics.navier_stokes_dirichlet import BoundedFlow
+from shred_sim.plants.pinball.expert import Expert, interpolation
+from shred_sim.plants.pinball.flow import pinball_mesh
+from shred_sim.plants.pinball.plant import FIXED_PLACES, PRESETS
+from shred_sim.plants.pinball.problem import Horizon, Problem
+from shred_sim.plants.pinball.transport import Transport
+from shred_sim.registry import PlantSpec
 from shred_sim.rollout import idle, play, score
-from testkit.taylor import taylor_orders
+from testkit.gradient_check import taylor_orders
 
 SPEEDS = np.array([-0.74, 0.3, 0.83])
 
@@ -116,7 +116,7 @@ def test_mass_is_conserved_to_rounding_whatever_the_control(plant):
 
 @pytest.mark.parametrize("widest_band", [0, 1000], ids=["sparse", "banded"])
 def test_the_adjoint_gradient_passes_the_taylor_test(plant, monkeypatch, widest_band):
-    monkeypatch.setattr(matrices, "WIDEST_BAND", widest_band)
+    monkeypatch.setattr(sparse_lu, "WIDEST_BAND", widest_band)
     horizon = Horizon(plant.problem, plant.start(SPEEDS), 20)
     x, y = plant.points()["control"].T
     # Smooth fields, since the penalty on a rough one would hide a fault in the adjoint.

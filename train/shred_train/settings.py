@@ -1,4 +1,4 @@
-"""What a user may choose about training, and the two recipes. `docs/training.md` explains each key."""
+"""What a user may choose about training, and the two recipes. `docs/guides/training.md` explains each key."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -6,27 +6,21 @@ from math import inf
 from pathlib import Path
 from typing import Any, Literal
 
-from shred_bridge.errors import InputError, suggest
-from shred_bridge.textfiles import read_toml
+from shred_common.errors import InputError, suggest
+from shred_common.text_files import read_toml
+from shred_data.selection import DataSelection
 
 
 @dataclass(frozen=True)
-class Settings:
+class Settings(DataSelection):
     """None leaves the choice to the data and the recipe."""
 
     recipe: Literal["default", "paper"] = "default"
-    sensors: tuple[str, ...] = ()
-    controls: tuple[str, ...] = ()
-    estimates: tuple[str, ...] | None = None
-    period: float | None = None
-    time: str | None = None
-    skip: dict[str, int] = field(default_factory=dict)
     window: int = 25
     epochs: int | None = None
     rounds: int = 3
     relabel: bool = True
     jitter: dict[str, float] = field(default_factory=dict)
-    seed: int = 0
     energy: float = 0.99999
     ranks: dict[str, int] = field(default_factory=dict)
     by_component: bool | None = None

@@ -7,18 +7,18 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 import shred_edge
+from shred_data.dataset import read_episodes, split
 from shred_edge import InputError
-from shred_train import fitting
-from shred_train.demonstrations import read_episodes, split
-from shred_train.gaps import with_gaps
-from shred_train.journal import Journal
-from shred_train.rounds import Rollout
-from shred_train.run import Run
+from shred_train.fit import trainer
+from shred_train.fit.checkpoints import CheckpointStore
+from shred_train.fit.rounds import Rollout
+from shred_train.fit.sensor_dropout import with_gaps
+from shred_train.model.windows import Kind, Windows
+from shred_train.pipeline import train_run
+from shred_train.run_folder import Run
 from shred_train.settings import Settings, load_settings
-from shred_train.training import train_run
-from shred_train.windows import Kind, Windows
-from testkit.logs import SMALL, episode, trained, write_csv, write_logs
-from testkit.models import random_model
+from testkit.factories.logs import SMALL, episode, trained, write_csv, write_logs
+from testkit.factories.models import random_model
 
 QUICK = {"sensors": ["a", "b"], "controls": ["u"], "epochs": 3, "rounds": 2, **SMALL}
 
@@ -54,7 +54,7 @@ def test_the_seed_decides_everything(logs, tmp_path):
 
 @pytest.mark.parametrize("recipe", ["default", "paper"])
 def test_an_interrupted_run_resumes_and_ends_as_if_left_alone(logs, tmp_path, monkeypatch, recipe):
-    rate, updates = fitting.Stage.rate, []
+    rate, updates = trainer.Stage.rate, []
 
     def counting(stage, update):
         updates.append(update)
@@ -62,8 +62,8 @@ def test_an_interrupted_run_resumes_and_ends_as_if_left_alone(logs, tmp_path, mo
             raise KeyboardInterrupt
         return rate(stage, update)
 
-    monkeypatch.setattr(fitting, "SAVE_EVERY_S", 0.0)
-    monkeypatch.setattr(fitting.Stage, "rate", counting)
+    monkeypatch.setattr(trainer, "SAVE_EVERY_S", 0.0)
+    monkeypatch.setattr(trainer.Stage, "rate", counting)
     limit = None
     shred_edge.train(logs, tmp_path / "alone", recipe=recipe, **QUICK)
     total, limit = len(updates), len(updates) * 9 // 5
@@ -161,7 +161,7 @@ def test_the_cheapest_round_in_closed_loop_is_kept_and_training_stops_once_it_ga
     simulator = Scripted([1.5, 1.1, 1.3, 1.0, 1.0])
 
     run = train_run(
-        read_episodes([logs], ["a", "b"], ["u"]), settings, Journal(tmp_path / "run", ""), simulator
+        read_episodes([logs], ["a", "b"], ["u"]), settings, CheckpointStore(tmp_path / "run", ""), simulator
     )
 
     assert [each["kept"] for each in run.summary["rounds"]] == [False, True, False]

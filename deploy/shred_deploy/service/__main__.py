@@ -11,8 +11,8 @@ import traceback
 from importlib import import_module
 from pathlib import Path
 
-from shred_bridge.errors import ShredError
-from shred_deploy.layout import Release
+from shred_common.errors import ShredError
+from shred_deploy.shared.layout import Release
 
 PRIORITIES = {logging.ERROR: 3, logging.WARNING: 4}
 

@@ -4,22 +4,22 @@ import logging
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
-from shred_bridge.errors import ShredError
+from shred_bridge.config.model import BrokerSettings, RigFile
+from shred_bridge.links.serial.link import BOOT_S
 from shred_bridge.rig import FLUSH_S, Rig
-from shred_bridge.serial_link import BOOT_S
-from shred_bridge.wiring import BrokerSettings, RigFile
-from shred_deploy import private
-from shred_deploy.layout import BUNDLE, PRIVATE, Release
-from shred_runtime.actuators import Actuators
-from shred_runtime.arrays import Float32
-from shred_runtime.bundle import Bundle
+from shred_common.arrays import Float32
+from shred_common.errors import ShredError
+from shred_deploy.shared import rig_secrets
+from shred_deploy.shared.layout import BUNDLE, PRIVATE, Release
+from shred_runtime.bundle.archive import Bundle
+from shred_runtime.control.actuators import Actuators
 
 log = logging.getLogger(__name__)
 
 
 def main(release: Release) -> None:
     """Each link by itself, so that one that is down neither holds up nor stops the others."""
-    bundle, rigfile = Bundle.load(release.folder / BUNDLE), private.load(release.folder / PRIVATE)
+    bundle, rigfile = Bundle.load(release.folder / BUNDLE), rig_secrets.load(release.folder / PRIVATE)
     values, period_s = Actuators(bundle, rigfile).safe(), bundle.manifest.period_s
     links = {actuator.link for actuator in rigfile.actuators.values()}
     with ThreadPoolExecutor(len(links) or 1) as pool:

@@ -5,10 +5,10 @@ import logging
 
 import pytest
 
-from testkit.cable import cable
-from testkit.container import Container
-from testkit.devices import SerialDevice, until
-from testkit.releases import POLICY, await_control, serial_rig
+from testkit.factories.releases import POLICY, await_control, serial_rig
+from testkit.infrastructure.cable import cable
+from testkit.infrastructure.container import Container
+from testkit.infrastructure.devices import SerialDevice, until
 
 RIG_PORT, CABLE_PORT = "/dev/ttyACM0", "/dev/serial0"
 

@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import pytest
 
-from shred_deploy.own_code import agent_archive
-from shred_deploy.targets import Target
-from shred_deploy.wheels import Wheels
-from testkit import needs
-from testkit.debian import arm_root
-from testkit.models import random_bundle
-from testkit.rigs import write_rig
+from shred_deploy.desktop.pack_code import agent_archive
+from shred_deploy.desktop.targets import Target
+from shred_deploy.desktop.wheels import Wheels
+from testkit import requirements
+from testkit.factories.models import random_bundle
+from testkit.factories.rigs import write_rig
+from testkit.infrastructure.debian import arm_root
 
 EMULATED = {
     "pi-bookworm-64": ("arm64", "aarch64", "cortex-a72"),
@@ -24,7 +24,7 @@ EMULATED = {
 def emulated_python(system, path, *arguments):
     """What it prints, as JSON."""
     architecture, family, processor = EMULATED[system]
-    qemu, root = needs.tool(f"qemu-{family}-static", "qemu-user-static"), arm_root(architecture)
+    qemu, root = requirements.tool(f"qemu-{family}-static", "qemu-user-static"), arm_root(architecture)
     command = [qemu, "-cpu", processor, "-L", root, root / "usr/bin/python3.11", "-s", *arguments]
     done = subprocess.run(command, env={"PYTHONPATH": str(path)}, capture_output=True, text=True, cwd="/")
     assert done.returncode == 0, done.stderr
@@ -67,7 +67,7 @@ def test_a_board_describes_itself_as_the_table_does_whatever_its_kernel(system, 
     (tmp_path / "agent.zip").write_bytes(agent_archive(wheels=True))
     script = (
         f"import json, os; real = os.uname(); os.uname = lambda: os.uname_result((*real[:4], {kernel!r}))\n"
-        "from shred_deploy.board import facts; print(json.dumps(facts.target()))"
+        "from shred_deploy.agent import facts; print(json.dumps(facts.target()))"
     )
 
     told, listed = (

@@ -6,9 +6,9 @@ import subprocess
 
 import pytest
 
-from shred_deploy import own_code
-from testkit.devices import until
-from testkit.releases import altered
+from shred_deploy.desktop import pack_code
+from testkit.factories.releases import altered
+from testkit.infrastructure.devices import until
 
 # The words with which a flash enters each stage, and options under which it has that stage.
 STAGES = {
@@ -114,8 +114,8 @@ def test_a_bundle_that_fails_the_self_test_never_runs(lab, old, tmp_path):
 
 
 def test_a_release_that_crashes_on_start_is_undone_and_the_crash_is_shown(lab, old, monkeypatch):
-    packed, broken = own_code._files, {"shred_deploy/service/run.py": b"raise RuntimeError('a bad build')"}
-    monkeypatch.setattr(own_code, "_files", lambda name: packed(name) | (broken if "deploy" in name else {}))
+    packed, broken = pack_code._files, {"shred_deploy/service/run.py": b"raise RuntimeError('a bad build')"}
+    monkeypatch.setattr(pack_code, "_files", lambda name: packed(name) | (broken if "deploy" in name else {}))
 
     said = lab.failed_flash("--engine", "numpy")
 

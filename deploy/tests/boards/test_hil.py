@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from testkit.devices import until
-from testkit.gyre import gyre_bundle
+from testkit.factories.gyre import gyre_bundle
+from testkit.infrastructure.devices import until
 
 ROOT = Path(__file__).parents[3]
 

@@ -2,8 +2,8 @@
 
 import pytest
 
-from testkit.devices import until
-from testkit.releases import await_control, await_safe, serial_rig
+from testkit.factories.releases import await_control, await_safe, serial_rig
+from testkit.infrastructure.devices import until
 
 
 def test_a_stock_board_with_no_route_out_is_flashed_and_reports_the_sensors_that_it_waits_for(lab):

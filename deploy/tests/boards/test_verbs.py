@@ -9,12 +9,12 @@ from pathlib import Path
 
 import pytest
 
-from shred_deploy.ssh import Board, Connection
-from testkit.certificates import make_certificates
-from testkit.container import PASSWORD
-from testkit.devices import until
-from testkit.mosquitto import Mosquitto
-from testkit.releases import POLICY, altered, await_safe, serial_rig
+from shred_deploy.desktop.ssh import Board, Connection
+from testkit.factories.releases import POLICY, altered, await_safe, serial_rig
+from testkit.infrastructure.certificates import make_certificates
+from testkit.infrastructure.container import PASSWORD
+from testkit.infrastructure.devices import until
+from testkit.infrastructure.mosquitto import Mosquitto
 
 ROOT = Path(__file__).parents[3]
 

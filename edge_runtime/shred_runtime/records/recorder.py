@@ -10,10 +10,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO
 
-from shred_bridge.errors import InputError
-from shred_runtime.pilot import Pilot, Tick
-from shred_runtime.records.record import CsvWriter, Writer, is_csv, older_part
-from shred_runtime.sideline import Spare
+from shred_common.errors import InputError
+from shred_runtime.control.supervisor import Supervisor, Tick
+from shred_runtime.realtime.background import SlackGate
+from shred_runtime.records.csv import CsvWriter, Writer, is_csv, older_part
 
 LIMIT_BYTES = 1 << 30
 SYNC_S = 1.0  # about as much as a power cut can take
@@ -23,13 +23,13 @@ CLOSE_S = 10.0
 log = logging.getLogger(__name__)
 
 
-def writer_for(path: Path, pilot: Pilot) -> Callable[[BinaryIO], Writer]:
+def writer_for(path: Path, supervisor: Supervisor) -> Callable[[BinaryIO], Writer]:
     if is_csv(path):
-        return lambda file: CsvWriter(file, pilot)
-    from shred_runtime.records.flight import McapWriter  # a board pays for this import only if it is used
+        return lambda file: CsvWriter(file, supervisor)
+    from shred_runtime.records.mcap import McapWriter  # a board pays for this import only if it is used
 
     start_ns = time.time_ns()
-    return lambda file: McapWriter(file, pilot, start_ns)
+    return lambda file: McapWriter(file, supervisor, start_ns)
 
 
 class Recorder:
@@ -42,21 +42,25 @@ class Recorder:
     def __init__(
         self,
         path: Path,
-        pilot: Pilot,
+        supervisor: Supervisor,
         limit_bytes: int = LIMIT_BYTES,
         patient: bool = False,
-        spare: Spare | None = None,
+        spare: SlackGate | None = None,
     ) -> None:
         self._path, self._part_bytes, self._patient = path, limit_bytes // 2, patient
         self._spare = spare
-        self._new_writer = writer_for(path, pilot)
-        tick_bytes = 1000 + 100 * len(pilot.manifest.sensors) + 4 * sum(pilot.actuators.widths.values())
+        self._new_writer = writer_for(path, supervisor)
+        tick_bytes = (
+            1000 + 100 * len(supervisor.manifest.sensors) + 4 * sum(supervisor.actuators.widths.values())
+        )
         self._queue: queue.Queue[tuple[int, Tick] | None] = queue.Queue(max(BACKLOG_BYTES // tick_bytes, 2))
         self._thread = threading.Thread(target=self._work, name="recorder", daemon=True)
         self._offered = self._added = self._saved = 0
         self._closing, self._warned = threading.Event(), False
         # Waking for each tick would cost more than writing it does.
-        self._gather_s = 0 if patient else min(SYNC_S / 3, self._queue.maxsize * pilot.manifest.period_s / 8)
+        self._gather_s = (
+            0 if patient else min(SYNC_S / 3, self._queue.maxsize * supervisor.manifest.period_s / 8)
+        )
 
     def __enter__(self) -> "Recorder":
         try:

@@ -1,4 +1,4 @@
-"""Logged readings through the same pilot as a live run, beside the commands that were sent then."""
+"""Logged readings through the same supervisor as a live run, beside the commands that were sent then."""
 
 import logging
 import math
@@ -9,21 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from shred_bridge.errors import InputError
-from shred_bridge.wiring import RigFile
-from shred_runtime.arrays import Float32
-from shred_runtime.atomic import new_file
-from shred_runtime.commentary import Commentary
-from shred_runtime.logs.steps import Stretch, read_steps
-from shred_runtime.logs.table import Table
-from shred_runtime.manifest import Manifest
-from shred_runtime.metrics import Errors
-from shred_runtime.pilot import Given, Pilot
-from shred_runtime.records.record import CsvWriter, Entry, Log, is_record, read_record
+from shred_bridge.config.model import RigFile
+from shred_common.arrays import Float32
+from shred_common.atomic import new_file
+from shred_common.errors import InputError
+from shred_common.metrics import ErrorNorms
+from shred_data.tables.segments import Segment, read_segments
+from shred_data.tables.table import LogTable, is_record
+from shred_runtime.bundle.manifest import Manifest
+from shred_runtime.control.supervisor import Supervisor, TickInput
+from shred_runtime.observers.event_log import EventLog
+from shred_runtime.records.csv import CsvWriter, Entry, Log, read_record
 from shred_runtime.records.recorder import writer_for
 
 MCAP_MAGIC = b"\x89MCAP"
-MOST_EMPTY_STEPS = 1_000_000
+MAX_EMPTY_STEPS = 1_000_000
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +34,7 @@ class Difference:
 
     largest: float = 0.0
     step: int | None = None  # at which it is largest
-    errors: Errors = field(default_factory=Errors)
+    errors: ErrorNorms = field(default_factory=ErrorNorms)
 
     def add(self, step: int, recorded: Float32, replayed: Float32) -> None:
         self.errors.add(recorded, replayed)
@@ -50,11 +50,11 @@ def read_log(
     manifest: Manifest,
     rigfile: RigFile | None = None,
     time: str | None = None,
-    open_table: Callable[[Path, Sequence[str]], Table] = Table.open,
+    open_table: Callable[[Path, Sequence[str]], LogTable] = LogTable.open,
 ) -> Log:
     """A rig file that is given takes the place of the record's own. time: see `Clock.find`."""
     if _is_mcap(path):
-        from shred_runtime.records.flight import read_mcap
+        from shred_runtime.records.mcap import read_mcap
 
         logged = read_mcap(path, manifest)
     elif is_record(table := open_table(path, manifest.sensors), manifest.sensors):
@@ -65,20 +65,26 @@ def read_log(
     return replace(logged, rigfile=rigfile or logged.rigfile)
 
 
-def replay(pilot: Pilot, source: Path, logged: Log, out: Path) -> tuple[Commentary, dict[str, Difference]]:
+def replay(
+    supervisor: Supervisor, source: Path, logged: Log, out: Path
+) -> tuple[EventLog, dict[str, Difference]]:
     """Write the record that these readings would have made."""
-    commentary, differences, expected = Commentary(pilot), dict[str, Difference](), 0
+    event_log, differences, expected = EventLog(supervisor), dict[str, Difference](), 0
     with new_file(out) as scratch, scratch.open("wb") as file:
-        writer = writer_for(out, pilot)(file) if out.suffix.lower() == ".mcap" else CsvWriter(file, pilot)
+        writer = (
+            writer_for(out, supervisor)(file)
+            if out.suffix.lower() == ".mcap"
+            else CsvWriter(file, supervisor)
+        )
         for step, given, recorded in logged.entries:
             if step > expected:
                 message = (
                     "%s: lacks the ticks from %d to %d, so the commands that follow may differ for a time."
                 )
                 log.warning(message, source, expected, step - 1)
-            tick, expected = pilot.step(given), step + 1
+            tick, expected = supervisor.step(given), step + 1
             writer.add(step, tick)
-            commentary(tick)
+            event_log(tick)
             for name, command in tick.commands.items():
                 if (
                     name in recorded
@@ -86,10 +92,10 @@ def replay(pilot: Pilot, source: Path, logged: Log, out: Path) -> tuple[Commenta
                     and np.isfinite(recorded[name]).all()
                 ):
                     differences.setdefault(name, Difference()).add(step, recorded[name], command)
-        if not commentary.modes:
+        if not event_log.modes:
             raise InputError(f"{source}: holds no whole tick. Record for longer than a second.")
         writer.finish()
-    return commentary, differences
+    return event_log, differences
 
 
 def _is_mcap(path: Path) -> bool:
@@ -100,27 +106,27 @@ def _is_mcap(path: Path) -> bool:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
 
 
-def _readings(table: Table, manifest: Manifest, time: str | None) -> Stretch:
+def _readings(table: LogTable, manifest: Manifest, time: str | None) -> Segment:
     sensors = [table.column(name) for name in manifest.sensors]
-    episode, *others = read_steps(table, sensors, [], manifest.period_s, time).episodes
+    episode, *others = read_segments(table, sensors, [], manifest.period_s, time).episodes
     if others:
         raise InputError(
             f"{table.label}: another episode begins at {table.row(others[0].lines[0])}, and a replay is of "
             "one. Put each in a file of its own."
         )
-    if (gaps := np.diff(episode.numbers)).sum() - len(gaps) > MOST_EMPTY_STEPS:
+    if (gaps := np.diff(episode.numbers)).sum() - len(gaps) > MAX_EMPTY_STEPS:
         raise InputError(
-            f"{table.label}: has no row for over {MOST_EMPTY_STEPS:,} steps, with the longest gap before "
+            f"{table.label}: has no row for over {MAX_EMPTY_STEPS:,} steps, with the longest gap before "
             f"{table.row(episode.lines[gaps.argmax() + 1])}. Split the file there, or check its time's unit."
         )
     return episode
 
 
-def _entries(episode: Stretch, manifest: Manifest) -> Iterator[Entry]:
+def _entries(episode: Segment, manifest: Manifest) -> Iterator[Entry]:
     """A step with no row is one at which every reading was lost."""
     rows, lost = iter(episode.readings), [math.nan] * len(manifest.sensors)
     present = np.zeros(episode.numbers[-1] + 1, bool)
     present[episode.numbers] = True
     for step, here in enumerate(present):
         reading = next(rows).tolist() if here else lost.copy()
-        yield Entry(step, Given(round(step * manifest.period_s, 6), reading), {})
+        yield Entry(step, TickInput(round(step * manifest.period_s, 6), reading), {})

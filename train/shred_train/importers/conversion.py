@@ -9,25 +9,25 @@ from typing import Any
 import numpy as np
 import torch
 
-from shred_bridge.errors import InputError, ShredError
-from shred_runtime.manifest import Manifest, Output
-from shred_train.assessment import assess
-from shred_train.demonstrations import common_period, split
-from shred_train.episode import Episode
-from shred_train.fitting import Stage, fit
-from shred_train.gaps import STRETCH, with_gaps
-from shred_train.importers.checkpoints import STRIDE, Checkpoint
-from shred_train.importers.heads import Head, folded
-from shred_train.importers.matching import Hints, Match, Matcher
-from shred_train.journal import Journal
-from shred_train.model import Model
-from shred_train.objectives import Objective, forecast_objective, policy_objective
-from shred_train.preparation import as_windows, forecast_changes, held, limits, networks
-from shred_train.rounds import BATCH, FIRST_RATE, LATER_RATE, MOST_VALIDATION_WINDOWS, MOST_WINDOWS
-from shred_train.run import Run
+from shred_common.errors import InputError, ShredError
+from shred_data.dataset import common_period, split
+from shred_data.episode import Episode
+from shred_runtime.bundle.manifest import Manifest, Output
+from shred_train.evaluation import assess
+from shred_train.fit.checkpoints import CheckpointStore
+from shred_train.fit.losses import Objective, forecast_objective, policy_objective
+from shred_train.fit.rounds import BATCH, FIRST_RATE, LATER_RATE, MAX_VALIDATION_WINDOWS, MAX_WINDOWS
+from shred_train.fit.sensor_dropout import STRETCH, with_gaps
+from shred_train.fit.trainer import Stage, fit
+from shred_train.importers.matching import ImportHints, Match, Matcher
+from shred_train.importers.output_scaling import Head, folded
+from shred_train.importers.state_dicts import STRIDE, Checkpoint
+from shred_train.model.build import as_windows, forecast_changes, held, limits, networks
+from shred_train.model.shred import Model
+from shred_train.model.windows import Windows
+from shred_train.pipeline import check_rows
+from shred_train.run_folder import Run
 from shred_train.settings import Settings
-from shred_train.training import check_rows
-from shred_train.windows import Windows
 
 UPDATES = 3000  # of a new forecaster, unless `epochs` is given
 DOUBTFUL = 0.25  # an error, as a share of the data's spread
@@ -38,7 +38,11 @@ log = logging.getLogger(__name__)
 
 
 def match(
-    checkpoint: Checkpoint, episodes: Sequence[Episode], settings: Settings, hints: Hints, max_error: float
+    checkpoint: Checkpoint,
+    episodes: Sequence[Episode],
+    settings: Settings,
+    hints: ImportHints,
+    max_error: float,
 ) -> Match:
     check_rows(episodes)
     first = episodes[0]
@@ -48,13 +52,13 @@ def match(
             f"{len(first.sensors)}. Name those that it was trained on, in their order, with --sensors."
         )
     found = Matcher(checkpoint, episodes, settings, hints).match()
-    mend = "Check --window, the order of --sensors, --outputs and --skip, or give --basis."
+    fix = "Check --window, the order of --sensors, --outputs and --skip, or give --basis."
     for head in found.heads:
         said = f'{checkpoint.path}: misses "{head.name}" in the data by {head.error:.0%} of its spread'
         if head.name in first.controls and not head.error <= max_error:
-            raise ShredError(f"{said}, so nothing was written. {mend} If it is that poor, raise --max-error.")
+            raise ShredError(f"{said}, so nothing was written. {fix} If it is that poor, raise --max-error.")
         if head.error > DOUBTFUL:
-            log.warning("%s. %s", said, mend)
+            log.warning("%s. %s", said, fix)
     return found
 
 
@@ -64,7 +68,7 @@ def convert(
     found: Match,
     episodes: Sequence[Episode],
     settings: Settings,
-    journal: Journal,
+    checkpoints: CheckpointStore,
 ) -> Run:
     settings, parts = (
         replace(settings, window=settings.window + found.delayed),
@@ -74,8 +78,8 @@ def convert(
         torch.manual_seed(settings.seed)
         model = _model(checkpoint, found, episodes, settings)
         training = as_windows(model, parts.train)
-        count, training = len(training.ends), training.excerpts(STRETCH, MOST_WINDOWS)
-        validation = as_windows(model, parts.validation).excerpts(STRETCH, MOST_VALIDATION_WINDOWS)
+        count, training = len(training.ends), training.excerpts(STRETCH, MAX_WINDOWS)
+        validation = as_windows(model, parts.validation).excerpts(STRETCH, MAX_VALIDATION_WINDOWS)
         if forecaster:
             forecaster.load_into(model.forecaster)
             curve = _as_it_is(
@@ -84,7 +88,7 @@ def convert(
         else:
             forecast_changes(model, list(map(held, parts.train)))
             updates = math.ceil(settings.epochs * count / BATCH) if settings.epochs else UPDATES
-            curve = _train_forecaster(model, training, validation, updates, journal)
+            curve = _train_forecaster(model, training, validation, updates, checkpoints)
         policy = _as_it_is(*(policy_objective(model, part, paper=True) for part in (training, validation)))
         only = {
             "round": 1,
@@ -143,14 +147,14 @@ def _model(checkpoint: Checkpoint, found: Match, episodes: Sequence[Episode], se
 
 
 def _train_forecaster(
-    model: Model, training: Windows, validation: Windows, updates: int, journal: Journal
+    model: Model, training: Windows, validation: Windows, updates: int, checkpoints: CheckpointStore
 ) -> Curve:
     """First on whole readings, and then also on its own output, as it will run when sensors fail."""
 
     def stage(name: str, windows: Windows, share: float, rate: float) -> Curve:
         objectives = (forecast_objective(model, part, paper=False) for part in (windows, validation))
         plan = Stage(name, math.ceil(share * updates), BATCH, rate, paper=False)
-        return fit(model.forecaster, next(objectives), next(objectives), plan, journal)
+        return fit(model.forecaster, next(objectives), next(objectives), plan, checkpoints)
 
     first = stage("Forecaster", training, 2 / 3, FIRST_RATE)
     gaps = with_gaps(model, training.excerpts(STRETCH, len(training.ends) // 3 + 1))

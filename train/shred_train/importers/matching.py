@@ -8,16 +8,16 @@ from functools import cache, cached_property
 import numpy as np
 import torch
 
-from shred_bridge.errors import InputError, suggest
-from shred_runtime.arrays import Float64
-from shred_train.episode import Episode
-from shred_train.importers.bases import Basis, Saved, rebuild
-from shred_train.importers.checkpoints import Checkpoint
-from shred_train.importers.heads import Head, aligned, error_of, min_max, with_signs
-from shred_train.importers.layouts import Block, Layout, Likeness, candidates
-from shred_train.model import BATCH
-from shred_train.networks import Policy
-from shred_train.preparation import held
+from shred_common.arrays import Float64
+from shred_common.errors import InputError, suggest
+from shred_data.episode import Episode
+from shred_train.importers.output_layout import Block, Layout, Likeness, candidates
+from shred_train.importers.output_scaling import Head, aligned, error_of, min_max, with_signs
+from shred_train.importers.pod_basis import Basis, SavedBasis, rebuild
+from shred_train.importers.state_dicts import Checkpoint
+from shred_train.model.build import held
+from shred_train.model.networks import Policy
+from shred_train.model.shred import BATCH
 from shred_train.settings import Settings
 
 PYSHRED_SHARE = 0.8  # its default train_size
@@ -28,10 +28,10 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Hints:
+class ImportHints:
     """What the user knows of how the model was trained."""
 
-    saved: Saved
+    saved: SavedBasis
     outputs: Sequence[str] = ()
     train_share: float | None = None
     pyshred: str | None = None
@@ -55,7 +55,7 @@ class Match:
 
 class Matcher:
     def __init__(
-        self, checkpoint: Checkpoint, episodes: Sequence[Episode], settings: Settings, hints: Hints
+        self, checkpoint: Checkpoint, episodes: Sequence[Episode], settings: Settings, hints: ImportHints
     ) -> None:
         self._checkpoint, self._settings, self._hints = checkpoint, settings, hints
         self._episodes = _first(episodes, hints.train_share or (PYSHRED_SHARE if checkpoint.pyshred else 1))

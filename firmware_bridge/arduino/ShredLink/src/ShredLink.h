@@ -1,4 +1,4 @@
-// The microcontroller's end of a shred-edge link with format = "frames". See docs/arduino.md.
+// The microcontroller's end of a shred-edge link with format = "frames". See docs/guides/arduino.md.
 #ifndef SHRED_LINK_H
 #define SHRED_LINK_H
 

@@ -1,4 +1,4 @@
-/* The bytes of the shred-edge frame protocol (docs/frames.md). Plain C99: no Arduino, no heap. */
+/* The bytes of the shred-edge frame protocol (docs/reference/frames.md). Plain C99: no Arduino, no heap. */
 #ifndef SHRED_FRAME_H
 #define SHRED_FRAME_H
 

@@ -1,0 +1,86 @@
+import logging
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from shred_bridge.config.loader import load_rig
+from shred_bridge.config.model import RigFile, SerialSettings
+from shred_common.errors import InputError, ShredError
+from shred_deploy.desktop.targets import SYSTEMS, Target
+from shred_deploy.shared.status_text import status_text
+from shred_edge.cli.options.board import add_board, board_of
+from shred_edge.cli.options.common import add_bundle, add_engine, at_least, refuse_to_overwrite, seconds, show
+from shred_edge.report.bundle_tables import verdict
+from shred_runtime.bundle.archive import Bundle
+from shred_runtime.control.actuators import Actuators
+
+MAX_BOOT_S = 15  # within the unit's TimeoutStopSec
+
+log = logging.getLogger(__name__)
+
+
+def configure(parser: ArgumentParser) -> None:
+    add_bundle(parser)
+    add_board(parser)
+    parser.add_argument("--rig", type=Path, required=True, metavar="RIG.toml", help="how the board is wired")
+    parser.add_argument("--force", action="store_true", help="even a bundle that failed its closed-loop gate")
+    parser.add_argument(
+        "--probation",
+        type=seconds,
+        default=5.0,
+        metavar="SECONDS",
+        help="for how long the loop must run steadily (default 5)",
+    )
+    parser.add_argument(
+        "--record-limit",
+        type=at_least(0),
+        default=512,
+        metavar="MB",
+        help="past this the oldest records are deleted; 0 for none (default %(default)s)",
+    )
+    add_engine(parser)
+    parser.add_argument("--rebuild", action="store_true", help="fetch new wheels, and make a new environment")
+    parser.add_argument(
+        "--archive",
+        type=Path,
+        metavar="FILE.pyz",
+        help=f"only write the release, to carry over. HOST may then be one of {', '.join(SYSTEMS)}",
+    )
+
+
+def main(args: Namespace) -> None:
+    from shred_deploy.desktop.flash import describe, flash, write_archive
+    from shred_deploy.desktop.release_archive import ReleaseArchive, ReleaseOptions
+
+    board, bundle, rigfile = board_of(args), Bundle.load(args.bundle), load_rig(args.rig)
+    _check_gate(bundle, args.force)
+    Actuators(bundle, rigfile)  # it refuses a rig file that does not fit the bundle
+    _check_boot(rigfile)
+    options = ReleaseOptions(args.precision, args.engine, args.record_limit << 20, rebuild=args.rebuild)
+    parcel = ReleaseArchive(args.bundle, rigfile, options)
+    if not args.archive:
+        status = flash(parcel, board, args.probation)
+        return show(args, status, status_text(status))
+    refuse_to_overwrite(args.archive, args.bundle, args.rig)
+    target = Target.named(args.host) if args.host in SYSTEMS else describe(board)
+    write_archive(parcel, target, args.archive, args.probation)
+    result = {"archive": str(args.archive), "bytes": args.archive.stat().st_size}
+    return show(args, result, f"Wrote {args.archive}. On the board, run: sudo python3 {args.archive.name}")
+
+
+def _check_boot(rigfile: RigFile) -> None:
+    for name in {actuator.link for actuator in rigfile.actuators.values()}:
+        if isinstance(link := rigfile.links[name], SerialSettings) and (link.boot_s or 0) > MAX_BOOT_S:
+            raise InputError(
+                f'{rigfile.path}: link "{name}": after a crash, the service cannot wait over '
+                f"{MAX_BOOT_S} s to send safe values. Lower boot, or set dtr = false."
+            )
+
+
+def _check_gate(bundle: Bundle, forced: bool) -> None:
+    gate = bundle.manifest.scores.get("closed_loop")
+    if gate is None:
+        log.warning("%s: has no closed-loop score. Start with tight limits.", bundle.path)
+    elif not gate["passed"] and forced:
+        log.warning("%s: failed its closed-loop gate, and is flashed all the same.", bundle.path)
+    elif not gate["passed"]:
+        raise ShredError(f"{bundle.path}: {verdict(bundle.manifest)} To flash it all the same, add --force.")

@@ -1,0 +1,31 @@
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+import shred_edge
+from shred_edge.cli.options.common import add_json, at_least, show
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "plant", metavar="PLANT", help="gyre, cylinder, pinball, pinball-fixed, or your own as FILE.py:NAME"
+    )
+    parser.add_argument("--preset", choices=("quick", "lab", "paper"), default="quick", help="the mesh size")
+    parser.add_argument("--out", type=Path, required=True, metavar="DATA", help="the folder to write")
+    parser.add_argument("--clean", type=at_least(1), metavar="N", help="episodes (default: the plant's)")
+    parser.add_argument("--disturbed", type=at_least(0), metavar="N", help="episodes that show recovery")
+    parser.add_argument(
+        "--seed", type=at_least(0), default=0, metavar="N", help="another gives other scenarios"
+    )
+    parser.add_argument("--fresh", action="store_true", help="replace the episodes that DATA already has")
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=at_least(1), metavar="N", help="processes (default: one a core)")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster, as tcp://HOST:8786")
+    add_json(parser)
+
+
+def main(args: Namespace) -> None:
+    options = ("preset", "clean", "disturbed", "seed", "workers", "scheduler", "fresh")
+    result = shred_edge.generate(args.plant, args.out, **{name: getattr(args, name) for name in options})
+    clean, disturbed = result["clean"], result["disturbed"]
+    mirrored = ", each with its mirror image" if result["files"] > clean + disturbed else ""
+    show(args, result, f"{args.out}: {clean} clean and {disturbed} disturbed episodes{mirrored}.")

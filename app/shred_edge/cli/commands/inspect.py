@@ -1,0 +1,29 @@
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from shred_edge.cli.options.common import add_bundle, add_json, refuse_to_overwrite, show
+from shred_edge.report.bundle_tables import bundle_text, describe
+from shred_runtime.bundle.archive import Bundle
+from shred_runtime.inference.engine_selection import load_verified_runner
+
+
+def configure(parser: ArgumentParser) -> None:
+    add_bundle(parser)
+    parser.add_argument("--report", type=Path, metavar="FILE.html", help="also write the bundle's report")
+    add_json(parser)
+
+
+def main(args: Namespace) -> None:
+    bundle = Bundle.load(args.bundle)
+    engine = load_verified_runner(bundle).engine
+    if args.report:
+        from shred_edge.report.html import Report
+
+        refuse_to_overwrite(args.report, args.bundle)
+        Report.of_bundle(bundle).write(args.report)
+    result = {**describe(bundle), "here": {"engine": engine.name, "precision": engine.precision}}
+    show(
+        args,
+        result,
+        f"{bundle_text(result)}\nOn this machine, auto runs {engine.precision} on {engine.name}.",
+    )

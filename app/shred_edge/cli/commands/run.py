@@ -1,0 +1,50 @@
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from shred_bridge.config.loader import load_rig
+from shred_edge.cli.options.common import (
+    add_bundle,
+    add_engine,
+    add_json,
+    at_least,
+    refuse_to_overwrite,
+    show,
+)
+from shred_runtime.bundle.archive import Bundle
+from shred_runtime.control.supervisor import Supervisor
+from shred_runtime.inference.engine_selection import load_verified_runner
+from shred_runtime.records.recorder import LIMIT_BYTES
+from shred_runtime.session import Session
+
+
+def configure(parser: ArgumentParser) -> None:
+    add_bundle(parser)
+    parser.add_argument("--rig", type=Path, required=True, metavar="RIG.toml", help="how the bench is wired")
+    parser.add_argument("--record", type=Path, metavar="FILE", help="write each tick, as MCAP or to a .csv")
+    parser.add_argument(
+        "--record-limit",
+        type=at_least(1),
+        default=LIMIT_BYTES >> 20,
+        metavar="MB",
+        help="past this the oldest ticks are deleted (default %(default)s)",
+    )
+    parser.add_argument(
+        "--lockstep", action="store_true", help="tick once for each reading, not by the clock"
+    )
+    add_engine(parser)
+    add_json(parser)
+
+
+def main(args: Namespace) -> None:
+    bundle, rigfile = Bundle.load(args.bundle), load_rig(args.rig)
+    if args.record:
+        refuse_to_overwrite(args.record, args.bundle, args.rig)
+    supervisor = Supervisor(load_verified_runner(bundle, args.precision, args.engine), rigfile)
+    session = Session(supervisor, args.record, args.record_limit << 20, args.lockstep)
+    session.run()
+
+    summary = session.summary()
+    text = f"Stopped after {summary['ticks']} ticks ({session.event_log.text()}), "
+    text += f"with {summary['skipped']} skipped."
+    text += f" The record lacks {summary['unrecorded']} of them." if summary["unrecorded"] else ""
+    show(args, summary, text)

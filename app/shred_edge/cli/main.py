@@ -1,0 +1,96 @@
+"""The `shred-edge` command."""
+
+import argparse
+import contextlib
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from keyword import iskeyword
+
+from shred_common.errors import ShredError
+from shred_edge.extras import desktop_extra
+
+VERBS = {
+    "demo": "Run the whole chain on a simulated flow",
+    "generate": "Write demonstrations from a plant's expert",
+    "train": "Learn a policy and a forecaster from demonstrations",
+    "import": "Turn a model trained elsewhere into a run",
+    "export": "Turn a run into a verified bundle",
+    "inspect": "Show what a bundle holds, and how it scored",
+    "evaluate": "Measure a bundle's error on demonstrations",
+    "replay": "Work out the commands for logged readings",
+    "run": "Control a rig",
+    "sniff": "Show what a port or a broker carries, as a rig file",
+    "record": "Log a rig under another controller, as CSV to train on",
+    "hil": "Close the loop with the simulator, over real links",
+    "bench": "Time a bundle on this machine",
+    "monitor": "Watch a live rig or a record in a browser",
+    "flash": "Put a bundle on a board, as a service",
+    "status": "Show what a board is running",
+    "logs": "Show a board's log",
+    "start": "Start a board's controller",
+    "stop": "Stop a board's controller, with its actuators left safe",
+    "resume": "Ask a board's controller to leave safe mode",
+    "rollback": "Go back to a board's previous release",
+    "fetch": "Copy a board's records here",
+    "uninstall": "Remove the controller from a board",
+    "doctor": "Check this machine or a board, and say what to fix",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None and sys.argv[1:2] in (["run"], ["bench"]):
+        # Before NumPy loads. Its threads would cost a board time and memory, and spin after each product.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    args = _parse(sys.argv[1:] if argv is None else argv)
+    _log_to_stderr()
+    try:
+        with desktop_extra(f"shred-edge {args.verb}"):
+            return int(args.main(args) or 0)
+    except ShredError as error:
+        print(error, file=sys.stderr)
+        return error.exit_status
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # as after `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+
+
+def _parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="shred-edge", description="Learned feedback control from sparse sensors.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="store_true", help="show the version")
+    verbs = parser.add_subparsers(dest="verb", metavar="COMMAND")
+    for verb, summary in VERBS.items():
+        command = verbs.add_parser(verb, help=summary, description=f"{summary}.", allow_abbrev=False)
+        if verb in argv[:1]:  # a board pays for every import at start-up
+            module = import_module(f"shred_edge.cli.commands.{verb}{'_' * iskeyword(verb)}")
+            module.configure(command)
+            command.set_defaults(main=module.main)
+    args = parser.parse_args(argv)
+    if args.version:
+        print(f"shred-edge {import_module('importlib.metadata').version('shred-edge')}")
+        parser.exit()
+    if not args.verb:
+        parser.exit(2, parser.format_help())
+    return args
+
+
+class _Stderr(logging.Handler):
+    """It looks up sys.stderr each time, because a progress bar replaces it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with contextlib.suppress(OSError):  # a log on a full disk is no reason to stop controlling
+            print(self.format(record), file=sys.stderr, flush=True)
+
+
+def _log_to_stderr() -> None:
+    for part in ("bridge", "common", "data", "deploy", "edge", "export", "runtime", "sim", "train"):
+        logger = logging.getLogger(f"shred_{part}")
+        logger.handlers[:] = [_Stderr()]
+        logger.setLevel(logging.INFO)

@@ -1,0 +1,36 @@
+"""The arguments with which a command logs in to a broker."""
+
+from argparse import Namespace, _ArgumentGroup
+from dataclasses import replace
+from pathlib import Path
+
+from shred_bridge.config.links import check_broker, parse_broker
+from shred_bridge.config.model import BrokerSettings
+
+FILES = {
+    "password_file": "holds the password on its first line",
+    "ca_file": "the authority that signed the broker's certificate",
+    "cert_file": "a client certificate",
+    "key_file": "its key",
+}
+
+
+def is_broker(source: str) -> bool:
+    return source.lower().startswith(("mqtt:", "mqtts:"))
+
+
+def add_login(group: _ArgumentGroup) -> None:
+    group.add_argument("--username", metavar="NAME")
+    group.add_argument("--password-env", metavar="NAME", help="the variable that holds the password")
+    for key, meaning in FILES.items():
+        group.add_argument(f"--{key.replace('_', '-')}", type=Path, metavar="FILE", help=meaning)
+
+
+def broker_settings(url: str, args: Namespace) -> BrokerSettings:
+    broker = parse_broker("lab", url)
+    given = {key: getattr(args, key).absolute() for key in FILES if getattr(args, key)}
+    broker = replace(
+        broker, username=args.username or broker.username, password_env=args.password_env, **given
+    )
+    check_broker(broker)
+    return broker

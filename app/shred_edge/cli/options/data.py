@@ -1,0 +1,49 @@
+"""Arguments that say how to read users' data."""
+
+import re
+from argparse import ArgumentParser, ArgumentTypeError
+
+from shred_edge.cli.options.common import names
+
+DATA_HELP = "CSV, xlsx, MATLAB, Parquet or NPZ files, or folders of them"
+READING = ("sensors", "controls", "period", "time", "skip")
+
+
+def add_reading(parser: ArgumentParser) -> None:
+    """The options in READING."""
+    parser.add_argument(
+        "--sensors",
+        type=channels,
+        metavar="a,b",
+        help='the columns to read, or places in a field: "pressure[3,17]" or "pressure[random 3]"',
+    )
+    parser.add_argument("--controls", type=channels, metavar="u,v", help="the columns or arrays of commands")
+    parser.add_argument(
+        "--period", type=float, metavar="SECONDS", help="between steps (default: the data's own)"
+    )
+    add_time(parser)
+    parser.add_argument(
+        "--skip", type=counts, metavar="FIELD=N,...", help="steps to leave out at the start of an array"
+    )
+
+
+def add_time(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--time",
+        metavar="COLUMN",
+        help='such as "stamp (ms)", or none to take each row as a step (default: found by its name)',
+    )
+
+
+def channels(text: str) -> list[str]:
+    """A comma within brackets is part of a name."""
+    return [
+        name.strip() for name in re.split(r",(?![^\[\](),]*(?:,[^\[\](),]*)*[\])])", text) if name.strip()
+    ]
+
+
+def counts(text: str) -> dict[str, int]:
+    pairs = [item.rpartition("=") for item in names(text)]
+    if not all(name and count.strip().isdecimal() for name, _, count in pairs):
+        raise ArgumentTypeError(f'"{text}" is not like control=30,velocity=200')
+    return {name.strip(): int(count) for name, _, count in pairs}

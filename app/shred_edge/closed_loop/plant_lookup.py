@@ -1,0 +1,91 @@
+"""Which plant goes with some data, a run or a bundle. None of them can cause a user's file to be run."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+from shred_common.errors import InputError
+from shred_data.dataset import common_plant
+from shred_data.episode import Episode
+from shred_runtime.bundle.archive import Bundle
+from shred_runtime.bundle.manifest import Manifest
+from shred_sim.registry import PLANTS, PlantSpec
+
+log = logging.getLogger(__name__)
+
+
+def plant_of(described: Any, named: str | None = None) -> PlantSpec | None:
+    """The plant that the user has named, or else the built-in one that `described` names."""
+    if named:
+        return PlantSpec.named(named, described["preset"] if described else "quick")
+    if described and described["name"] in PLANTS:
+        return PlantSpec(described["name"], described["preset"])
+    if described:
+        log.warning("Going on without the closed loop. %s", _how_to_name(described))
+    return None
+
+
+def episodes_plant(
+    episodes: Sequence[Episode], period_s: float, named: str | None = None
+) -> PlantSpec | None:
+    """The plant that was named or that made the episodes, if a policy of theirs will be able to drive it."""
+    if (spec := plant_of(common_plant(episodes), named)) is None:
+        return None
+    first = episodes[0]
+    difference = mismatch(spec, first.sensors, [field.size for field in first.controls.values()], period_s)
+    if named and difference:
+        raise InputError(f"{difference} Make the plant and the demonstrations agree.")
+    if not named and (difference or list(first.controls) != ["control"]):
+        log.warning(
+            "The sensors, controls or period differ from those of %s, so it plays no part.", spec.name
+        )
+        return None
+    return spec
+
+
+def stored_user_plant(episodes: Sequence[Episode]) -> Any:
+    """A user's plant is remembered even where it played no part, so that `export` can ask for it."""
+    described = common_plant(episodes)
+    return described if described and described["name"] not in PLANTS else None
+
+
+def manifest_plant(manifest: Manifest, named: str | None = None) -> PlantSpec | None:
+    spec = plant_of(manifest.provenance.get("plant"), named)
+    controls = [output.size for output in manifest.controls]
+    if spec and (difference := mismatch(spec, manifest.sensors, controls, manifest.period_s)):
+        raise InputError(f"{difference} Name the plant that the policy was trained for.")
+    return spec
+
+
+def bundle_plant(bundle: Bundle, named: str | None = None) -> PlantSpec:
+    described = bundle.manifest.provenance.get("plant")
+    if described and not named and described["name"] not in PLANTS:
+        raise InputError(f"{bundle.path}: {_how_to_name(described)}")
+    spec = manifest_plant(bundle.manifest, named)
+    if spec is None:
+        raise InputError(
+            f"{bundle.path}: was trained on logs, so there is no simulator to close the loop with. "
+            "Check it with `evaluate` or `replay`, or name a simulator with --plant FILE.py:NAME."
+        )
+    return spec
+
+
+def mismatch(spec: PlantSpec, sensors: Sequence[str], controls: Sequence[int], period_s: float) -> str:
+    """Why a policy with these sensors and these sizes of controls cannot drive the plant, or nothing."""
+    plant = spec.build()
+    if list(sensors) != list(plant.sensors):
+        return f"{spec.name}: has the sensors {list(plant.sensors)}, and the policy {list(sensors)}."
+    if sum(controls) != plant.control_size:
+        return (
+            f"{spec.name}: takes {plant.control_size} control values, and the policy gives {sum(controls)}."
+        )
+    if abs(period_s / plant.period_s - 1) > 1e-3:
+        return f"{spec.name}: has a period of {plant.period_s:g} s, and the policy {period_s:g} s."
+    return ""
+
+
+def _how_to_name(described: Any) -> str:
+    return (
+        f'The plant was "{described["name"]}", and its code is run only if you name it: '
+        "add --plant FILE.py:NAME."
+    )

@@ -1,0 +1,234 @@
+"""`shred-edge monitor`: what it keeps, what it serves, and what a browser makes of that and of a report."""
+
+import http.client
+import json
+import socket
+from urllib.parse import urlsplit
+
+import numpy as np
+import pytest
+from numpy import nan
+
+import shred_edge
+from shred_edge.monitor import record_source, store
+from shred_edge.monitor.store import RunStore
+from shred_edge.report.html import Report
+from shred_runtime.bundle.archive import Bundle
+from shred_runtime.records.recorder import Recorder
+from testkit.factories.sessions import make_session, pictured_bundle, ticking
+from testkit.factories.supervisors import fly, healthy, make_supervisor
+from testkit.infrastructure.browser import Monitoring, chromium, visiting
+from testkit.infrastructure.devices import Peer, until
+from testkit.infrastructure.mosquitto import Mosquitto, free_port
+
+HOSTILE = ("<script>alert(1)</script>", "=1+1", '"><img src=x onerror=alert(2)>')
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as browser:
+        yield browser
+
+
+def eventful():
+    readings = healthy(60)
+    readings[:2, 0] = readings[10:14, 1] = readings[30:40] = nan
+    readings[20, 2] = 40
+    return readings
+
+
+def write_record(path):
+    supervisor = make_supervisor(pictured_bundle(HOSTILE))
+    with Recorder(path, supervisor, patient=True) as recording:
+        for tick in (ticks := fly(supervisor, eventful())):
+            recording(tick)
+    return ticks
+
+
+def get(url, path, method="GET", **headers):
+    connection = http.client.HTTPConnection(urlsplit(url).netloc)
+    connection.request(method, path, headers=headers)
+    with connection.getresponse() as response:
+        return response.status, response.read()
+
+
+def message(run="a", **more):
+    return json.dumps({"format": 1, "run": run, **more}).encode()
+
+
+def stretches(page, sensor):
+    return page.locator("#sensors path.forecast").nth(sensor).get_attribute("d").count("Z")
+
+
+def test_the_page_follows_a_live_rig_to_its_end_and_names_stay_text(browser, tmp_path):
+    with Mosquitto() as broker, Monitoring(broker.url) as monitor, visiting(browser, monitor.url) as page:
+        page.get_by_text("No rig has sent telemetry yet").wait_for()
+        rig = '[links."<b>"]\nport = "%s"\n[actuators.jets]\nlink = "<b>"\nindex = 0' % (tmp_path / "absent")
+        with ticking(make_session(tmp_path, broker.url, rig, pictured_bundle(HOSTILE)), broker) as tick:
+            page.get_by_text(f"Waiting to hear from {', '.join(HOSTILE)}.").wait_for()
+            tick(eventful()[:14])
+            page.get_by_text("The forecast stands in for =1+1.").wait_for()
+
+            assert page.locator("#mode").inner_text() == "partial"
+            assert page.locator("#sensors .name").all_inner_texts() == list(HOSTILE)
+            assert [stretches(page, sensor) for sensor in range(3)] == [0, 1, 0]
+            assert page.locator("#links li.safe").inner_text().startswith("<b>down: there is no port")
+            assert page.locator("main script, main img, #links b b").count() == 0
+
+            tick(np.full((10, 3), nan))
+            page.get_by_text("safe values: no good reading of").wait_for()
+        page.locator("#mode.ended").wait_for()
+        broker.stop()
+        page.locator("#notice", has_text=broker.url).wait_for()
+        monitor.interrupt()
+        page.get_by_text("Is it still running?").wait_for()
+
+
+def test_a_record_can_be_searched_and_its_field_is_drawn_the_right_way_up(browser, tmp_path):
+    write_record(tmp_path / "flight.mcap")
+    pictured_bundle(HOSTILE).write(tmp_path / "policy.shred")
+    controller = shred_edge.Controller.load(tmp_path / "policy.shred", "float32")
+    for reading in eventful()[2:9]:
+        controller.step(reading)
+    speeds = np.linalg.norm(controller.estimate()["state"].reshape(3, 5, 2), axis=2)[::-1]
+    brightness = """() => {
+        const canvas = document.querySelector("#field"), pen = canvas.getContext("2d");
+        return [0, 1, 2].map((row) => [0, 1, 2, 3, 4].map((column) => {
+            const [x, y] = [column / 4 * (canvas.width - 20), row / 2 * (canvas.height - 20)];
+            return Math.min(...pen.getImageData(x, y, 20, 20).data.filter((_, index) => index % 4 === 1));
+        }));
+    }"""
+    with (
+        Monitoring(tmp_path / "flight.mcap", "--bundle", tmp_path / "policy.shred") as monitor,
+        visiting(browser, monitor.url) as page,
+    ):
+        page.get_by_text("step 59").wait_for()
+        assert [stretches(page, sensor) for sensor in range(3)] == [1, 2, 2]
+        assert page.locator("#sensors .note").nth(2).inner_text().endswith("1 rejected")
+
+        page.locator("#seek").fill("0.385")
+        page.locator("#mode.safe").wait_for()
+        assert page.locator("#field.stale").count() == 1
+
+        page.locator("#seek").fill("0.085")
+        page.get_by_text("step 8 ").wait_for()
+        assert np.corrcoef(np.ravel(page.evaluate(brightness)), speeds.ravel())[0, 1] > 0.9
+
+
+def test_names_stay_text_in_a_report(browser, tmp_path):
+    header = ",".join(json.dumps(name).replace('\\"', '""') for name in [*HOSTILE, "<i>$u^$</i>"])
+    for number, episode in enumerate(np.random.default_rng(0).normal(size=(8, 30, 4))):
+        np.savetxt(tmp_path / f"{number}.csv", episode, delimiter=",", header=header, comments="")
+    small = {"window": 2, "epochs": 1, "rounds": 1, "hidden": 4, "layers": 1, "decoder": [4], "period": 0.1}
+    logs = sorted(tmp_path.glob("*.csv"))
+    shred_edge.train(logs, tmp_path / "run", sensors=list(HOSTILE), controls=["<i>$u^$</i>"], **small)
+    shred_edge.export(tmp_path / "run", tmp_path / "a&amp;b.shred")
+    Report.of_bundle(Bundle.load(tmp_path / "a&amp;b.shred")).write(tmp_path / "report.html")
+
+    with visiting(browser, (tmp_path / "report.html").as_uri()) as page:
+        text = page.locator("body").inner_text()
+
+        assert all(name in text for name in [*HOSTILE, "<i>$u^$</i>", "a&amp;b.shred"])
+        assert page.locator("script, i, img:not([src^='data:'])").count() == 0
+
+
+@pytest.mark.parametrize("name", ["flight.mcap", "flight.csv"])
+def test_either_kind_of_record_gives_its_ticks_and_a_long_one_is_thinned(tmp_path, name, monkeypatch):
+    ticks = write_record(tmp_path / name)
+
+    loaded = record_source.load_record(tmp_path / name, None)
+    about, [said] = json.loads(loaded.about(1)), json.loads(loaded.messages(1, 0))["messages"]
+    monkeypatch.setattr(record_source, "MAX_ROWS", 10)
+    [thinned] = json.loads(record_source.load_record(tmp_path / name, None).messages(1, 0))["messages"]
+
+    assert about["sensors"] == list(HOSTILE)
+    assert about["actuators"] == [{"name": "jets", "size": 20}, {"name": "motor", "size": 1}]
+    assert [(row["mode"], row["verdicts"]) for row in said["rows"]] == [(t.mode, t.verdicts) for t in ticks]
+    jets = ticks[5].commands["jets"]
+    assert said["rows"][5]["commands"][0] == pytest.approx(
+        [jets.min(), np.sqrt(np.mean(jets**2)), jets.max()], 1e-4
+    )
+    assert (len(thinned["rows"]), thinned["filled"]) == (10, said["filled"])
+
+
+def test_it_only_reads_and_a_browser_that_stalls_holds_up_nobody(tmp_path):
+    with Mosquitto() as broker, Peer(broker, "#") as rig, Monitoring(broker.url, "--topic", "t") as monitor:
+        rig.publish("t/about", message(filler="x" * 2_000_000), retain=True)
+        until(lambda: get(monitor.url, "/runs/1")[0] == 200)
+        with socket.create_connection(("127.0.0.1", urlsplit(monitor.url).port)) as stalled:
+            stalled.sendall(b"GET /runs/1 HTTP/1.1\r\nHost: localhost\r\n\r\n" * 20)
+            rig.publish("t/ticks", message())
+
+            until(lambda: json.loads(get(monitor.url, "/runs/1/0")[1])["count"] == 1)
+        assert urlsplit(monitor.url).hostname == "127.0.0.1"
+        assert get(monitor.url, "/runs", "POST")[0] == 501
+        assert get(monitor.url, "/runs", Host="elsewhere.example")[0] == 403
+        assert {get(monitor.url, path)[0] for path in ("/../server.py", "/runs/9", "/runs/x/0")} == {404}
+        monitor.interrupt()
+        rig.publish("end", "")
+        topics = [rig.messages.get(timeout=30).topic for _ in range(3)]
+
+        assert topics == ["t/about", "t/ticks", "end"]
+        assert "Traceback" not in monitor.log
+
+
+def test_what_is_kept_is_bounded_and_a_browser_gets_each_message_once(monkeypatch):
+    monkeypatch.setattr(store, "HISTORY_BYTES", 3 * len(message(n=0)))
+    heard = RunStore("broker")
+    heard.hear("rig/about", message())
+    for n in range(10):
+        heard.hear("rig/ticks", message(n=n))
+    for n in range(40):
+        heard.hear(f"hil/{n}/about", message())
+        heard.hear(f"hil/{n}/about", b"")
+
+    def after(count):
+        return [each["n"] for each in json.loads(heard.messages(1, count))["messages"]]
+
+    assert (after(0), after(8), after(10)) == ([7, 8, 9], [8, 9], [])
+    assert [run["state"] for run in heard.overview()["runs"]] == ["live", *["ended"] * (store.MAX_RUNS - 1)]
+
+
+def test_a_run_that_reconnects_goes_on_and_a_new_one_starts_afresh():
+    heard = RunStore("broker")
+    for topic, payload in ("about", message()), ("about", b""), ("about", message()):
+        heard.hear(f"rig/{topic}", payload)
+    assert [run["state"] for run in heard.overview()["runs"]] == ["live"]
+
+    heard.hear("rig/about", message("b"))
+    heard.hear("rig/ticks", message("a"))
+    assert [run["state"] for run in heard.overview()["runs"]] == ["ended", "live"]
+    assert json.loads(heard.messages(2, 0))["count"] == 0
+
+
+def test_what_is_not_telemetry_is_ignored_and_a_newer_format_is_named(caplog):
+    heard = RunStore("broker")
+    for payload in (
+        b"21.5",
+        b"\xff",
+        b"[" * 100_000,
+        b"{}",
+        message(x=nan),
+        message(format="1"),
+        message(format=2),
+    ):
+        heard.hear("rig/about", payload)
+
+    assert heard.overview()["runs"] == []
+    assert len(caplog.records) == 2
+    assert "newer than 1. Upgrade" in caplog.text
+
+
+def test_a_wrong_source_or_port_is_refused(cli, tmp_path):
+    (tmp_path / "log.csv").write_text("a,b\n1,2\n")
+    (tmp_path / "notes.txt").write_text("hello")
+    write_record(tmp_path / "flight.csv")
+
+    assert "no broker answers" in cli.refusal("monitor", f"mqtt://127.0.0.1:{free_port()}")
+    assert "word" not in cli.refusal("monitor", "tcp://me:word@127.0.0.1")
+    assert "cannot be read" in cli.refusal("monitor", tmp_path / "absent.mcap")
+    assert "is not a record" in cli.refusal("monitor", tmp_path / "notes.txt")
+    assert "is not a record" in cli.refusal("monitor", tmp_path / "log.csv")
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        refusal = cli.refusal("monitor", tmp_path / "flight.csv", "--port", taken.getsockname()[1])
+    assert "Choose another --port" in refusal

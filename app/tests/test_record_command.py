@@ -1,0 +1,74 @@
+"""`record` logs a rig under another controller, in a form that `train` reads."""
+
+import itertools
+import json
+import threading
+import time
+
+import numpy as np
+import pytest
+
+from shred_data.dataset import read_episodes
+from testkit.factories.rigs import write_rig
+from testkit.infrastructure.devices import TIMEOUT_S, Peer, SerialDevice, repeating
+from testkit.infrastructure.mosquitto import Mosquitto
+from testkit.processes import Running
+
+PERIOD_S = 0.06
+
+
+def test_each_row_holds_a_reading_and_the_command_that_answered_it(tmp_path):
+    steps, enough = itertools.count(), threading.Event()
+
+    def other_controller():
+        step = next(steps)
+        device.write(b"%d\n" % step)
+        time.sleep(PERIOD_S / 10)
+        peer.publish("motor", -step)
+        if step == 30:
+            enough.set()
+
+    out = tmp_path / "episode.csv"
+    with SerialDevice(tmp_path / "port") as device, Mosquitto() as broker, Peer(broker, "#") as peer:
+        (tmp_path / "rig.toml").write_text(f"""
+            links.daq.port = "{device.path}"
+            links.lab.broker = "{broker.url}"
+            sensors."=a,1".link = "daq"
+            actuators.u = {{ link = "lab", topic = "motor" }}
+        """)
+        with Running(
+            "record", "--rig", tmp_path / "rig.toml", "--period", PERIOD_S, "--out", out, "--json"
+        ) as job:
+            job.await_log("Recording")
+            with repeating(other_controller, PERIOD_S):
+                assert enough.wait(TIMEOUT_S)
+            result = json.loads(job.interrupt())
+        assert device.read() == b""
+        assert {peer.messages.get().topic for _ in range(peer.messages.qsize())} == {"motor"}
+
+    episode = read_episodes([out], ["=a,1"], ["u"])[0]
+    _, readings, commands = np.genfromtxt(out, delimiter=",", skip_header=1).T
+    assert out.read_text().startswith('time,"\'=a,1",u\n')
+    assert episode.period_s == pytest.approx(PERIOD_S)
+    assert result["rows"] == len(readings) > 10
+    assert np.mean(commands == -readings) > 0.7  # all of them, but for a busy machine
+
+
+def test_a_silent_rig_leaves_an_earlier_recording_alone(tmp_path):
+    out = tmp_path / "episode.csv"
+    out.write_text("earlier")
+    with SerialDevice(tmp_path / "port") as device:
+        rig = write_rig(tmp_path, {"port": device.path}, {"a": {}})
+        with Running("record", "--rig", rig, "--period", 0.01, "--out", out, "--seconds", 0.1) as job:
+            assert job.process.wait(TIMEOUT_S) == 1
+            assert "no readings came" in job.log
+
+    assert out.read_text() == "earlier"
+    assert not list(tmp_path.glob(".*"))
+
+
+@pytest.mark.parametrize("period", ["0", "-1", "nan", "soon"])
+def test_the_period_must_be_a_length_of_time(tmp_path, period):
+    with Running("record", "--rig", "rig.toml", f"--period={period}", "--out", tmp_path / "out.csv") as job:
+        assert job.process.wait(TIMEOUT_S) == 2
+        assert "--period" in job.log.splitlines()[-1]

@@ -1,0 +1,119 @@
+"""`sniff` prints a rig file that reads the device as it is."""
+
+import json
+import struct
+
+import pytest
+from numpy.testing import assert_array_equal
+
+from shred_bridge.codecs import frames
+from shred_bridge.config.loader import load_rig
+from shred_bridge.rig import Rig
+from shred_bridge.sniff.detect import Survey
+from shred_edge.cli.main import main
+from testkit.infrastructure.devices import TIMEOUT_S, Peer, repeating
+from testkit.infrastructure.mosquitto import Mosquitto, free_port
+
+
+@pytest.fixture
+def sniff(tmp_path, capsys):
+    def sniff(*arguments):
+        assert main(["sniff", *map(str, arguments), "--seconds", "0.5"]) == 0
+        (tmp_path / "rig.toml").write_text(capsys.readouterr().out, encoding="utf-8")
+        return load_rig(tmp_path / "rig.toml")
+
+    return sniff
+
+
+def first_reading(rigfile):
+    with Rig(rigfile, list(rigfile.sensors), {}, 0.1) as rig:
+        assert rig.wait(TIMEOUT_S)
+        return rig.latest()
+
+
+@pytest.mark.parametrize(
+    ("once", "line", "names"),
+    [
+        (b"", b"0.25,-0.5,\r\nretry 3 of 5\n7\n", ["column1", "column2"]),
+        (b"hub 2.1\nmillis,b,a\n", b"1200,0.25,-0.5\n", ["b", "a"]),
+        (b"", b"Temp C: 0.25, state: RUN, rh=-0.5 %\n", ["Temp_C", "rh"]),
+        (b"", b'{"ms":1,"x\\"]\\\\\\u00e9":0.25,"x":-0.5,"y\\n[links.evil]":3}\n', ["x", "x_2"]),
+    ],
+)
+def test_the_printed_rig_reads_the_port(device, sniff, once, line, names):
+    device.write(once)
+    with repeating(lambda: device.write(line), 0.01):
+        rigfile = sniff(device.path)
+
+        assert list(rigfile.sensors) == names
+        assert_array_equal(first_reading(rigfile), [0.25, -0.5])
+    assert device.read() == b""
+
+
+def test_frames_are_recognised(device, sniff):
+    frame = frames.encode(frames.Frame(frames.Kind.READINGS, 10, struct.pack("<3f", 1, 2, 3)))
+    with repeating(lambda: device.write(frame), 0.01):
+        link = sniff(device.path).links["daq"]
+
+    assert (link.format, link.columns) == ("frames", 3)
+
+
+def test_an_instrument_is_asked(device, sniff):
+    with repeating(lambda: b"READ?\n" in device.read() and device.write(b"+2.5E-01\n"), 0.005):
+        assert first_reading(sniff(device.path, "--query", "READ?")) == [0.25]
+
+
+def test_the_printed_rig_reads_the_broker_and_leaves_out_what_is_only_retained(sniff, tmp_path):
+    def publish():
+        peer.publish("tele/rig/SENSOR", '{"Time":"2026-03-01T10:00:00","DS18B20-1":{"Temperature":0.25}}')
+        peer.publish('duct "2"/outlet/state', "-0.5")
+
+    with Mosquitto() as broker, Peer(broker) as peer, repeating(publish, 0.01):
+        peer.publish("rig/target", "7", retain=True)
+        rigfile = sniff(broker.url)
+
+        assert dict(zip(rigfile.sensors, first_reading(rigfile), strict=True)) == {
+            "DS18B20_1_Temperature": 0.25,
+            "outlet": -0.5,
+        }
+    assert '# target = { link = "lab", topic = "rig/target", hold = true }' in rigfile.path.read_text()
+
+
+def test_json_lists_the_channels(device, capsys):
+    with repeating(lambda: device.write(b"a:0.25\n"), 0.01):
+        assert main(["sniff", str(device.path), "--seconds", "0.5", "--json"]) == 0
+    (channel,) = json.loads(capsys.readouterr().out)["channels"]
+
+    assert (channel["name"], channel["last"]) == ("a", 0.25)
+    assert channel["rate_hz"] > 0
+
+
+def test_each_channel_has_its_own_rate():
+    survey = Survey()
+    for step in range(101):
+        survey.hear_text(None, b">fast:1", step / 50)
+        if step % 10 == 0:
+            survey.hear_text(None, b">slow:1", step / 50)
+
+    assert {channel.name: channel.rate_hz for channel in survey.channels()} == {"fast": 50, "slow": 5}
+
+
+def test_noise_suggests_the_baud_rate(device, capsys):
+    with repeating(lambda: device.write(b"\xf8\x80\x00\n"), 0.01):
+        assert main(["sniff", str(device.path), "--seconds", "0.5"]) == 1
+
+    assert "but no readings. Check --baud" in capsys.readouterr().err
+
+
+def test_bad_input_is_explained_without_its_password(tmp_path, capsys, monkeypatch):
+    monkeypatch.setenv("LAB_PASSWORD", "hunter2")
+    with Mosquitto(users={"rig": "another"}) as broker:
+        for arguments, message in [
+            ([str(tmp_path / "gone")], "there is no port"),
+            ([f"mqtt://127.0.0.1:{free_port()}"], "no broker answers"),
+            ([broker.url.replace("//", "//rig:hunter2@")], "a password does not belong here"),
+            ([broker.url, "--username", "rig", "--password-env", "LAB_PASSWORD"], "is not authorised"),
+        ]:
+            assert main(["sniff", *arguments]) == 2
+            assert message in (log := capsys.readouterr().err)
+            assert "hunter2" not in log

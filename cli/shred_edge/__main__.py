@@ -1,5 +1,0 @@
-import sys
-
-from shred_edge.main import main
-
-sys.exit(main())

@@ -1,0 +1,96 @@
+"""One table of a TOML file, read key by key, with errors that point at the key."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NoReturn, TypeVar
+
+from shred_common.errors import InputError, suggest
+
+T = TypeVar("T")
+D = TypeVar("D")
+
+MAX_FLOAT32 = 3.4e38  # readings and commands are float32
+KINDS = {str: "text in quotes", int: "a whole number", bool: "true or false", dict: "a table"}
+
+
+class TomlTable:
+    """No message repeats a text value, which might be a password."""
+
+    def __init__(self, path: Path, title: str, entries: dict[str, Any]) -> None:
+        self.path = path
+        self.entries = entries
+        self._title = title
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.entries
+
+    def refuse(self, problem: str) -> NoReturn:
+        raise InputError(": ".join(filter(None, [str(self.path), self._title, problem])))
+
+    def check(self, function: Callable[..., T], *arguments: object) -> T:
+        """Calls `function`, and makes any refusal of its own point at this table."""
+        try:
+            return function(*arguments)
+        except InputError as error:
+            self.refuse(str(error))
+
+    def allow(self, keys: Sequence[str]) -> None:
+        for key in self.entries:
+            if key not in keys:
+                self.refuse(f'"{key}" is not a setting here. {suggest(key, keys)}')
+
+    def get(self, key: str, kind: type[T], default: D) -> T | D:
+        return self.need(key, kind) if key in self else default
+
+    def need(self, key: str, kind: type[T]) -> T:
+        if key not in self:
+            self.refuse(f"{key} is missing. Add it, as {KINDS[kind]}.")
+        value: T = self.entries[key]
+        if type(value) is not kind:
+            self.refuse(f"{key} must be {KINDS[kind]}.")
+        return value
+
+    def count(self, key: str, default: D, most: int) -> int | D:
+        if key in self and not 1 <= self.need(key, int) <= most:
+            self.refuse(f"{key} must be from 1 to {most}.")
+        return self.get(key, int, default)
+
+    def choice(self, key: str, choices: Sequence[str]) -> str:
+        """The first choice is the default."""
+        value = self.get(key, str, choices[0])
+        if value not in choices:
+            self.refuse(f"that {key} is not known. {suggest(value, choices)}")
+        return value
+
+    def number(self, key: str, default: D) -> float | D:
+        if key not in self:
+            return default
+        value = self.entries[key]
+        if not _is_number(value) or (math.isinf(value) and value != default):
+            self.refuse(f"{key} must be a finite number, without quotes.")
+        return float(value)
+
+    def numbers(self, key: str) -> tuple[float, ...] | None:
+        if key not in self:
+            return None
+        values = self.entries[key]
+        if not (isinstance(values, list) and values and all(map(_is_number, values))):
+            self.refuse(f"{key} must be a list of numbers, such as [0, 1.5].")
+        return tuple(map(float, values))
+
+    def file(self, key: str) -> Path | None:
+        """A relative path starts from the folder of the TOML file."""
+        return self.path.parent / Path(self.need(key, str)).expanduser() if key in self else None
+
+    def tables(self, key: str, noun: str) -> Iterator[tuple[str, "TomlTable"]]:
+        for name, entries in self.get(key, dict, dict[str, Any]()).items():
+            if not name.strip() or not name.isprintable():
+                self.refuse(f"{name!r} cannot name a {noun}. Use visible characters.")
+            if not isinstance(entries, dict):
+                self.refuse(f'{noun} "{name}" must be a table: {name} = {{ ... }}.')
+            yield name, TomlTable(self.path, f'{noun} "{name}"', entries)
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and (abs(value) <= MAX_FLOAT32 or abs(value) == math.inf)

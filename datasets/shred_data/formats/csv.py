@@ -1,0 +1,127 @@
+"""The rows of a text log as cells, whatever separates them."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import TextIO
+
+from shred_common.errors import InputError
+from shred_common.text_files import code_page, open_text
+from shred_data.tables.header import COMMENT, HEAD_ROWS, Row, find_header
+from shred_data.tables.numbers import is_number, is_text
+from shred_data.tables.text_source import TextSource
+
+SPACES = " "
+SEPARATORS = (";", "\t", "|", ",", SPACES)  # where two fit alike, the earlier one
+MAX_BYTES = 4 << 30
+MAX_LINE_CHARACTERS = 16 << 20
+HEAD_CHARACTERS = 1 << 18
+MAX_QUOTED_LINES = 20
+OTHER_FORMATS = {
+    b"PK\x03\x04": "a zip archive, as xlsx, ods and NPZ files are",
+    b"\xd0\xcf\x11\xe0": "an Excel 97 workbook",
+    b"\x1f\x8b": "compressed with gzip",
+    b"\x89HDF": "an HDF5 file",
+    b"\x93NUMPY": "a NumPy array with no names",
+    b"MATLAB 5.0 MAT": "a MATLAB file",
+    b"MATLAB 7.3 MAT": "a MATLAB file",
+    b"PAR1\x15": "a Parquet file",
+}
+_OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*$')
+_SPACED_CELL = re.compile(r'"([^"]*)"|(\w\S* [(\[][^\s\d]+[)\]]|\S+)')  # a unit stays with its name
+
+
+def open_csv(path: Path, wanted: Sequence[str]) -> TextSource:
+    _check_file(path)
+    encoding = code_page(path, wanted)
+    head = list(_head(path, encoding))
+    separator = _separator([text for _, text in head if not COMMENT.match(text)])
+
+    def rows() -> Iterator[Row]:
+        for line, text in _lines(path, encoding):
+            yield Row(line, _cells(text, separator), whole=text.endswith("\n"))
+
+    body = [Row(line, _cells(text, separator)) for line, text in head]
+    remarks = [row for line, text in head for row in _uncommented(line, text)]
+    return TextSource(str(path), "line", find_header(body, remarks, wanted), body, rows, separator == ";")
+
+
+def _check_file(path: Path) -> None:
+    with open_text(path) as file:
+        start = file.buffer.read(16)
+    if (size := path.stat().st_size) > MAX_BYTES:
+        raise InputError(f"{path}: has {size >> 20} MB, and a log may have {MAX_BYTES >> 20}. Split it.")
+    for magic, kind in OTHER_FORMATS.items():
+        if start.startswith(magic):
+            raise InputError(
+                f"{path}: is not CSV text, but {kind}. "
+                "Save it as CSV, or as a file whose name ends in .xlsx, .mat, .parquet or .npz to match."
+            )
+
+
+def _head(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
+    rows = characters = 0
+    for line, text in _lines(path, encoding):
+        yield line, text
+        rows, characters = rows + (not COMMENT.match(text)), characters + len(text)
+        if rows >= HEAD_ROWS or (characters > HEAD_CHARACTERS and (rows >= 4 or line > 20 * HEAD_ROWS)):
+            return
+
+
+def _lines(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
+    """Each row's text, and the line that it starts on. A quoted cell may hold line breaks."""
+    with open_text(path, encoding) as file:
+        numbered = enumerate(iter(partial(_next_line, path, file), ""), 1)
+        for line, text in numbered:
+            if '"' in text and text.count('"') % 2 and _OPEN_QUOTE.search(text) and not COMMENT.match(text):
+                for _, more in islice(numbered, MAX_QUOTED_LINES):
+                    if (text := text + more).count('"') % 2 == 0:
+                        break
+                else:
+                    raise InputError(f"{path}: line {line} opens a quotation that never ends. Fix it.")
+            yield line, text
+
+
+def _next_line(path: Path, file: TextIO) -> str:
+    text = file.readline(MAX_LINE_CHARACTERS)
+    if len(text) == MAX_LINE_CHARACTERS:
+        raise InputError(f"{path}: has a line of over {MAX_LINE_CHARACTERS >> 20} MB. Is it the right file?")
+    return text.rstrip("\x1a\0")  # what DOS, or a card that lost power, leaves at the end
+
+
+def _separator(lines: Sequence[str]) -> str:
+    """The one that yields the most numbers, and then the least text."""
+
+    def merit(separator: str) -> tuple[int, int]:
+        cells = [cell for text in lines for cell in _cells(text[:4096], separator)]
+        return sum(map(is_number, cells)), -sum(map(is_text, cells))
+
+    counts = {mark: sum(mark in text.strip(" ") for text in lines) for mark in SEPARATORS}
+    if counts["\t"] >= counts[SPACES] / 2:  # spaces then lie within cells
+        counts[SPACES] = 0
+    usual = [mark for mark in SEPARATORS if counts[mark] > max(counts.values()) / 4]
+    return max(usual or ",", key=merit)
+
+
+def _uncommented(line: int, text: str) -> Iterator[Row]:
+    """Each way to read a comment as cells: `numpy.savetxt` writes its header as it was typed."""
+    if comment := COMMENT.match(text):
+        for separator in SEPARATORS:
+            for rest in dict.fromkeys([text[comment.end() :], text[comment.end() :].lstrip()]):
+                yield Row(line, _cells(rest, separator))
+
+
+def _cells(text: str, separator: str) -> list[str]:
+    if not (text := text.rstrip("\n")).strip(" "):
+        return []
+    if separator == SPACES:
+        return [quoted or bare for quoted, bare in _SPACED_CELL.findall(text)]
+    if '"' not in text or COMMENT.match(text):
+        return text.split(separator)
+    try:
+        return next(csv.reader([text], delimiter=separator, skipinitialspace=True))
+    except csv.Error:  # its quotes make no sense with this separator
+        return [text]

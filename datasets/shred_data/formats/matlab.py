@@ -1,0 +1,125 @@
+"""MATLAB files: up to version 7 through SciPy, and version 7.3, which is HDF5, through h5py."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+from scipy.io import loadmat, whosmat
+from scipy.io.matlab import MatlabOpaque, MatReadError
+
+from shred_common.errors import InputError
+from shred_data.formats.errors import reading
+from shred_data.from_arrays import NUMERIC, Array
+from shred_data.tables.text_source import check_size
+
+OBJECTS = (
+    "holds a MATLAB table, timetable or other object, which only MATLAB can read. Use writetable, or save "
+    "table2struct(T, 'ToScalar', true), with times as seconds."
+)
+_reading = partial(reading, kind="a MATLAB file", fix="Save it again with `save`", errors=(MatReadError,))
+
+
+@dataclass(frozen=True)
+class Loaded:
+    values: NDArray[Any]
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def read(self, episode: int | None = None) -> NDArray[Any]:
+        values = self.values.reshape(self.shape)
+        return values if episode is None else np.asarray(values[episode])
+
+
+@dataclass(frozen=True)
+class InHdf5:
+    """It stays on disk. MATLAB stores the axes in reverse."""
+
+    path: Path
+    key: str
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def read(self, episode: int | None = None) -> NDArray[Any]:
+        shape = self.shape if episode is None else self.shape[1:]
+        check_size(str(self.path), math.prod(shape))
+        with _reading(self.path), h5py.File(self.path) as file:
+            return np.asarray(file[self.key][... if episode is None else (..., episode)].T.reshape(shape))
+
+
+def open_matlab(path: Path) -> dict[str, Array]:
+    """Each variable. A struct's fields go by their own names, or by STRUCT.FIELD where two would clash."""
+    with _reading(path):
+        variables = dict(_from_hdf5(path) if h5py.is_hdf5(path) else _from_version_5(path))
+    found = {name: array for name, array in variables.items() if array is not None}
+    if len(found) < len(variables) and not any(math.prod(array.shape) > 1 for array in found.values()):
+        raise InputError(f"{path}: {OBJECTS}")
+    short = [name.rpartition(".")[2] for name in found]
+    named = {
+        last if short.count(last) == 1 else name: array
+        for last, (name, array) in zip(short, found.items(), strict=True)
+    }
+    axes = max((len(array.shape) for array in named.values()), default=0)
+    return {name: replace(array, shape=_shape(name, array.shape, axes)) for name, array in named.items()}
+
+
+def _shape(name: str, shape: tuple[int, ...], axes: int) -> tuple[int, ...]:
+    """MATLAB has no vectors, and drops a last axis of one."""
+    if name in ("sensors", "control"):
+        return (*shape, 1) if len(shape) == 2 and axes == 3 else shape
+    return (math.prod(shape),) if len(shape) == 2 and 1 in shape else shape
+
+
+def _from_version_5(path: Path) -> Iterator[tuple[str, Loaded | None]]:
+    try:
+        listed = whosmat(path)
+    except TypeError:  # SciPy cannot list an object
+        listed = []
+    check_size(str(path), sum(math.prod(shape) for _, shape, _ in listed))
+    for name, value in loadmat(path).items():
+        if not name.startswith("__"):
+            yield from _unpacked(name, value)
+
+
+def _unpacked(name: str, value: Any) -> Iterator[tuple[str, Loaded | None]]:
+    if isinstance(value, MatlabOpaque):
+        yield name, None
+    elif not isinstance(value, np.ndarray):
+        return
+    elif value.dtype.names and value.size == 1:
+        for field in value.dtype.names:
+            yield from _unpacked(f"{name}.{field}", value.flat[0][field])
+    elif value.dtype.kind in NUMERIC:
+        yield name, Loaded(value, value.shape, value.dtype)
+    elif value.dtype.kind == "U" or (value.dtype.kind == "O" and all(map(_is_word, value.flat))):
+        yield name, _words([str(np.asarray(word).item()) for word in value.flat])
+
+
+def _is_word(cell: Any) -> bool:
+    return isinstance(cell, np.ndarray) and cell.dtype.kind == "U" and cell.size == 1
+
+
+def _words(words: list[str]) -> Loaded:
+    values = np.array([word.rstrip() for word in words], str)
+    return Loaded(values, values.shape, values.dtype)
+
+
+def _from_hdf5(path: Path) -> Iterator[tuple[str, InHdf5 | Loaded | None]]:
+    with h5py.File(path) as file:
+        keys: list[str] = []
+        file.visit(keys.append)  # which follows no link to another file
+        for key in keys:
+            node, name = file[key], key.replace("/", ".")
+            if key.startswith("#") or not isinstance(node, h5py.Dataset) or node.external or node.is_virtual:
+                continue
+            if "MATLAB_object_decode" in node.attrs:
+                yield name, None
+            elif name.endswith("sensor_names") and node.dtype.kind == "O":
+                yield name, _words(["".join(map(chr, file[cell][()].flat)) for cell in node[()].flat])
+            elif node.dtype.kind in NUMERIC and node.attrs.get("MATLAB_class") not in (b"char", "char"):
+                yield name, InHdf5(path, key, node.shape[::-1], node.dtype)

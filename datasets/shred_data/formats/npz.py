@@ -1,0 +1,96 @@
+"""NPZ files: writing an episode, and opening arrays so that one episode can be read at a time."""
+
+import json
+import math
+import shutil
+import tempfile
+import weakref
+import zipfile
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import IO, Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shred_common.atomic import new_file
+from shred_common.errors import InputError
+from shred_data.episode import Episode, Snapshots
+from shred_data.formats.errors import reading
+from shred_data.from_arrays import FORMAT, POINTS, Array, array_episodes
+from shred_data.selection import DataSelection
+
+HEADERS = {1: np.lib.format.read_array_header_1_0, 2: np.lib.format.read_array_header_2_0}
+MAX_BYTES = 256 << 30  # of one array
+MAX_EPISODE_BYTES = 8 << 30  # of one array
+
+_reading = partial(reading, kind="NPZ", fix="Save it with numpy.savez")
+
+
+def write_episode(
+    path: Path,
+    arrays: Mapping[str, Snapshots],
+    *,
+    sensors: Sequence[str],
+    period_s: float,
+    points: Mapping[str, Snapshots],
+    origin: Mapping[str, Any],
+) -> None:
+    """arrays: `sensors`, `control` and any fields to estimate, each (steps, values)."""
+    contents: dict[str, Any] = {
+        **{name: np.asarray(array, np.float32) for name, array in arrays.items()},
+        **{name + POINTS: np.asarray(array, np.float32) for name, array in points.items()},
+        "sensors": arrays["sensors"],
+        "sensor_names": np.array(sensors),
+        "period": period_s,
+        "about": json.dumps({"format": FORMAT, **origin}),
+    }
+    with new_file(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, **contents)
+
+
+def read_npz(path: Path) -> list[Episode]:
+    return array_episodes(path, open_npz(path), DataSelection())
+
+
+def open_npz(path: Path) -> dict[str, Array]:
+    with _reading(path), zipfile.ZipFile(path) as archive:
+        members = [name for name in archive.namelist() if name.endswith(".npy")]
+        return {name[:-4]: Stored(path, archive, name) for name in members}
+
+
+class Stored:
+    """One array of an NPZ file, of which only the header has been read."""
+
+    def __init__(self, path: Path, archive: zipfile.ZipFile, member: str) -> None:
+        self.path, self.name, self._member = path, member[:-4], member
+        with archive.open(member) as file:
+            self.shape, self._fortran, self.dtype = HEADERS[np.lib.format.read_magic(file)[0]](file)
+            self._header_bytes = file.tell()
+        self._unpacked: IO[bytes] | None = None
+        if archive.getinfo(member).file_size > MAX_BYTES:
+            raise InputError(f'{path}: "{self.name}" is over {MAX_BYTES >> 30} GB. Split it by episode.')
+
+    def read(self, episode: int | None = None) -> NDArray[Any]:
+        if math.prod(self.shape[episode is not None :]) * self.dtype.itemsize > MAX_EPISODE_BYTES:
+            raise InputError(
+                f'{self.path}: an episode of "{self.name}" is over {MAX_EPISODE_BYTES >> 30} GB. Split it.'
+            )
+        with _reading(self.path):
+            if episode is None:
+                with np.load(self.path) as archive:
+                    return np.asarray(archive[self.name])
+            order: Literal["C", "F"] = "F" if self._fortran else "C"
+            whole = np.memmap(self._unpack(), self.dtype, "r", self._header_bytes, self.shape, order)
+            return np.array(whole[episode])
+
+    def _unpack(self) -> IO[bytes]:
+        """A zip member cannot be read from its middle, so an array of many episodes is unpacked once."""
+        if self._unpacked is None:
+            self._unpacked = tempfile.TemporaryFile()  # noqa: SIM115 (it lives as long as this array)
+            weakref.finalize(self, self._unpacked.close)
+            with zipfile.ZipFile(self.path) as archive, archive.open(self._member) as file:
+                shutil.copyfileobj(file, self._unpacked)
+            self._unpacked.flush()
+        return self._unpacked

@@ -1,0 +1,89 @@
+"""Excel workbooks, through openpyxl. Each sheet is read by the same rules as a CSV file."""
+
+import logging
+import warnings
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from datetime import datetime, time, timedelta
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from openpyxl import load_workbook
+from openpyxl.utils.exceptions import InvalidFileException
+
+from shred_common.errors import InputError
+from shred_data.formats.errors import reading
+from shred_data.tables.header import COMMENT, HEAD_ROWS, Row, find_header
+from shred_data.tables.table import LogTable
+from shred_data.tables.text_source import TextSource
+
+MAX_UNPACKED_BYTES = 2 << 30
+
+log = logging.getLogger(__name__)
+
+
+def open_workbook(path: Path, wanted: Sequence[str]) -> list[LogTable]:
+    """The sheets that have any of the wanted columns, or else the first that has any column."""
+    with _opened(path) as workbook:
+        tables = [_table(path, sheet, wanted, len(workbook.worksheets) > 1) for sheet in workbook.worksheets]
+    if not (tables := [table for table in tables if table.names]):
+        raise InputError(f"{path}: is empty. It needs a row of column names, then a row for each step.")
+    logs = [table for table in tables if any(map(table.has, wanted))] or tables[:1]
+    for table in tables:
+        if not any(table is each for each in logs):
+            log.info("%s: has none of the columns, and is left out.", table.label)
+    return logs
+
+
+def _table(path: Path, sheet: Any, wanted: Sequence[str], named: bool) -> LogTable:
+    def rows() -> Iterator[Row]:
+        with _opened(path) as workbook:
+            yield from _rows(workbook[sheet.title], len(heading.names))
+
+    head = list(islice(_rows(sheet, 0), HEAD_ROWS))
+    remarks = [Row(r.line, [COMMENT.sub("", r.cells[0], 1), *r.cells[1:]]) for r in head if r.is_comment]
+    width = max((row.width for row in head), default=0)
+    head = [Row(row.line, _padded(row.cells, width)) for row in head]
+    heading = find_header(head, remarks, wanted)
+    return LogTable(
+        TextSource(f'{path}, sheet "{sheet.title}"' if named else str(path), "row", heading, head, rows)
+    )
+
+
+def _rows(sheet: Any, width: int) -> Iterator[Row]:
+    sheet.reset_dimensions()  # some programs state them wrongly, which would hide rows
+    for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
+        yield Row(number, _padded(list(map(_text, values)), width))
+
+
+def _padded(cells: list[str], width: int) -> list[str]:
+    return cells + [""] * (width - len(cells))
+
+
+def _text(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.16e}"  # a form in which the point cannot be taken for a mark of thousands
+    if isinstance(value, timedelta):
+        value = datetime.min + abs(value)
+    if isinstance(value, datetime | time):
+        return value.isoformat()
+    return "" if value is None else str(value)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    with reading(path, "an Excel workbook", "Save it again as xlsx", (InvalidFileException, SyntaxError)):
+        with zipfile.ZipFile(path) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+        if size > MAX_UNPACKED_BYTES:
+            raise InputError(
+                f"{path}: unpacks to {size >> 20} MB, and a workbook may to {MAX_UNPACKED_BYTES >> 20}. "
+                "Save it as CSV."
+            )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of styles and extensions, which play no part here
+            workbook = load_workbook(path, read_only=True, data_only=True)
+        with closing(workbook):
+            yield workbook

@@ -1,0 +1,185 @@
+"""Demonstrations from named arrays, read one episode of one array at a time. See `docs/reference/file-formats.md`."""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shred_common.errors import InputError, suggest
+from shred_data.episode import Episode, Field, Snapshots
+from shred_data.formats.errors import reading
+from shred_data.selection import DataSelection
+from shred_data.sensor_probes import field_of, place_sensors
+
+FORMAT = 1
+POINTS = "_points"
+NOT_FIELDS = ("sensor_names", "period", "about")
+NUMERIC = "fiub"
+
+
+class Array(Protocol):
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype[Any]: ...
+
+    def read(self, episode: int | None = None) -> NDArray[Any]:
+        """All of it, or one index of its first axis."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a file's arrays line up. The first control sets the steps."""
+
+    path: Path
+    arrays: Mapping[str, Array]
+    skip: Mapping[str, int]
+    control: str
+    axis: int  # of time
+
+    def steps(self, name: str) -> int:
+        return self.arrays[name].shape[self.axis] - self.skip.get(name, 0)
+
+    def fits(self, name: str) -> bool:
+        """A state may have one step more than the control, since the last one is never answered."""
+        array, episodes = self.arrays[name], self.arrays[self.control].shape[: self.axis]
+        if array.dtype.kind not in NUMERIC or len(array.shape) < self.axis + 2 or 0 in array.shape:
+            return False
+        return array.shape[: self.axis] == episodes and self.steps(name) - self.steps(self.control) in (0, 1)
+
+    def require(self, name: str) -> None:
+        if not self.fits(name):
+            raise InputError(
+                f'{self.path}: is ragged: "{name}" has shape {self.arrays[name].shape} and "{self.control}" '
+                f"has {self.arrays[self.control].shape}. Give both the same episodes and steps, though the "
+                "control may end one step sooner. If one begins earlier, give --skip NAME=STEPS."
+            )
+
+    def field(self, name: str, episode: int | None) -> Field:
+        size, points = math.prod(self.arrays[name].shape[self.axis + 1 :]), self.arrays.get(name + POINTS)
+        return Field(size, partial(self._finite, name, episode), points.read if points else None)
+
+    def read(self, name: str, episode: int | None) -> Snapshots:
+        values = self.arrays[name].read(episode)[self.skip.get(name, 0) :][: self.steps(self.control)]
+        return (values if values.dtype.kind == "f" else values.astype(np.float64)).reshape(len(values), -1)
+
+    def _finite(self, name: str, episode: int | None) -> Snapshots:
+        values = self.read(name, episode)
+        if not np.isfinite(values).all():
+            step = np.flatnonzero(~np.isfinite(values).all(axis=1))[0] + self.skip.get(name, 0)
+            where = f"step {step}" if episode is None else f"episode {episode}, step {step}"
+            raise InputError(f'{self.path}: "{name}" is not finite at {where}. Remove that episode.')
+        return values
+
+
+def array_episodes(path: Path, arrays: Mapping[str, Array], selection: DataSelection) -> list[Episode]:
+    controls = selection.controls or ("control",)
+    probed = [name for name in map(field_of, selection.sensors) if name in arrays]
+    layout = _layout(path, arrays, selection, controls, probed or ["sensors"])
+    names = _field_names(layout, selection, [*controls, *probed])
+    indices = range(arrays[controls[0]].shape[0]) if layout.axis else [None]
+    first = {name: layout.field(name, indices[0]) for name in names}
+    places = place_sensors(path, selection.sensors, sensor_names(path, arrays), first, selection.seed)
+    period_s, origin = _period(path, arrays.get("period")), _origin(path, arrays.get("about"))
+    episodes = []
+    for index in indices:
+        sources = {name: layout.read(name, index) for name in {name for name, _ in places.values()}}
+        readings = np.column_stack([sources[name][:, at] for name, at in places.values()]).astype(np.float64)
+        estimates = {name: layout.field(name, index) for name in names if name != "sensors"}
+        sent = {name: estimates.pop(name) for name in controls}
+        label = str(path) if index is None else f"{path}, episode {index}"
+        episodes.append(Episode(path, label, tuple(places), readings, sent, estimates, period_s, origin))
+    return episodes
+
+
+def sensor_names(path: Path, arrays: Mapping[str, Array]) -> list[str]:
+    count = arrays["sensors"].shape[-1] if "sensors" in arrays else 0
+    if "sensor_names" not in arrays or not count:
+        return [f"s{index}" for index in range(count)]
+    names: list[str] = arrays["sensor_names"].read().astype(str).ravel().tolist()
+    if not len(names) == len(set(names)) == count:
+        raise InputError(f'{path}: "sensor_names" does not name {count} sensors. Give each its own name.')
+    return names
+
+
+def _layout(
+    path: Path,
+    arrays: Mapping[str, Array],
+    selection: DataSelection,
+    controls: tuple[str, ...],
+    sources: list[str],
+) -> Layout:
+    if sources[0] not in arrays:
+        raise InputError(
+            f'{path}: has no array "sensors". {suggest("sensors", arrays)} Save it by that name, or say what '
+            'to read, as in --sensors a,b or "pressure[3,17]" or "pressure[random 3]".'
+        )
+    for name in (*controls, *selection.skip):
+        if name not in arrays:
+            raise InputError(f'{path}: has no array "{name}". {suggest(name, arrays)}')
+    if "sensors" in controls:
+        raise InputError(f'{path}: "sensors" holds the readings. Name another array as the control.')
+    needed = [*(["sensors"] if "sensors" in arrays else []), *sources, *controls]
+    for name in needed:
+        _check_block(path, name, arrays[name])
+    axis = min(1, *(len(arrays[name].shape) - 2 for name in needed))
+    layout = Layout(path, arrays, selection.skip, controls[0], axis)
+    if layout.steps(controls[0]) < 1:
+        raise InputError(f'{path}: --skip leaves no step of "{controls[0]}". Skip fewer.')
+    for name in needed:
+        layout.require(name)
+    return layout
+
+
+def _check_block(path: Path, name: str, array: Array) -> None:
+    if array.dtype.hasobject:
+        raise InputError(
+            f'{path}: "{name}" is ragged: it holds Python objects, not one block of numbers. '
+            "Save episodes of unequal length in one file each."
+        )
+    most = 3 if name == "sensors" else math.inf
+    if not 2 <= len(array.shape) <= most or 0 in array.shape or array.dtype.kind not in NUMERIC:
+        raise InputError(
+            f'{path}: "{name}" is {array.dtype} of shape {array.shape}. '
+            "Save real numbers shaped (time, channel) or (episode, time, channel)."
+        )
+
+
+def _field_names(layout: Layout, selection: DataSelection, needed: list[str]) -> list[str]:
+    names = [name for name in layout.arrays if name not in NOT_FIELDS and not name.endswith(POINTS)]
+    for name in names:
+        array = layout.arrays[name]
+        meant = layout.axis and len(array.shape) == 3 and array.dtype.kind in NUMERIC and 0 not in array.shape
+        if meant if selection.estimates is None else name in selection.estimates:
+            layout.require(name)
+    return [name for name in names if layout.fits(name)]
+
+
+def _period(path: Path, stored: Array | None) -> float | None:
+    if stored is None:
+        return None
+    if (
+        math.prod(stored.shape) != 1
+        or stored.dtype.kind not in "fiu"
+        or not 0 < stored.read().item() < np.inf
+    ):
+        raise InputError(f'{path}: "period" is not one positive number. Give the seconds between rows.')
+    return float(f"{stored.read().item():.7g}")
+
+
+def _origin(path: Path, stored: Array | None) -> dict[str, Any]:
+    if stored is None:
+        return {}
+    with reading(path, "demonstrations", 'Leave out "about", which is for `generate` to write'):
+        about = dict(json.loads(stored.read().item()))
+        newer = about.pop("format") > FORMAT
+    if newer:
+        raise InputError(f"{path}: was written by a newer shred-edge. Upgrade shred-edge.")
+    return about

@@ -1,0 +1,16 @@
+"""Which channels to read from users' files, and at which period."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class DataSelection:
+    """The options that say how files become episodes. Empty or None leaves the choice to the files."""
+
+    sensors: tuple[str, ...] = ()
+    controls: tuple[str, ...] = ()
+    estimates: tuple[str, ...] | None = None
+    period: float | None = None  # seconds
+    time: str | None = None  # the time column's name, or "none"
+    skip: dict[str, int] = field(default_factory=dict)  # steps to leave out at the start of an array
+    seed: int = 0  # for sensors that are placed at random

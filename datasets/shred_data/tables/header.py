@@ -1,0 +1,119 @@
+"""Finding the names and units among a log's titles, comments and first rows."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from shred_common.units import UNIT
+from shred_data.tables.column_names import NO_UNIT, normalise_name, unescape_formula, unit_of
+from shred_data.tables.numbers import is_number, is_text
+from shred_data.tables.timestamps import SECONDS, is_stamp
+
+HEAD_ROWS = 200  # the names must be among these, comments aside
+# But not a spreadsheet's #N/A, #DIV/0! or ####.
+COMMENT = re.compile(r" *(?:(?!#N/A\b|#[A-Z/0]+[!?]|####+ *(?:[,;\t|]|$))#+|%+|//) *")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+    whole: bool = True  # False: the file ended before the line did
+
+    @property
+    def is_comment(self) -> bool:
+        return bool(self.cells and COMMENT.match(self.cells[0]))
+
+    @property
+    def width(self) -> int:
+        return max((index + 1 for index, cell in enumerate(self.cells) if cell.strip()), default=0)
+
+    @property
+    def has_value(self) -> bool:
+        return any(map(is_value, self.cells))
+
+
+@dataclass(frozen=True)
+class Header:
+    names: list[str]
+    units: list[str]
+    line: int  # of the names. 0: there are none, so the columns go by their numbers
+    end: int  # its last line
+
+
+def is_value(cell: str) -> bool:
+    return is_number(cell) or is_stamp(cell)
+
+
+def find_header(head: Sequence[Row], remarks: Sequence[Row], wanted: Sequence[str]) -> Header:
+    """head: the first rows. remarks: ways to read the comments among them. wanted: names to look for."""
+    data = [row for row in head if not row.is_comment and row.has_value]
+    commented, asked = {row.line for row in head if row.is_comment}, set(map(normalise_name, wanted))
+    ranked = []
+    for row in (*remarks, *head):
+        below = next((each for each in data if each.line > row.line), None)
+        if _could_name(row, below) and (below or not data):
+            found = len(asked & {normalise_name(name).removesuffix("[0]") for name in _names(row)})
+            fits = not below or below.width <= row.width <= len(below.cells)
+            usual = fits and row.line not in commented
+            ranked.append(((found > 0, usual, found, fits, row.width, -row.line), row))
+    merit, best = max(ranked, key=lambda pair: pair[0], default=((False,), None))
+    if best is None or (not merit[0] and asked and all(map(str.isdecimal, asked))):
+        return _numbered(data)
+    return _with_units(best, head, remarks)
+
+
+def _could_name(row: Row, below: Row | None) -> bool:
+    """It has text over a value, or counts from 0, as pandas names columns that have no names."""
+    names = _names(row)
+    if len(counted := [name for name in names if name]) > 1 and counted == list(
+        map(str, range(len(counted)))
+    ):
+        return below is not None and not all(cell.strip().isdecimal() for cell in below.cells)
+    pairs = zip(names, below.cells if below else ["0"] * len(names), strict=False)
+    return any(_is_word(name) and not _is_word(cell) for name, cell in pairs)
+
+
+def _numbered(data: Sequence[Row]) -> Header:
+    if not data:
+        return Header([], [], 0, 0)
+    cells = len(data[len(data) // 2].cells)
+    rows = [row for row in data if len(row.cells) == cells]
+    width = max(row.width for row in rows)
+    return Header([str(index + 1) for index in range(width)], [""] * width, 0, rows[0].line - 1)
+
+
+def _with_units(header: Row, head: Sequence[Row], remarks: Sequence[Row]) -> Header:
+    """Rows of words between the names and the first values may give units, and names that were left out."""
+    names, end = _names(header), header.line
+    for row in (row for row in head if row.line > header.line and row.width and not row.is_comment):
+        if any(is_value(cell) and cell.strip() != "1" for cell in row.cells) or not _is_mostly_words(row):
+            break
+        end = row.line
+        names = [
+            name or cell.strip() for name, cell in zip(names, row.cells + [""] * len(names), strict=False)
+        ]
+    last = next((row.line for row in head if row.line > end and not row.is_comment), end + 1)
+    between = [row for row in head if header.line < row.line <= end and not row.is_comment]
+    between += [row for row in remarks if header.line < row.line < last and row.width == header.width]
+    stated = next((row.cells for row in between if _holds_units(row)), []) + [""] * len(names)
+    units = [unit_of(n) or unit_of(f"x ({u.strip(' ()[]')})") for n, u in zip(names, stated, strict=False)]
+    return Header(names, units, header.line, end)
+
+
+def _holds_units(row: Row) -> bool:
+    cells = [cell.strip() for cell in row.cells if cell.strip()]
+    known = [cell in (*NO_UNIT, *SECONDS) or cell[0] in "([" or re.fullmatch(UNIT, cell) for cell in cells]
+    return 2 * sum(map(bool, known)) >= len(cells) > 0
+
+
+def _is_mostly_words(row: Row) -> bool:
+    return 2 * sum(map(_is_word, row.cells)) > sum(bool(cell.strip()) for cell in row.cells)
+
+
+def _is_word(cell: str) -> bool:
+    return is_text(cell) and not is_stamp(cell)
+
+
+def _names(row: Row) -> list[str]:
+    return [unescape_formula(cell.strip().lstrip("\ufeff")) for cell in row.cells[: row.width]]

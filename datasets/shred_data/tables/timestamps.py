@@ -1,0 +1,72 @@
+"""Dates, times of day and units of time, as seconds."""
+
+import math
+import re
+
+DAY_S = 86_400
+SPELLINGS = {
+    1.0: "s sec secs second seconds",
+    1e-3: "ms msec millis millisecond milliseconds",
+    1e-6: "us μs usec micros microsecond microseconds",
+    1e-9: "ns nsec nanosecond nanoseconds",
+    60.0: "min mins minute minutes",
+    3600.0: "h hr hour hours",
+    86_400.0: "d day days",
+}
+SECONDS = {word: seconds for seconds, words in SPELLINGS.items() for word in words.split()}
+_STAMP = re.compile(
+    r"""(?:(?P<date>[^:]*[^:\s])[\sT_]+)??
+    (?P<first>\d{1,3}):(?P<second>\d\d)(?::(?P<third>\d\d))?(?:[.,](?P<fraction>\d+)|:(?P<ms>\d{3}))?
+    \s*(?:(?P<half>[AP])\.?M\.?)?
+    \s*(?:Z|[A-Z]{3,4})?\s*(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?""",
+    re.VERBOSE | re.IGNORECASE,
+)
+_LONGEST = 64  # characters
+
+
+def is_stamp(cell: str) -> bool:
+    return _parts(cell) is not None
+
+
+class StampReader:
+    """Reads one column, from the top.
+
+    Only the time between rows matters, so any new date counts as the next day. Whether 01/02 is in January
+    or in February, and the language of a month's name, then make no difference.
+    """
+
+    def __init__(self) -> None:
+        self._date: str | None = None
+        self._day, self._seconds = 0, 0.0
+
+    def __call__(self, cell: str) -> float:
+        if not cell.strip() or cell.strip().lower() in ("nat", "nan"):
+            return math.nan
+        if not (parts := _parts(cell)):
+            raise ValueError("is not a date and time like those above it. Fix or remove that row.")
+        seconds = _seconds(parts)
+        if parts["date"] != self._date or (not parts["date"] and seconds < self._seconds - DAY_S / 2):
+            self._day += 1
+        self._date, self._seconds = parts["date"], seconds
+        zone = 3600 * int(parts["hours"] or 0) + 60 * int(parts["minutes"] or 0)
+        return DAY_S * self._day + seconds + (zone if parts["sign"] == "-" else -zone)
+
+
+def _parts(cell: str) -> re.Match[str] | None:
+    text = cell.strip().strip("[]")
+    if ":" not in text or len(text) > _LONGEST:
+        return None
+    parts = _STAMP.fullmatch(text)
+    return parts if parts and (not parts["date"] or re.search(r"\d", parts["date"])) else None
+
+
+def _seconds(parts: re.Match[str]) -> float:
+    first, second = int(parts["first"]), int(parts["second"])
+    fraction = float(f"0.{parts['fraction'] or parts['ms'] or 0}")
+    if parts["half"]:
+        first = first % 12 + 12 * (parts["half"].upper() == "P")
+    if parts["third"] or parts["date"] or parts["half"]:
+        return 3600 * first + 60 * second + int(parts["third"] or 0) + fraction
+    if not parts["fraction"]:
+        raise ValueError("may be hours and minutes, or minutes and seconds. Save the time as HH:MM:SS.")
+    return 60 * first + second + fraction  # as Excel shortens a time that has milliseconds

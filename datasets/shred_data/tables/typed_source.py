@@ -1,0 +1,108 @@
+"""A table whose columns are already numbers, as in MATLAB, NPZ and Parquet files."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shred_common.arrays import Float64
+from shred_common.errors import InputError
+from shred_data.from_arrays import NUMERIC, Array, sensor_names
+from shred_data.selection import DataSelection
+from shred_data.tables.column_names import normalise_name, unit_of
+from shred_data.tables.header import Header
+from shred_data.tables.numbers import read_number
+from shred_data.tables.table import LogTable
+from shred_data.tables.text_source import LineNumbers, check_size
+from shred_data.tables.timestamps import StampReader, is_stamp
+
+MAX_COLUMNS = 100_000  # of one matrix
+
+
+class Column(NamedTuple):
+    name: str
+    rows: int
+    load: Callable[[], NDArray[Any]]  # numbers, text, datetime64 or timedelta64
+    kind: str  # of its dtype
+
+
+@dataclass(frozen=True)
+class TypedSource:
+    label: str
+    columns: Sequence[Column]
+    heading: Header
+    noun: str = "row"
+
+    @classmethod
+    def table(cls, path: Path, columns: Sequence[Column]) -> LogTable:
+        names = [column.name for column in columns]
+        return LogTable(cls(str(path), columns, Header(names, list(map(unit_of, names)), 0, 0)))
+
+    def is_dated(self, column: int) -> bool:
+        _, rows, load, kind = self.columns[column]
+        return kind in "Mm" or (kind in "OU" and rows > 0 and is_stamp(str(load()[0])))
+
+    def read(self, columns: Sequence[int], clock: int | None, tag: int | None) -> tuple[Float64, LineNumbers]:
+        first, *others = (self.columns[index] for index in columns)
+        if odd := next((other for other in others if other.rows != first.rows), None):
+            raise InputError(
+                f'{self.label}: "{odd.name}" has {odd.rows} rows, and "{first.name}" has {first.rows}. '
+                "Give every channel a value for each row, with NaN where one is missing."
+            )
+        check_size(self.label, first.rows * len(columns))
+        values = [self._numbers(index, index == clock, index == tag) for index in columns]
+        return np.column_stack(values), np.arange(1, first.rows + 1)
+
+    def _numbers(self, column: int, is_clock: bool, is_tag: bool) -> Float64:
+        name, rows, load, kind = self.columns[column]
+        values = load()
+        if kind in NUMERIC or not rows:
+            return values.astype(np.float64)
+        if is_tag:
+            return np.unique(values.astype(str), return_inverse=True)[1].astype(np.float64)
+        if is_clock and kind in "Mm":
+            return np.asarray((values - values[np.isnat(values).argmin()]) / np.timedelta64(1, "s"))
+        read = StampReader() if is_clock and self.is_dated(column) else partial(read_number, doubted=",")
+        numbers: list[float] = []
+        try:
+            numbers.extend(read("" if value is None else str(value)) for value in values)
+        except ValueError as error:
+            row, cell = len(numbers) + 1, str(values[len(numbers)])[:40]
+            raise InputError(f'{self.label}: row {row}, column "{name}": "{cell}" {error}') from error
+        return np.array(numbers)
+
+
+def holds_columns(arrays: Mapping[str, Array], selection: DataSelection) -> bool:
+    """The channels are vectors, or columns of one matrix, and not the arrays of `docs/reference/file-formats.md`."""
+    vectors = {normalise_name(name) for name, array in arrays.items() if len(array.shape) == 1}
+    named = set(map(normalise_name, (*selection.sensors, *selection.controls)))
+    indexed = any(re.search(r"\[\d+\]$", name) for name in selection.controls)
+    return "sensors" not in arrays and (indexed or bool(vectors & named))
+
+
+def as_table(path: Path, arrays: Mapping[str, Array]) -> LogTable:
+    """A vector is a column, and a matrix NAME gives the columns NAME[0], NAME[1] and so on."""
+    columns = []
+    for name, array in arrays.items():
+        shape, kind, load = array.shape, array.dtype.kind, cache(array.read)
+        if len(shape) == 1 and kind != "O":
+            columns.append(Column(name, shape[0], load, kind))
+        elif len(shape) == 2 and kind in NUMERIC and shape[1] <= MAX_COLUMNS:
+            names = (
+                sensor_names(path, arrays) if name == "sensors" else [f"{name}[{i}]" for i in range(shape[1])]
+            )
+            columns += [
+                Column(each, shape[0], partial(_column, load, i), kind) for i, each in enumerate(names)
+            ]
+    if not columns:
+        raise InputError(f"{path}: holds no vector or matrix of numbers. Save one episode in it.")
+    return TypedSource.table(path, columns)
+
+
+def _column(load: Callable[[], NDArray[Any]], index: int) -> NDArray[Any]:
+    return load()[:, index]

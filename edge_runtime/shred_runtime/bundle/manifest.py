@@ -1,0 +1,91 @@
+"""What a bundle says about itself. `docs/reference/file-formats.md` describes each key."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Output:
+    """One thing that the decoder gives: a control to send, or an estimate such as the state."""
+
+    name: str
+    role: Literal["control", "estimate"]
+    size: int
+    rank: int  # how many coefficients stand for it
+    compressed: bool  # False: the coefficients are the values themselves
+
+
+@dataclass(frozen=True)
+class Variant:
+    """One precision of the graphs, as export measured it."""
+
+    tolerance: float  # how far from the golden vectors it may be, as a relative L2 error
+    deviation: float  # from torch, on validation episodes
+    harmless: bool  # costs next to nothing in accuracy, so that `auto` may take it
+
+
+@dataclass(frozen=True)
+class SensorThresholds:
+    """How one healthy sensor behaved on validation episodes, in its own units."""
+
+    spread: float  # its standard deviation
+    spike: float | None  # further than this from the forecast, a reading is in doubt. None: never
+    repeats: int | None  # with more repeats of one value than this, it may be stuck. None: never
+    usual: float  # its median distance from the forecast
+    budget: int  # steps for which the forecast can stand in for it alone
+
+
+@dataclass(frozen=True)
+class Calibration:
+    sensors: list[SensorThresholds]
+    budget: int  # steps for which the forecast can stand in for every sensor
+    opening_budget: int  # the same, for a clean window that has had fewer than `settling` readings
+    settling: int  # readings of a sensor that the forecast needs to go by, and steps that it lasts unaided
+    covariance: list[list[float]]  # of the forecast's residuals, in the sensors' units
+
+
+@dataclass(frozen=True)
+class Manifest:
+    sensors: list[str]
+    outputs: list[Output]  # controls first
+    period_s: float
+    window: int
+    scaling: dict[str, list[float]]  # the networks see (reading - offset) / scale
+    padding: list[float]  # the reading that stands for each row before the first
+    limits: dict[str, dict[str, list[float]]]  # "sensors" and "controls": the range that training saw
+    variants: dict[str, Variant] = field(default_factory=dict)
+    scores: dict[str, Any] = field(default_factory=dict)
+    provenance: dict[str, Any] = field(default_factory=dict)
+    calibration: Calibration | None = None  # None, as in training: no screening and no blind budget
+    delayed: bool = False  # the policy leaves out the window's last row, the current reading
+
+    @property
+    def controls(self) -> list[Output]:
+        return [output for output in self.outputs if output.role == "control"]
+
+    @property
+    def estimates(self) -> list[Output]:
+        return [output for output in self.outputs if output.role == "estimate"]
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any]) -> "Manifest":
+        known = {key: data[key] for key in cls.__dataclass_fields__ if key in data}
+        known["outputs"] = [Output(**output) for output in data["outputs"]]
+        known["variants"] = {name: Variant(**variant) for name, variant in data["variants"].items()}
+        if measured := data.get("calibration"):
+            known["calibration"] = Calibration(
+                **measured | {"sensors": [SensorThresholds(**t) for t in measured["sensors"]]}
+            )
+        return cls(**known)
+
+
+def spans(outputs: Sequence[Output]) -> dict[str, slice]:
+    """Where each output's coefficients lie, when those of `outputs` stand side by side."""
+    result, start = {}, 0
+    for output in outputs:
+        result[output.name] = slice(start, start + output.rank)
+        start += output.rank
+    return result

@@ -1,0 +1,104 @@
+"""Which engine and precision to run: only one that reproduces the golden vectors on this machine."""
+
+import logging
+import time
+
+import numpy as np
+
+from shred_common.errors import InputError, ShredError, suggest
+from shred_common.metrics import relative_l2
+from shred_runtime.bundle.archive import Bundle
+from shred_runtime.bundle.manifest import spans
+from shred_runtime.inference.engines import GPU, QUANTISED, engines_for, has_gpu_provider, open_engine
+from shred_runtime.inference.pod_decoding import joint_decoder
+from shred_runtime.inference.policy_runner import PolicyRunner
+
+PRECISIONS = ("auto", "float32", "int8")
+# int8 or a GPU must be clearly faster, so that two loads on one machine make the same choice.
+CLEARLY_FASTER = 0.85
+TIMING_S = 0.05
+GOLDEN_STRIDE = 97  # of a large field, the golden vectors hold one value in so many
+
+log = logging.getLogger(__name__)
+
+
+def load_verified_runner(bundle: Bundle, precision: str = "auto", engine: str = "auto") -> PolicyRunner:
+    if precision not in PRECISIONS:
+        raise InputError(f'There is no precision "{precision}". {suggest(precision, PRECISIONS)}')
+    first = "float32" if precision == "auto" else precision
+    chosen = _proven(bundle, first, _candidates(bundle, first, engine))
+    rivals = []
+    if precision == "auto" and chosen.engine.name in QUANTISED and bundle.manifest.variants["int8"].harmless:
+        rivals.append(("int8", chosen.engine.name))
+    if first == "float32" and engine == "auto" and has_gpu_provider():
+        rivals.append(("float32", GPU))
+    for other, name in rivals:
+        try:
+            rival = _proven(bundle, other, [name])
+        except ShredError as error:
+            log.warning("%s Using %s on %s.", error, chosen.engine.precision, chosen.engine.name)
+            continue
+        chosen = rival if _time_ratio(rival, chosen) < CLEARLY_FASTER else chosen
+    return chosen
+
+
+def golden_error(runner: PolicyRunner) -> float:
+    """How far from torch the runner is on the bundle's golden episode, as a relative L2 error."""
+    golden = runner.bundle.arrays("golden")
+    trace = runner.trace(golden["readings"])
+    errors = [
+        relative_l2(golden["coefficients"], trace.coefficients),
+        relative_l2(golden["forecasts"], trace.forecasts),
+    ]
+    for index, (name, span) in enumerate(spans(runner.bundle.manifest.controls).items()):
+        if decode := runner.engine.decoders.get(name):
+            values = golden[f"values.{index}"]
+            found = [decode(row)[::GOLDEN_STRIDE] for row in golden["coefficients"][-len(values) :, span]]
+            errors.append(relative_l2(values, np.array(found)))
+    return float(np.max(errors))  # unlike max(), this keeps a NaN
+
+
+def _candidates(bundle: Bundle, precision: str, engine: str) -> list[str]:
+    if names := engines_for(engine, precision):
+        return names
+    raise InputError(
+        f"{bundle.path}: NumPy and ONNX Runtime run float32 only. "
+        "Choose that precision, or use LiteRT: pip install ai-edge-litert"
+    )
+
+
+def _proven(bundle: Bundle, precision: str, names: list[str]) -> PolicyRunner:
+    tolerance = bundle.manifest.variants[precision].tolerance
+    failures: list[str] = []
+    for name in names:
+        try:
+            runner = PolicyRunner(bundle, open_engine(bundle, name, precision))
+            error = golden_error(runner)
+        except (ImportError, OSError, KeyError, RuntimeError, ValueError) as cause:
+            failures.append(f"{name} cannot run it ({str(cause).strip()})")
+            continue
+        if error <= tolerance:
+            if failures:
+                log.warning("%s: %s: %s. Using %s.", bundle.path, precision, "; ".join(failures), name)
+            return runner
+        failures.append(f"{name} misses the golden vectors by {error:.2g}, where {tolerance:.2g} is allowed")
+    raise ShredError(
+        f"{bundle.path}: {precision} is not safe on this machine: {'; '.join(failures)}. "
+        "Choose another precision or engine, or export the bundle again."
+    )
+
+
+def _time_ratio(first: PolicyRunner, second: PolicyRunner) -> float:
+    """The time from a row to a command, against another's. Turns and minima keep other load out of it."""
+    row, best = np.zeros_like(first.memory.forecast), [np.inf, np.inf]
+    ways = [(runner, joint_decoder(runner, runner.bundle.manifest.controls)) for runner in (first, second)]
+    until = time.perf_counter() + TIMING_S
+    for turn in range(20):
+        for index, (runner, decode) in enumerate(ways):
+            for _ in range(3):
+                start = time.perf_counter()
+                decode(runner.engine.act(row, runner.memory))
+                best[index] = min(best[index], time.perf_counter() - start)
+        if turn > 0 and time.perf_counter() > until:
+            break
+    return best[0] / best[1]

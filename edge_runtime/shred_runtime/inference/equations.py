@@ -1,0 +1,146 @@
+"""One control step, written once. On NumPy arrays it is an engine; traced, it is the exported graphs.
+
+The paper's LSTM starts from zero on every window. So each network keeps one state for each window in
+flight: row k of a state has read k rows. `act` gives the oldest window its last row. `advance` gives the
+row to all of them in one batch, retires the oldest and starts a new one.
+
+Imported policies bring three variations: a GRU, whose c is its h; a layer norm on the latent; and a
+`delayed` window, which leaves out its last row, so that the oldest state is already the answer.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from shred_common.arrays import Float32
+from shred_runtime.bundle.manifest import Manifest
+
+
+class Arithmetic(Protocol):
+    def __add__(self: "T", other: "T", /) -> "T": ...
+    def __sub__(self: "T", other: "T", /) -> "T": ...
+    def __mul__(self: "T", other: "T", /) -> "T": ...
+    def __truediv__(self: "T", other: "T", /) -> "T": ...
+    def __getitem__(self: "T", index: slice | tuple[slice, slice], /) -> "T": ...
+
+
+T = TypeVar("T", bound=Arithmetic)
+
+
+class Operators(Protocol[T]):
+    """All that the equations need besides arithmetic. Every tensor is a matrix."""
+
+    def constant(self, value: Float32) -> T: ...
+    def linear(self, x: T, layer: str) -> T: ...
+    def sigmoid(self, x: T) -> T: ...
+    def tanh(self, x: T) -> T: ...
+    def relu(self, x: T) -> T: ...
+    def sqrt(self, x: T) -> T: ...
+    def split(self, x: T, parts: int, axis: int) -> Sequence[T]: ...
+    def concat(self, xs: Sequence[T], axis: int) -> T: ...
+
+
+class Memory(NamedTuple):
+    """All that a controller carries from one step to the next."""
+
+    policy: Float32  # (2 × layers × window, hidden): h then c, layer by layer
+    forecaster: Float32  # likewise
+    primed: Float32  # one row: see `Equations.prime`
+    forecast: Float32  # (1, sensors): the next reading, scaled
+    latent: Float32  # (1, hidden): the policy's summary of the window just finished
+
+
+class Equations(Generic[T]):
+    def __init__(self, weights: Mapping[str, Float32], manifest: Manifest, operators: Operators[T]) -> None:
+        self.weights, self.op = weights, operators
+        self.window, self.delayed = manifest.window, manifest.delayed
+        self._layers = {net: self._layer_names(net, "input.weight") for net in ("policy", "forecaster")}
+        self._decoder = self._layer_names("decoder", "weight")
+
+    def act(self, row: T, primed: T) -> T:
+        """The control's coefficients. Only what depends on this row is left to do."""
+        if self.delayed:
+            return self.decode(self._normalised(primed), "control")
+        x, hidden, gates = row, self.hidden("policy"), self._gates("policy")
+        for index, layer in enumerate(self._layers["policy"]):
+            start, middle, end = (((gates + 1) * index + part) * hidden for part in (0, gates, gates + 1))
+            given = self.op.linear(x, f"{layer}.input")
+            x, _ = self._cell("policy", given, primed[:, start:middle], primed[:, middle:end])
+        return self.decode(self._normalised(x), "control")
+
+    def advance(self, row: T, policy: T, forecaster: T) -> tuple[T, T, T, T, T]:
+        """The fields of the next `Memory`."""
+        op = self.op
+        finished, pushed = self.push("policy", row, policy)
+        latent = self._normalised(self._oldest_output(policy) if self.delayed else finished)
+        summary, forecaster = self.push("forecaster", op.concat([row, latent], axis=1), forecaster)
+        return pushed, forecaster, self.prime(pushed), self.forecast(summary, row), latent
+
+    def forecast(self, summary: T, row: T) -> T:
+        return self.op.linear(summary, "projection") + row * self.op.constant(self.weights["carry"])
+
+    def decode(self, latent: T, head: str) -> T:
+        x = latent
+        for layer in self._decoder:
+            x = self.op.relu(self.op.linear(x, layer))
+        return self.op.linear(x, head)
+
+    def push(self, network: str, x: T, state: T) -> tuple[T, T]:
+        """Give `x` to every window in flight. Returns the finished window's output, and the next state."""
+        op, layers = self.op, self._layers[network]
+        parts, stepped = op.split(state, 2 * len(layers), axis=0), []
+        for layer, h, c in zip(layers, parts[::2], parts[1::2], strict=True):
+            x, c = self._cell(network, op.linear(x, f"{layer}.input"), op.linear(h, f"{layer}.hidden"), c)
+            stepped += [x, c]
+        fresh = op.constant(np.zeros((1, self.hidden(network)), np.float32))
+        aged = [op.concat([fresh, part], axis=0)[: self.window] for part in stepped]
+        return x[self.window - 1 :], op.concat(aged, axis=0)
+
+    def prime(self, policy: T) -> T:
+        """What `act` needs of the oldest window: W_hh·h + b and c, for each layer."""
+        if self.delayed:
+            return self._oldest_output(policy)
+        primed = []
+        for index, layer in enumerate(self._layers["policy"]):
+            h, c = ((2 * index + part) * self.window for part in (1, 2))
+            primed += [self.op.linear(policy[h - 1 : h], f"{layer}.hidden"), policy[c - 1 : c]]
+        return self.op.concat(primed, axis=1)
+
+    def hidden(self, network: str) -> int:
+        return int(self.weights[f"{network}.0.hidden.weight"].shape[1])
+
+    def state_shape(self, network: str) -> tuple[int, int]:
+        return 2 * len(self._layers[network]) * self.window, self.hidden(network)
+
+    def _cell(self, network: str, given: T, recalled: T, c: T) -> tuple[T, T]:
+        """The next h and c, from W_ih·x + b and W_hh·h + b."""
+        op = self.op
+        if self._gates(network) == 4:
+            i, f, g, o = op.split(given + recalled, 4, axis=1)
+            c = op.sigmoid(f) * c + op.sigmoid(i) * op.tanh(g)
+            return op.sigmoid(o) * op.tanh(c), c
+        (r_x, z_x, n_x), (r_h, z_h, n_h) = op.split(given, 3, axis=1), op.split(recalled, 3, axis=1)
+        n = op.tanh(n_x + op.sigmoid(r_x + r_h) * n_h)
+        h = n + op.sigmoid(z_x + z_h) * (c - n)
+        return h, h
+
+    def _gates(self, network: str) -> int:
+        """Four in an LSTM, and three in a GRU."""
+        return len(self.weights[f"{network}.0.hidden.weight"]) // self.hidden(network)
+
+    def _oldest_output(self, policy: T) -> T:
+        end = (2 * len(self._layers["policy"]) - 1) * self.window
+        return policy[end - 1 : end]
+
+    def _normalised(self, h: T) -> T:
+        if "norm.gain" not in self.weights:
+            return h
+        op = self.op
+        centred = h - op.linear(h, "norm.mean")
+        gain, shift = op.constant(self.weights["norm.gain"]), op.constant(self.weights["norm.shift"])
+        return centred / op.sqrt(op.linear(centred * centred, "norm.variance")) * gain + shift
+
+    def _layer_names(self, network: str, key: str) -> list[str]:
+        count = sum(name.startswith(f"{network}.") and name.endswith(key) for name in self.weights)
+        return [f"{network}.{index}" for index in range(count)]

@@ -1,0 +1,117 @@
+"""The text of one port or one topic, turned into readings by sensor name."""
+
+import math
+from collections.abc import Sequence
+
+from shred_bridge.codecs.text import line_syntax
+from shred_bridge.codecs.text.columns import Columns, Shape
+from shred_bridge.codecs.text.json_object import is_document, read_document
+from shred_bridge.codecs.text.value import MISSING, WORDS, Cell
+from shred_bridge.config.model import Sensor
+from shred_bridge.drop_counter import DropCounter, Unreadable, excerpt
+from shred_common.errors import suggest
+
+LABELLED = Shape(labelled=True)
+
+
+class TextDecoder:
+    def __init__(
+        self,
+        sensors: Sequence[Sensor],
+        drops: DropCounter,
+        whole: bool,
+        width: int | None = None,
+        prefix: str = "",
+    ) -> None:
+        self._labels = {
+            sensor.name: str(sensor.field or sensor.name)
+            for sensor in sensors
+            if not isinstance(sensor.field, int)
+        }
+        self._columns = Columns(sensors, width, whole)
+        self._prefix = prefix
+        self._drops = drops
+        self._units = {sensor.name: sensor.unit for sensor in sensors if sensor.unit}
+        self._heard = False
+
+    def read(self, raw: bytes) -> dict[str, float]:
+        """The sensors that this line or payload reports, with NaN for any that it says is missing."""
+        try:
+            return self._values(raw)
+        except Unreadable as problem:
+            self._drops.add(problem.kind, f"{excerpt(raw)}: {problem}")
+            return {}
+
+    def overhear(self, raw: bytes) -> bool:
+        """For a line that may be old or cut short, and can only teach the layout. Says if it had readings."""
+        try:
+            return bool(self._values(raw))
+        except Unreadable:
+            return False
+
+    def _values(self, raw: bytes) -> dict[str, float]:
+        return {
+            name: self._in_usual_unit(name, cell)
+            for name, cell in self._cells(line_syntax.decode(raw)).items()
+        }
+
+    def _cells(self, text: str) -> dict[str, Cell]:
+        if self._prefix:
+            if not text.startswith(self._prefix):
+                return {}
+            text = text.removeprefix(self._prefix).lstrip(" ")
+        if is_document(text):
+            return self._by_label(read_document(text))
+        if not line_syntax.is_clean(text):
+            if self._columns.learn_header(text):
+                return {}
+            raise Unreadable("text", "it is noise or a remark")
+        line = line_syntax.parse(text)
+        if isinstance(line, dict):
+            return self._by_label(line)
+        if not all(line.cells):
+            if self._columns.learn_header(text):
+                return {}
+            if pairs := self._as_pairs(line):
+                return self._by_label(pairs)
+        return self._columns.pick(line)
+
+    def _as_pairs(self, row: line_syntax.Row) -> line_syntax.Labelled:
+        """`a 0.25 b -0.5` has labels, but only a line that names every sensor is told from prose."""
+        labels, values = [word.strip() for word in row.words[::2]], row.cells[1::2]
+        if len(set(labels)) == len(labels) == len(values) and all(values) and not any(row.cells[::2]):
+            pairs = {label: value or MISSING for label, value in zip(labels, values, strict=True)}
+            if self._labels and all(label in pairs for label in self._labels.values()):
+                return pairs
+        return {}
+
+    def _by_label(self, line: line_syntax.Labelled) -> dict[str, Cell]:
+        cells = {
+            name: cell
+            for name, label in self._labels.items()
+            if (cell := line.get(label) or line.get(line_syntax.bare_name(label)))
+        }
+        for name in [name for name, cell in cells.items() if cell is WORDS]:
+            self._drops.add("text", f"a value of {name} that is not a number with a known unit")
+            del cells[name]
+            self._heard = True
+        if cells:
+            self._heard = True
+            if any(cell is not MISSING for cell in cells.values()):
+                self._columns.habit.see(LABELLED)
+        elif line and not self._heard:
+            wanted = next(iter(self._labels.values()), None)
+            if wanted is None:
+                raise Unreadable("labels", "it has labels, and the rig file gives column numbers")
+            if self._drops.counts["labels"] % 256:  # a suggestion is slow to find, and seldom logged
+                raise Unreadable("labels", f'it has no "{wanted}"')
+            labels = [label for label in list(line)[:50] if label.isprintable()]
+            raise Unreadable("labels", f'it has no "{wanted}". {suggest(wanted, labels)} Set field to it')
+        return cells
+
+    def _in_usual_unit(self, name: str, cell: Cell) -> float:
+        """A meter that changes range from V to mV must not seem to jump a thousandfold."""
+        if not cell.unit or cell.unit == (usual := self._units.setdefault(name, cell.unit)):
+            return cell.value
+        self._drops.add("unit", f"{name} in {cell.unit!r}, not {usual!r}. Fix the meter's range")
+        return math.nan

@@ -1,0 +1,62 @@
+"""A JSON object, flattened to labelled values: {"a": {"b": [7]}} has 7 at a.b[0]."""
+
+import json
+import re
+from typing import Any
+
+from shred_bridge.codecs.text.value import MISSING, Cell, read_cell
+from shred_bridge.drop_counter import Unreadable
+
+MAX_DEPTH = 8
+MAX_LABEL = 256
+
+_BARE_WORD = re.compile(r"(?<=[:,\[]) ?-?(?:nan|inf|ovf|None|True|False)(?= ?[,}\]])")
+
+
+class _Pairs(list[tuple[str, Any]]):
+    """An object's members, with any repeated key still there to be seen."""
+
+
+_DECODER = json.JSONDecoder(object_pairs_hook=_Pairs, parse_int=float)
+
+
+def is_document(text: str) -> bool:
+    return text.startswith(("{", "[{"))
+
+
+def read_document(text: str) -> dict[str, Cell]:
+    try:
+        try:
+            members = _DECODER.decode(text)
+        except ValueError:
+            # Serial.print writes a bare nan, and MicroPython prints a dict with single quotes.
+            members = _DECODER.decode(_BARE_WORD.sub("null", text if '"' in text else text.replace("'", '"')))
+    except ValueError:
+        raise Unreadable("malformed", "it is not whole JSON") from None
+    except RecursionError:
+        raise _too_deep() from None
+    cells: dict[str, Cell] = {}
+    _flatten(members, "", 0, cells)
+    return cells
+
+
+def _flatten(node: Any, label: str, depth: int, cells: dict[str, Cell]) -> None:
+    if len(label) > MAX_LABEL:
+        return
+    if not isinstance(node, list):
+        if label in cells:
+            raise Unreadable("malformed", f"it has {label!r} twice")
+        text_value = read_cell(node) if isinstance(node, str) else None
+        cells[label] = Cell(node) if isinstance(node, float) else text_value or MISSING
+    elif depth == MAX_DEPTH:
+        raise _too_deep()
+    elif isinstance(node, _Pairs):
+        for key, child in node:
+            _flatten(child, f"{label}.{key}" if depth else key, depth + 1, cells)
+    else:
+        for position, child in enumerate(node):
+            _flatten(child, f"{label}[{position}]", depth + 1, cells)
+
+
+def _too_deep() -> Unreadable:
+    return Unreadable("too deep", f"its JSON is nested more than {MAX_DEPTH} deep")

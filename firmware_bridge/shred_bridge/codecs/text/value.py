@@ -1,0 +1,39 @@
+"""One value as a device prints it: a number, perhaps with a unit, or a mark that there is none."""
+
+import math
+import re
+from typing import NamedTuple
+
+from shred_common.units import UNIT
+
+
+class Cell(NamedTuple):
+    value: float
+    unit: str = ""
+
+
+MISSING = Cell(math.nan)
+WORDS = Cell(math.nan, "words")  # a label's value that is not even a mark for none
+MISSING_WORDS = {"nan", "inf", "infinity", "ovf", "null", "none", "nil", "na", "n/a"}
+COMPLAINTS = {"err", "error", "fail", "ol", "overload", "unknown", "unavailable"}
+SCPI_MARKS = (9.9e37, 9.91e37)  # how bench instruments print an overload, and not-a-number
+
+# Narrower than float(), which also takes 1_000 and the digits of other scripts.
+NUMBER = r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+
+_QUANTITY = re.compile(rf"({NUMBER}) *({UNIT})?")
+
+
+def read_cell(text: str) -> Cell | None:
+    """None where the text is neither a number nor a known way of saying that there is none."""
+    text = text.strip()
+    if len(text) > 1 and text[0] == text[-1] == '"':
+        text = text[1:-1].strip()
+    if match := _QUANTITY.fullmatch(text):
+        value = float(match[1])
+        return MISSING if abs(value) in SCPI_MARKS else Cell(value, match[2] or "")
+    word = text.partition(" ")[0].strip("+-").lower()
+    if word in MISSING_WORDS or word in COMPLAINTS or not text.strip("-"):
+        unit = text.partition(" ")[2]
+        return MISSING if not unit or re.fullmatch(UNIT, unit) else None
+    return None

@@ -1,0 +1,110 @@
+"""MQTT for threads that can afford to wait: each has a connection of its own, and blocks on it."""
+
+import contextlib
+import socket
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from paho.mqtt.client import Client, MQTTMessage
+from paho.mqtt.enums import MQTTErrorCode
+from paho.mqtt.reasoncodes import ReasonCode
+
+from shred_bridge.links.base import LinkDown
+from shred_bridge.links.mqtt.connect import PROBE, Broker
+from shred_bridge.links.socket_options import give_way
+from shred_common.errors import InputError
+
+KEEPALIVE_S = 10
+TIMEOUT_S = 20.0
+
+
+class BlockingClient:
+    """Building one connects. That, and every method but `close`, may raise LinkDown.
+
+    `retained`: a topic for the broker to clear if the connection is lost.
+    """
+
+    def __init__(self, broker: Broker, retained: str = "") -> None:
+        self._broker, self._accepted = broker, False
+        self._answers: list[Any] = []
+        self._client = client = broker.connect(KEEPALIVE_S, retained, last_words="")
+        client.on_connect = lambda _, __, flags, reason, properties: self._answers.append(reason)
+        client.on_subscribe = client.on_unsubscribe = lambda _, __, mid, reasons, properties: (
+            self._answers.append(reasons)
+        )
+        if (reason := self._answer()).is_failure:
+            self.close()
+            raise broker.refusal(reason)
+        self._accepted = True
+
+    def close(self) -> None:
+        connection = self._client.socket()
+        self._client.disconnect()
+        if connection:
+            connection.close()
+
+    def _answer(self) -> Any:
+        give_up_s = time.monotonic() + TIMEOUT_S
+        while not self._answers:
+            if time.monotonic() > give_up_s:
+                raise LinkDown(f"{self._broker.url} does not answer. See the broker's log.")
+            self._turn(1.0)
+        self._answered_s = time.monotonic()
+        return self._answers.pop()
+
+    def _turn(self, timeout_s: float) -> None:
+        code = self._client.loop(timeout_s) if self._client.socket() else MQTTErrorCode.MQTT_ERR_CONN_LOST
+        if code and not self._answers:
+            lost = LinkDown(f"lost the broker at {self._broker.url}.")
+            raise lost if self._accepted else self._broker.hung_up(code)
+
+
+class BlockingPublisher(BlockingClient):
+    def __init__(self, broker: Broker, retained: str = "") -> None:
+        super().__init__(broker, retained)
+        if isinstance(connection := self._client.socket(), socket.socket):
+            give_way(connection)
+
+    def publish(self, messages: Sequence[tuple[str, bytes]], retain: bool, trust_s: float) -> None:
+        """At QoS 0. So that nothing piles up, it waits until the broker has read them.
+
+        That is skipped while the broker last showed as much within `trust_s`.
+        """
+        failed = [self._client.publish(topic, payload, retain=retain).rc for topic, payload in messages]
+        if any(failed) or self._client.want_write() or time.monotonic() - self._answered_s >= trust_s:
+            self._client.unsubscribe(PROBE)
+            self._answer()
+
+
+class Subscription(BlockingClient):
+    """It publishes nothing. `hear` is given a topic, a payload, and whether that was retained."""
+
+    def __init__(
+        self, broker: Broker, filters: Sequence[str], hear: Callable[[str, bytes, bool], None]
+    ) -> None:
+        super().__init__(broker)
+        self._hear, self._client.on_message = hear, self._on_message
+        try:
+            self._client.subscribe([(each, 0) for each in filters])
+        except ValueError:
+            self.close()
+            raise InputError(
+                f'"{filters[0]}" is not a topic filter. Write one such as lab/# or +/state.'
+            ) from None
+        reasons: list[ReasonCode] = self._answer()
+        if all(reason.is_failure for reason in reasons):
+            self.close()
+            raise broker.forbidden(filters[0])
+
+    def listen(self, duration_s: float) -> None:
+        end_s = time.monotonic() + duration_s
+        while (left_s := end_s - time.monotonic()) > 0:
+            self._turn(min(left_s, 1.0))
+
+    def _on_message(self, client: Client, _: Any, message: MQTTMessage) -> None:
+        topic = ""
+        with contextlib.suppress(UnicodeDecodeError):  # paho decodes a topic only when asked for it
+            topic = message.topic
+        if topic:
+            self._hear(topic, bytes(message.payload), message.retain)

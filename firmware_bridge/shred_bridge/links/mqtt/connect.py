@@ -1,0 +1,142 @@
+"""Connecting to an MQTT broker: passwords, TLS, and what to tell the user when it goes wrong."""
+
+import os
+import socket
+import ssl
+
+from paho.mqtt.client import Client
+from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
+from paho.mqtt.reasoncodes import ReasonCode
+
+from shred_bridge.config.model import BrokerSettings
+from shred_bridge.links.base import LinkDown, LinkRefused
+from shred_bridge.links.socket_options import discard_unsent_on_close, make_prompt
+from shred_common.errors import InputError
+from shred_common.text_files import open_text
+
+OFFLINE = "offline"
+PROBE = "shred-edge/probe"  # unsubscribed from, only for the answer
+MOSQUITTO_2 = (
+    "Mosquitto 2 refuses remote and anonymous clients until its configuration has a `listener`, "
+    "and a `password_file` or `allow_anonymous true`."
+)
+
+
+class Broker:
+    """Reads the password and certificates at once, so that a missing file is found at start-up."""
+
+    def __init__(self, settings: BrokerSettings) -> None:
+        self.url = settings.url
+        self._settings = settings
+        self._password = _read_password(settings)
+        self._tls = _tls_context(settings) if settings.tls else None
+        # Unique, or two clients would evict each other. Kept across reconnections, so that the broker
+        # ends a half-open session at once, and its last will cannot overwrite our status later.
+        self._client_id = f"shred{os.urandom(9).hex()}"
+
+    def connect(self, keepalive_s: int, will: str = "", last_words: str = OFFLINE) -> Client:
+        """A new client each time, so that nothing queued outlives its connection. CONNACK is yet to come."""
+        settings = self._settings
+        client = Client(CallbackAPIVersion.VERSION2, self._client_id, reconnect_on_failure=False)
+        client.connect_timeout = keepalive_s
+        if settings.username:
+            client.username_pw_set(settings.username, self._password)
+        if self._tls:
+            client.tls_set_context(self._tls)
+        if will:
+            client.will_set(will, last_words, qos=1, retain=True)
+        try:
+            client.connect(settings.host, settings.port, keepalive_s)
+        except OSError as error:
+            raise self._unreachable(error) from error
+        if not isinstance(connection := client.socket(), socket.socket):
+            raise self.hung_up()
+        make_prompt(connection, give_up_s=keepalive_s / 2)
+        discard_unsent_on_close(connection, True)
+        return client
+
+    def refusal(self, reason: ReasonCode) -> LinkDown:
+        """For a CONNACK that says no."""
+        if reason not in ("Not authorized", "Bad user name or password"):
+            return LinkDown(f"{self.url} refused the connection ({reason}). See the broker's log.")
+        if self._settings.username:
+            return LinkRefused(
+                f'{self.url} says that user "{self._settings.username}" is not authorised. '
+                "Check the username and password, and that this user may publish the status topic."
+            )
+        return LinkRefused(
+            f"{self.url} does not authorise anonymous clients. Set username and password_file. {MOSQUITTO_2}"
+        )
+
+    def forbidden(self, topic: str) -> LinkDown:
+        """For a SUBACK that says no."""
+        return LinkRefused(f"{self.url} will not let us read {topic}. Fix its ACL.")
+
+    def hung_up(self, code: MQTTErrorCode | None = None) -> LinkDown:
+        """For a connection that ended with no call of `on_connect`. `code`: what paho's loop returned."""
+        if code == MQTTErrorCode.MQTT_ERR_PROTOCOL:  # also for a CONNACK that refuses our version
+            fix = "Check that this port speaks MQTT 3.1.1" + ("." if self._tls else ", or write mqtts://.")
+        elif not self._tls:
+            fix = "If it expects TLS, write mqtts://."
+        elif self._settings.cert_file:
+            fix = "Check that it trusts the client certificate in cert_file."
+        else:
+            fix = "If it expects a client certificate, set cert_file and key_file."
+        return LinkDown(f"{self.url} did not complete the MQTT handshake. {fix}")
+
+    def _unreachable(self, error: OSError) -> LinkDown:
+        if isinstance(error, ssl.SSLCertVerificationError):
+            if "mismatch" in error.verify_message:
+                fix = "It names another host. Write the broker's name as its certificate has it."
+            else:
+                fix = "Set ca_file to the authority that signed it, and check this machine's clock."
+            reason = error.verify_message.rstrip(".")
+            return LinkRefused(f"the certificate of {self.url} cannot be trusted ({reason}). {fix}")
+        if self._tls and isinstance(error, ssl.SSLError | ConnectionResetError):
+            return LinkDown(
+                f"TLS with {self.url} failed ({error.strerror}). Check that this port speaks TLS, "
+                "and whether it expects a client certificate."
+            )
+        hint = f" {MOSQUITTO_2}" if isinstance(error, ConnectionRefusedError) else ""
+        return LinkDown(
+            f"no broker answers at {self.url} ({error.strerror or error}). "
+            f"Start it, or fix the address.{hint}"
+        )
+
+
+def _read_password(settings: BrokerSettings) -> str | None:
+    if settings.password_file:
+        try:
+            with open_text(settings.password_file) as file:
+                password = file.readline(4096).rstrip("\r\n")
+        except InputError:
+            password = ""
+        # Neither message repeats the setting, in case the password itself was typed there.
+        if not password:
+            raise InputError(
+                "password_file is missing, unreadable or empty. Put the password on its first line."
+            )
+        return password
+    if settings.password_env:
+        if not os.environ.get(settings.password_env):
+            raise InputError("the environment variable that password_env names is not set. Export it.")
+        return os.environ[settings.password_env]
+    return None
+
+
+def _tls_context(settings: BrokerSettings) -> ssl.SSLContext:
+    try:
+        context = ssl.create_default_context(cafile=settings.ca_file)
+    except OSError as error:
+        raise InputError(
+            f"cannot use ca_file {settings.ca_file} ({error.strerror}). Give a PEM file."
+        ) from error
+    if settings.cert_file:
+        try:
+            context.load_cert_chain(settings.cert_file, settings.key_file, password="")  # never prompt
+        except OSError as error:
+            raise InputError(
+                f"cannot use cert_file {settings.cert_file} and its key ({error.strerror}). "
+                "Give a PEM certificate and the key that matches it, without a passphrase."
+            ) from error
+    return context

@@ -1,0 +1,227 @@
+"""Serial ports, opened by pyserial, as something that `select` can watch and that never blocks."""
+
+import contextlib
+import errno
+import os
+import queue
+import re
+import socket
+import sys
+import threading
+from collections.abc import Callable
+from functools import partial
+from typing import Protocol
+
+import serial
+
+from shred_bridge.config.model import SerialSettings
+from shred_bridge.links.base import LinkDown, LinkRefused
+from shred_bridge.links.socket_options import make_prompt
+
+BLOCK = 1 << 16
+
+if sys.platform == "win32":
+    TerminalError = OSError
+else:
+    import termios
+
+    TerminalError = termios.error  # not an OSError, and pyserial lets it through
+
+
+class Port(Protocol):
+    @property
+    def backlog(self) -> int:
+        """Bytes that were written and have not left yet, as far as the system says."""
+
+    def fileno(self) -> int: ...
+
+    def read(self) -> bytes:
+        """What has arrived, which may be nothing."""
+
+    def write(self, data: bytes) -> int:
+        """Returns how many bytes were taken, which may be none."""
+
+    def close(self) -> None: ...
+
+
+def open_port(settings: SerialSettings) -> tuple[Port, bool]:
+    """The port, and whether opening it raised a DTR line, which resets an Arduino."""
+    try:
+        with contextlib.ExitStack() as unless_adapted:
+            device = _open(settings)
+            unless_adapted.callback(device.close)  # or its lock would make the next attempt find it busy
+            adapted = _adapt(device, settings)
+            unless_adapted.pop_all()
+            return adapted
+    except (ValueError, OverflowError, NotImplementedError, re.error) as error:
+        raise LinkRefused(f"{settings.port} cannot be used: {error}. Check port, baud and bits.") from error
+    except OSError as error:
+        raise _explain(settings.port, error) from error
+    except TerminalError as error:
+        raise LinkDown(f"cannot set up {settings.port} ({error.args[-1]}). Check baud and bits.") from error
+
+
+def _adapt(device: serial.Serial, settings: SerialSettings) -> tuple[Port, bool]:
+    native = type(device) is serial.Serial
+    with contextlib.suppress(AttributeError, NotImplementedError, ValueError):
+        device.set_low_latency_mode(True)  # or an FTDI adapter holds bytes for 16 ms
+    local = isinstance(device, serial.Serial)  # hwgrep://, spy:// and alt:// open a port of this machine too
+    if local and os.name == "posix":
+        _expose_damage(device)
+    resets = settings.dtr and (_has_modem_lines(device) if local else settings.port.startswith("rfc2217://"))
+    direct = os.name == "posix" and (native or settings.port.startswith("socket://"))
+    return (Descriptor(device, native) if direct else Relay(device)), resets
+
+
+def _open(settings: SerialSettings) -> serial.Serial:
+    size, parity, stop = tuple(settings.bits)
+    device = serial.serial_for_url(
+        settings.port,
+        settings.baud,
+        int(size),
+        parity,
+        int(stop),
+        timeout=0.1,
+        exclusive=True,
+        do_not_open=True,
+    )
+    device.dtr = device.rts = settings.dtr
+    # pyserial ends open() by discarding input, and with it a header that a quick device has sent.
+    flushes = ["reset_input_buffer", "_reset_input_buffer"]
+    vars(device).update(dict.fromkeys(flushes, lambda: None))
+    device.open()
+    return device
+
+
+def _expose_damage(device: serial.Serial) -> None:
+    """pyserial turns the parity check off. With it on, a bad byte or a break reads as NUL, not a digit."""
+    attributes = termios.tcgetattr(device.fileno())
+    wanted = attributes[0] & ~(termios.IGNPAR | termios.BRKINT)
+    if device.parity != serial.PARITY_NONE:
+        wanted |= termios.INPCK
+    if wanted != attributes[0]:
+        termios.tcsetattr(device.fileno(), termios.TCSANOW, [wanted, *attributes[1:]])
+
+
+def _has_modem_lines(device: serial.Serial) -> bool:
+    try:
+        return device.dsr in (True, False)
+    except OSError:
+        return False
+
+
+def _explain(port: str, error: OSError) -> LinkDown:
+    # On Windows pyserial gives no errno, only the repr of the cause, and a port in use is "denied".
+    if error.errno in (errno.EBUSY, errno.EAGAIN) or "PermissionError" in str(error):
+        return LinkRefused(f"{port} is busy. Close the program that has it open, such as a serial monitor.")
+    if error.errno == errno.EACCES:
+        return LinkDown(f"no permission to open {port}. Join its group: sudo usermod -aG dialout $USER.")
+    if error.errno == errno.ENOENT or "FileNotFoundError" in str(error):
+        return LinkDown(
+            f"there is no port {port}. Plug the device in, or correct the name: "
+            "`python -m serial.tools.list_ports` lists them, and names in /dev/serial/by-id never change."
+        )
+    return LinkDown(f"cannot open {port} as a serial port ({error}). Check its name, and the device.")
+
+
+def _read(receive: Callable[[int], bytes]) -> bytes:
+    try:
+        data = receive(BLOCK)
+    except BlockingIOError:
+        return b""
+    if not data:
+        raise OSError(errno.ENODEV, "The device has gone")
+    return data
+
+
+class Descriptor:
+    """Reads and writes the file descriptor itself, since pyserial's write spins while a port is full."""
+
+    def __init__(self, device: serial.Serial, native: bool) -> None:
+        self._device = device
+        self._native = native
+        self._fd = device.fileno()
+        if native:
+            self._ask_for_one_byte()
+        else:
+            with socket.socket(fileno=os.dup(self._fd)) as connection:
+                connection.setblocking(False)
+                make_prompt(connection, give_up_s=1.0)
+
+    @property
+    def backlog(self) -> int:
+        return self._device.out_waiting if self._native else 0
+
+    def fileno(self) -> int:
+        return self._fd
+
+    def read(self) -> bytes:
+        return _read(partial(os.read, self._fd))
+
+    def write(self, data: bytes) -> int:
+        try:
+            return os.write(self._fd, data)
+        except BlockingIOError:
+            return 0
+
+    def close(self) -> None:
+        with contextlib.suppress(OSError, TerminalError):
+            if self.backlog:  # or closing waits for it, and stale commands trickle out meanwhile
+                self._device.reset_output_buffer()
+        with contextlib.suppress(OSError):
+            self._device.close()
+
+    def _ask_for_one_byte(self) -> None:
+        """With pyserial's VMIN of 0, a quiet port and an unplugged one both read as nothing."""
+        attributes = termios.tcgetattr(self._fd)
+        attributes[6][termios.VMIN] = 1
+        termios.tcsetattr(self._fd, termios.TCSANOW, attributes)
+
+
+class Relay:
+    """For Windows, and URLs such as rfc2217://, where pyserial can only block: a thread each way."""
+
+    def __init__(self, device: serial.Serial) -> None:
+        self.backlog = 0
+        self._device = device
+        self._near, self._far = socket.socketpair()
+        self._near.setblocking(False)
+        self._outgoing: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+        self._open = True
+        self._reader = threading.Thread(target=self._read_device, daemon=True)
+        self._reader.start()
+        threading.Thread(target=self._write_device, daemon=True).start()
+
+    def fileno(self) -> int:
+        return self._near.fileno()
+
+    def read(self) -> bytes:
+        return _read(self._near.recv)
+
+    def write(self, data: bytes) -> int:
+        if self.backlog:
+            return 0
+        self.backlog = len(data)
+        self._outgoing.put(data)
+        return len(data)
+
+    def close(self) -> None:
+        self._open = False
+        self._outgoing.put(b"")
+        self._near.close()
+        self._reader.join(1.0)
+        with contextlib.suppress(OSError):
+            self._device.close()
+
+    def _read_device(self) -> None:
+        with self._far, contextlib.suppress(OSError):  # closing the far end tells `read` of the failure
+            while self._open:
+                self._far.sendall(self._device.read(self._device.in_waiting or 1))
+
+    def _write_device(self) -> None:
+        try:
+            while data := self._outgoing.get():
+                self._device.write(data)
+                self.backlog = 0
+        except OSError:
+            self._open = False

@@ -1,0 +1,83 @@
+"""Listens to a port or a broker for a while, and sends it nothing that could move an actuator."""
+
+import contextlib
+import select
+import time
+
+from shred_bridge.codecs import frames
+from shred_bridge.codecs.stream import Splitter
+from shred_bridge.codecs.text import line_syntax
+from shred_bridge.config.model import BrokerSettings, SerialSettings
+from shred_bridge.drop_counter import DropCounter
+from shred_bridge.links.base import LinkDown
+from shred_bridge.links.mqtt.blocking_client import Subscription
+from shred_bridge.links.mqtt.connect import Broker
+from shred_bridge.links.mqtt.link import MAX_PAYLOAD
+from shred_bridge.links.serial.link import BOOT_S
+from shred_bridge.links.serial.port import Port, open_port
+from shred_bridge.links.serial.protocols import MAX_LINE_BYTES
+from shred_bridge.sniff.detect import Survey
+from shred_common.errors import InputError
+
+QUERY_EVERY_S = 0.25
+
+
+class _Unlogged(DropCounter):
+    """Text is no frame and frames are no text, and which this is has yet to be found."""
+
+    def add(self, kind: str, what: str, count: int = 1) -> None:
+        self.counts[kind] += count
+
+
+def listen_to_port(settings: SerialSettings, duration_s: float) -> Survey:
+    try:
+        port, resets = open_port(settings)
+        with contextlib.closing(port):
+            return _survey_port(port, settings, BOOT_S * resets, duration_s)
+    except LinkDown as fault:
+        raise InputError(str(fault)) from fault
+    except OSError as error:
+        raise InputError(f"lost {settings.port} ({error.strerror}). Check the cable.") from error
+
+
+def _survey_port(port: Port, settings: SerialSettings, boot_s: float, duration_s: float) -> Survey:
+    survey = Survey()
+    as_text = Splitter(b"\n\r", MAX_LINE_BYTES, _Unlogged(settings.name))
+    as_frames = Splitter(b"\0", frames.MAX_ENCODED, _Unlogged(settings.name))
+    for line in as_text.feed(port.read()):  # from before we listened, so it would inflate the rates
+        survey.hear_header(line_syntax.decode(line))
+    mid_line = True
+    query_s = time.monotonic() + boot_s
+    end_s = query_s + duration_s
+    while (now_s := time.monotonic()) < end_s:
+        if settings.query is not None and now_s >= query_s:
+            port.write((settings.query + settings.newline).encode())
+            query_s = now_s + QUERY_EVERY_S
+        select.select([port], [], [], min(end_s - now_s, QUERY_EVERY_S / 5))
+        data, now_s = port.read(), time.monotonic()
+        survey.size += len(data)
+        for frame in as_frames.feed(data):
+            survey.hear_frame(frame, now_s)
+        for line in [] if survey.framed else as_text.feed(data):
+            if mid_line:
+                survey.hear_header(line_syntax.decode(line))
+            else:
+                survey.hear_text(None, line, now_s)
+            mid_line = False
+    return survey
+
+
+def listen_to_broker(settings: BrokerSettings, topics: str, duration_s: float) -> Survey:
+    survey = Survey()
+
+    def hear(topic: str, payload: bytes, retained: bool) -> None:
+        survey.size += len(payload)
+        if len(payload) <= MAX_PAYLOAD and topic.isprintable():
+            survey.hear_text(topic, payload, None if retained else time.monotonic())
+
+    try:
+        with contextlib.closing(Subscription(Broker(settings), [topics], hear)) as subscription:
+            subscription.listen(duration_s)
+    except LinkDown as fault:
+        raise InputError(str(fault)) from fault
+    return survey

@@ -1,0 +1,85 @@
+"""Untrained models of any shape, and the paper's equations written out plainly to check them against."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from shred_export.bundle import build_bundle
+from shred_runtime.bundle.manifest import Manifest, Output
+from shred_train.model.build import networks
+from shred_train.model.shred import Model
+from shred_train.run_folder import Run
+from shred_train.settings import Settings
+
+OUTPUTS = [
+    Output("jets", "control", size=20, rank=3, compressed=True),
+    Output("motor", "control", size=1, rank=1, compressed=False),
+    Output("state", "estimate", size=30, rank=2, compressed=True),
+]
+
+
+def random_model(sensors=3, window=5, seed=0, delayed=False, **sizes):
+    """Its scaling, padding and carry are all far from neutral, so that a mistake in any of them shows."""
+    rng, settings = np.random.default_rng(seed), replace(Settings(window=window), **sizes)
+    manifest = Manifest(
+        [f"s{index}" for index in range(sensors)],
+        OUTPUTS,
+        0.01,
+        window,
+        scaling={"offset": rng.normal(size=sensors).tolist(), "scale": rng.uniform(0.5, 2, sensors).tolist()},
+        padding=rng.normal(size=sensors).tolist(),
+        limits={"sensors": {"low": [-4.0] * sensors, "high": [4.0] * sensors}, "controls": {}},
+        delayed=delayed,
+    )
+    torch.manual_seed(seed)
+    policy, forecaster = networks(manifest, settings)
+    with torch.no_grad():
+        for weight in (*policy.parameters(), *forecaster.parameters()):
+            weight *= 2
+        policy.offset.normal_(), policy.scale.uniform_(0.5, 2)
+        forecaster.carry.uniform_(0, 0.9), forecaster.stride.uniform_(0.2, 1)
+    bases = {
+        output.name: np.linalg.qr(rng.normal(size=(output.size, output.rank)))[0].T.astype(np.float32)
+        for output in OUTPUTS
+        if output.compressed
+    }
+    return Model(manifest, policy, forecaster, bases, {}), settings
+
+
+def random_bundle(path=Path("random.shred"), **shape):
+    """The model, and its bundle in memory."""
+    model, settings = random_model(**shape)
+    readings = np.random.default_rng(1).normal(size=(60, len(model.manifest.sensors)))
+    validation = [(readings, model.trace(readings)[0][:, :4])]
+    summary = {"episodes": {}, "plant": None, "errors": {}, "errors_on": "validation"}
+    return model, build_bundle(Run(model, settings, summary, validation, {}), path)
+
+
+@torch.no_grad()
+def by_the_paper(model, readings):
+    """û = Ψ f_X(f_T(s)) on each whole window, with ŝ = φ(s, z) for what is missing. A list of steps."""
+    manifest, policy, forecaster = model.manifest, model.policy, model.forecaster
+    offset, scale, length = *map(np.array, manifest.scaling.values()), manifest.window
+    s = [torch.tensor((manifest.padding - offset) / scale).float()] * length
+    z = [torch.zeros(policy.lstm.hidden_size)] * length
+    steps = []
+    for reading in readings:
+        history = torch.cat([torch.stack(s[-length:]), torch.stack(z[-length:])], dim=1)
+        forecast = forecaster.carry * s[-1] + forecaster.stride * forecaster.projection(
+            forecaster.lstm(history)[0][-1]
+        )
+        measured = torch.tensor((reading - offset) / scale).float()
+        s.append(torch.where(measured.isnan(), forecast, measured))
+        window = s[-length:-1] if manifest.delayed else s[-length:]
+        z.append(policy.norm(policy.lstm(torch.stack(window))[0][-1]))
+        a = (policy.offset + policy.scale * policy.decoder(z[-1])).numpy()
+        steps.append(
+            {
+                "command": np.r_[a[:3] @ model.bases["jets"], a[3]],
+                "state": a[4:] @ model.bases["state"],
+                "forecast": forecast.numpy() * scale + offset,
+            }
+        )
+    return steps

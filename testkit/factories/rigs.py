@@ -1,0 +1,30 @@
+"""Rig files, written from dictionaries."""
+
+import json
+
+from shred_bridge.config.loader import load_rig
+
+
+def write_rig(folder, link, sensors, actuators=None):
+    """A rig with one link, `daq`. `sensors` and `actuators` map names to their other settings."""
+    lines = ["[links]", f"daq = {_inline(link)}"]
+    for title, entries in ("sensors", sensors), ("actuators", actuators or {}):
+        lines.append(f"[{title}]")
+        lines += [
+            f"{json.dumps(name)} = {_inline({'link': 'daq', **more})}" for name, more in entries.items()
+        ]
+    path = folder / "rig.toml"
+    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    return path
+
+
+def make_rig(folder, link, sensors, actuators=None):
+    return load_rig(write_rig(folder, link, sensors, actuators))
+
+
+def _inline(settings):
+    return (
+        "{ "
+        + ", ".join(f"{key} = {json.dumps(value, default=str)}" for key, value in settings.items())
+        + " }"
+    )

@@ -1,0 +1,107 @@
+"""Pilots with thresholds chosen by hand, and a rig on a clock that only the test moves."""
+
+import functools
+import heapq
+import itertools
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from shred_bridge.config.model import Actuator, RigFile, Safety, Sensor
+from shred_bridge.drop_counter import DropCounter
+from shred_bridge.readings.buffer import LatestValueBuffer
+from shred_runtime.bundle.manifest import Calibration, SensorThresholds
+from shred_runtime.control.supervisor import Supervisor, TickInput
+from shred_runtime.inference.engines import open_engine
+from shred_runtime.inference.policy_runner import PolicyRunner
+from testkit.factories.models import random_bundle
+
+PERIOD_S = 0.01
+NAMES = ["s0", "s1", "s2"]
+JOINT, ALONE = 4, 10  # the blind budgets
+LIMITS = {"min": -0.75, "max": 1.5, "slew": 8.0, "safe": 0.25}
+
+
+@functools.cache
+def calibrated_bundle():
+    """Untrained, and familiar with readings from -4 to 4. A spike is 3 from the forecast."""
+    bundle = random_bundle(hidden=8, decoder=(8,))[1]
+    trust = SensorThresholds(spread=1.0, spike=3.0, repeats=2, usual=1e-3, budget=ALONE)
+    calibration = Calibration([trust] * 3, JOINT, opening_budget=2, settling=3, covariance=np.eye(3).tolist())
+    return replace(bundle, manifest=replace(bundle.manifest, calibration=calibration))
+
+
+def make_supervisor(bundle=None, limits=None, safety=None, **sensors):
+    """`sensors` maps a name to its settings."""
+    bundle = bundle or calibrated_bundle()
+    actuators = {o.name: Actuator(o.name, "daq", o.name, **limits or {}) for o in bundle.manifest.controls}
+    wired = {name: Sensor(name, "daq", **sensors.get(name, {})) for name in bundle.manifest.sensors}
+    rigfile = RigFile(Path("rig.toml"), {}, wired, actuators, Safety(**safety or {}))
+    return Supervisor(PolicyRunner(bundle, open_engine(bundle, "litert", "float32")), rigfile)
+
+
+def healthy(steps, start=0):
+    """Readings that move a little at each step: (steps, sensors)."""
+    return 0.5 * np.sin(0.2 * np.arange(start, start + steps)[:, None] + [0.3, 1.0, 2.0])
+
+
+def run_episode(supervisor, readings, late=None, start=0):
+    """The ticks. `late` maps a step to the late readings that come with it."""
+    rows = enumerate(np.asarray(readings).tolist(), start)
+    return [
+        supervisor.step(TickInput(step * PERIOD_S, row, (late or {}).get(step, ()))) for step, row in rows
+    ]
+
+
+class PaperRig:
+    """The loop's side of a `Rig`, with the real inbox, and with no links and no real time."""
+
+    def __init__(self, supervisor):
+        self.now_s, self.sent, self.announced = 0.0, [], []
+        self.on_send = lambda: None
+        self._agenda, self._order = [], itertools.count()
+        sensors = list(supervisor.rigfile.sensors.values())
+        self._inbox = LatestValueBuffer(
+            sensors, {"daq": DropCounter("daq")}, supervisor.manifest.period_s, self.clock
+        )
+
+    def clock(self):
+        return self.now_s
+
+    def at(self, time_s, action):
+        heapq.heappush(self._agenda, (time_s, next(self._order), action))
+
+    def deliver(self, time_s, report):
+        self.at(time_s, lambda: self._inbox.put(report))
+
+    def stall(self, duration_s):
+        self.now_s += duration_s
+
+    def take(self):
+        self.idle(0)
+        return self._inbox.take()
+
+    def send(self, commands):
+        self.sent.append((self.now_s, commands))
+        self.on_send()
+
+    def announce(self, mode):
+        self.announced.append(mode)
+
+    def idle(self, duration_s):
+        self._pass(duration_s, lambda: False)
+
+    def await_arrival(self, since_s, timeout_s):
+        self._pass(timeout_s, lambda: self._inbox.has_arrived(since_s))
+        return self._inbox.arrival
+
+    def _pass(self, duration_s, done):
+        end_s = math.nextafter(self.now_s + max(duration_s, 0), math.inf)
+        while self._agenda and self._agenda[0][0] <= (self.now_s if done() else end_s):
+            time_s, _, action = heapq.heappop(self._agenda)
+            self.now_s = max(self.now_s, time_s)
+            action()
+        if not done():
+            self.now_s = max(self.now_s, end_s)

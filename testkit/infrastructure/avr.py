@@ -1,0 +1,86 @@
+"""The library's example sketches, built for an Uno with avr-gcc and run in simavr."""
+
+import contextlib
+import queue
+import subprocess
+import threading
+from pathlib import Path
+
+import pytest
+
+from testkit import requirements
+from testkit.infrastructure.devices import TIMEOUT_S, SerialDevice
+
+LIBRARY = Path(__file__).parents[2] / "firmware_bridge/arduino/ShredLink"
+ARDUINO = Path("/usr/share/arduino/hardware/arduino/avr")
+CORE = ARDUINO / "cores/arduino"
+CORE_SOURCES = ["main.cpp", "HardwareSerial.cpp", "HardwareSerial0.cpp", "Print.cpp", "abi.cpp", "hooks.c"]
+CORE_SOURCES += ["wiring.c", "wiring_analog.c", "wiring_digital.c"]
+UNO = ["-mmcu=atmega328p", "-DF_CPU=16000000L", "-DARDUINO=10807", "-DARDUINO_ARCH_AVR", "-DDECIMAL_DIG=17"]
+UNO += ["-Os", "-ffunction-sections", "-fdata-sections", f"-I{LIBRARY / 'src'}"]
+UNO += [f"-I{CORE}", f"-I{ARDUINO / 'variants/standard'}"]
+
+
+def build_sketches(folder):
+    """Each example's ELF file, by name. Our own code must compile without a warning."""
+    compiler = requirements.tool("avr-gcc", "gcc-avr avr-libc")
+    if not CORE.is_dir():
+        pytest.skip("needs the Arduino core: apt install arduino-core-avr")
+
+    def compile_(source, *flags):
+        language = ["-std=gnu11"] if source.suffix == ".c" else ["-xc++", "-std=gnu++11", "-fno-exceptions"]
+        target = folder / f"{source.name}.o"
+        subprocess.run([compiler, *UNO, *language, *flags, "-c", source, "-o", target], check=True)
+        return target
+
+    strict = ["-Wall", "-Wextra", "-Werror"]
+    shared = [compile_(CORE / name, "-w") for name in CORE_SOURCES]
+    shared.append(compile_(LIBRARY / "src/shred_frame.c", *strict))
+    sketches = {}
+    for source in LIBRARY.glob("examples/*/*.ino"):
+        sketches[source.stem] = elf = folder / f"{source.stem}.elf"
+        objects = [compile_(source, *strict), *shared]
+        subprocess.run([compiler, *UNO, "-Wl,--gc-sections", *objects, "-lm", "-o", elf], check=True)
+    return sketches
+
+
+def build_emulator(folder):
+    if not Path("/usr/include/simavr/sim_avr.h").exists():
+        pytest.skip("needs simavr: apt install libsimavr-dev libelf-dev")
+    source, program = Path(__file__).with_name("uno.c"), folder / "uno"
+    subprocess.run(
+        [requirements.tool("gcc", "gcc"), "-O2", source, "-lsimavr", "-lelf", "-o", program], check=True
+    )
+    return program
+
+
+class Uno(contextlib.ExitStack):
+    """A context manager: an emulated board whose serial port is at `path`."""
+
+    def __init__(self, emulator, sketch, path, millivolts=(0, 0)):
+        super().__init__()
+        self.path = path
+        self._command = [emulator, sketch]
+        self._millivolts = millivolts
+        self._changes = queue.SimpleQueue()
+
+    def __enter__(self):
+        port = self.enter_context(SerialDevice(self.path)).fileno()
+        command = [*self._command, *map(str, [port, *self._millivolts])]
+        process = self.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE, pass_fds=[port]))
+        watcher = threading.Thread(target=self._watch, args=[process.stdout])
+        watcher.start()
+        self.callback(watcher.join)
+        self.callback(process.kill)
+        return self
+
+    def await_duty(self, wanted):
+        """Waits for the motor's duty to satisfy `wanted`. Gives it, and the ms of silence that led to it."""
+        while not wanted((change := self._changes.get(timeout=TIMEOUT_S))[0]):
+            pass
+        return change
+
+    def _watch(self, output):
+        for line in output:
+            if line.startswith(b"duty "):
+                self._changes.put(tuple(map(float, line.split()[1:])))

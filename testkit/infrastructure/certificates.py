@@ -1,0 +1,30 @@
+"""A throwaway certificate authority, made with OpenSSL."""
+
+import subprocess
+
+from testkit import requirements
+
+
+def make_certificates(folder):
+    """Writes NAME.crt and NAME.key for: ca, broker (127.0.0.1), elsewhere (another host) and client."""
+    openssl = requirements.tool("openssl", "openssl")
+
+    def issue(name, *more):
+        key = [
+            "-newkey",
+            "ec",
+            "-pkeyopt",
+            "ec_paramgen_curve:prime256v1",
+            "-nodes",
+            "-keyout",
+            f"{name}.key",
+        ]
+        command = [openssl, "req", "-x509", *key, "-subj", f"/CN={name}", "-out", f"{name}.crt", *more]
+        subprocess.run(command, cwd=folder, check=True, capture_output=True)
+
+    issue("ca", "-addext", "keyUsage=critical,keyCertSign")
+    signed = ["-CA", "ca.crt", "-CAkey", "ca.key", "-addext", "basicConstraints=CA:FALSE"]
+    issue("broker", *signed, "-addext", "subjectAltName=IP:127.0.0.1")
+    issue("elsewhere", *signed, "-addext", "subjectAltName=DNS:elsewhere.invalid")
+    issue("client", *signed)
+    return folder
