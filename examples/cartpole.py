@@ -1,4 +1,4 @@
-"""A plant of your own: a pole on a cart. `docs/tutorials/own-simulator.md` takes it from here to a controller.
+"""A plant of your own: a pole on a cart. `docs/tutorials/own-simulator.md` turns it into a controller.
 
 The expert is an LQR that sees the whole state. The policy sees only the cart's position and the pole's angle.
 """

@@ -15,7 +15,7 @@ from shred_sim.registry import EpisodeSeed
 from testkit.factories.gyre import gyre_bundle
 
 EPISODES = 4
-# These cost from 0.9 to 1.7 times as much, by scenario, so their mean takes all 30 of `benchmarks/accuracy/faults.py`.
+# These cost from 0.9 to 1.7 times as much, by scenario, so their mean takes the benchmark's 30.
 UNEVEN = {"drop=0.5": 30, "delay=2": 30}
 EVERY_FAULT = [
     "noise=0.02",

@@ -16,7 +16,7 @@ from shred_edge.report.html import Report
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.records.recorder import Recorder
 from testkit.factories.sessions import make_session, pictured_bundle, ticking
-from testkit.factories.supervisors import fly, healthy, make_supervisor
+from testkit.factories.supervisors import healthy, make_supervisor, run_episode
 from testkit.infrastructure.browser import Monitoring, chromium, visiting
 from testkit.infrastructure.devices import Peer, until
 from testkit.infrastructure.mosquitto import Mosquitto, free_port
@@ -40,7 +40,7 @@ def eventful():
 def write_record(path):
     supervisor = make_supervisor(pictured_bundle(HOSTILE))
     with Recorder(path, supervisor, patient=True) as recording:
-        for tick in (ticks := fly(supervisor, eventful())):
+        for tick in (ticks := run_episode(supervisor, eventful())):
             recording(tick)
     return ticks
 

@@ -1,4 +1,4 @@
-"""The table of docs/concepts/sensor-faults.md: closed-loop cost under each fault, beside holding the last value.
+"""Closed-loop cost under each fault, beside holding the last value.
 
 python benchmarks/accuracy/faults.py demo/policy.shred
 
@@ -34,7 +34,7 @@ def main() -> None:
     ]
 
     healthy, ticks = zip(
-        *in_parallel(PolicyUnderTest(bundle, "litert", "float32").fly, cases, "Healthy"), strict=True
+        *in_parallel(PolicyUnderTest(bundle, "litert", "float32").run_episode, cases, "Healthy"), strict=True
     )
     base = np.array([outcome.cost for outcome in healthy])
     verdicts = [verdict for episode in ticks for tick in episode for verdict in tick.verdicts]

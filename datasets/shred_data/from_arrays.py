@@ -1,4 +1,4 @@
-"""Demonstrations from named arrays, read one episode of one array at a time. See `docs/reference/file-formats.md`."""
+"""Demonstrations from named arrays, read one episode of one array at a time."""
 
 import json
 import math

@@ -45,7 +45,8 @@ def table_episodes(path: Path, table: LogTable, selection: DataSelection) -> lis
     if logged.step_s and selection.period and logged.step_s > SLOWEST * selection.period:
         raise InputError(
             f"{table.label}: its rows are {logged.step_s:g} s apart, too far for a period of "
-            f"{selection.period:g} s. Log it faster, or give --time {NO_TIME_COLUMN} to take each row as one step."
+            f"{selection.period:g} s. Log it faster, "
+            f"or give --time {NO_TIME_COLUMN} to take each row as one step."
         )
     names = [name for name, columns in outputs.items() for _ in columns]
     parts = [_heard(table, part, [*sensors, *names], record) for part in logged.episodes]

@@ -9,7 +9,7 @@ from mcap.writer import Writer
 
 from shred_common.errors import InputError
 from shred_runtime.records.mcap import McapWriter, read_mcap
-from testkit.factories.supervisors import fly, healthy, make_supervisor
+from testkit.factories.supervisors import healthy, make_supervisor, run_episode
 
 
 @pytest.fixture
@@ -21,7 +21,7 @@ def supervisor():
 def record(tmp_path, supervisor):
     with (tmp_path / "record.mcap").open("wb") as file:
         writer = McapWriter(file, supervisor, 0)
-        for step, tick in enumerate(fly(supervisor, healthy(20))):
+        for step, tick in enumerate(run_episode(supervisor, healthy(20))):
             writer.add(step, tick)
         writer.finish()
     return tmp_path / "record.mcap"

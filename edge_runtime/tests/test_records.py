@@ -28,9 +28,9 @@ from testkit.factories.supervisors import (
     NAMES,
     PERIOD_S,
     calibrated_bundle,
-    fly,
     healthy,
     make_supervisor,
+    run_episode,
 )
 from testkit.infrastructure.devices import until
 
@@ -151,7 +151,7 @@ def test_mcaps_own_reader_finds_an_index_and_messages_that_fit_the_schema(tmp_pa
 def test_ticks_reach_the_disk_while_the_run_goes_on_and_survive_a_power_cut(cli, bundle, tmp_path):
     path, supervisor = tmp_path / "flight.mcap", make_supervisor()
     with Recorder(path, supervisor) as recording:
-        for tick in fly(supervisor, healthy(20)):
+        for tick in run_episode(supervisor, healthy(20)):
             recording(tick)
         until(lambda: b'"step":19' in path.read_bytes())
         (tmp_path / "cut.mcap").write_bytes(path.read_bytes() + bytes(100))
@@ -167,7 +167,7 @@ def chunked(tmp_path_factory):
     path, supervisor = tmp_path_factory.mktemp("flight") / "flight.mcap", make_supervisor(limits=LIMITS)
     with path.open("wb") as file:
         writer = mcap.McapWriter(file, supervisor, start_ns=0)
-        for step, tick in enumerate(fly(supervisor, healthy(8))):
+        for step, tick in enumerate(run_episode(supervisor, healthy(8))):
             writer.add(step, tick)
             writer.flush()
         writer.finish()
@@ -230,7 +230,7 @@ def test_a_full_disk_ends_the_record_and_nothing_else(tmp_path, caplog, name):
     supervisor = make_supervisor()
 
     with Recorder(tmp_path / name, supervisor, patient=True) as recording:
-        for tick in fly(supervisor, healthy(100)):
+        for tick in run_episode(supervisor, healthy(100)):
             recording(tick)
 
     assert recording.lost == 100
@@ -241,7 +241,7 @@ def test_a_disk_that_hangs_costs_ticks_of_the_record_and_never_holds_up_the_loop
     hanging, released, supervisor = threading.Event(), threading.Event(), make_supervisor()
     monkeypatch.setattr(os, "fsync", lambda _: (hanging.set(), released.wait()))
     monkeypatch.setattr(recorder, "BACKLOG_BYTES", 0)
-    first, *rest = fly(supervisor, healthy(50))
+    first, *rest = run_episode(supervisor, healthy(50))
 
     with Recorder(tmp_path / "record.csv", supervisor) as recording:
         recording(first)

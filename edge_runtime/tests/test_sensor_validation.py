@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from shred_runtime.control.imputation import Imputer
 from shred_runtime.control.sensor_validation import SensorState
 from shred_runtime.observers.event_log import EventLog
-from testkit.factories.supervisors import ALONE, fly, healthy, make_supervisor
+from testkit.factories.supervisors import ALONE, healthy, make_supervisor, run_episode
 
 
 def verdicts(ticks, sensor=0):
@@ -22,10 +22,12 @@ def test_a_spike_is_treated_as_a_lost_reading(length):
     spiked, lost = healthy(20), healthy(20)
     spiked[10 : 10 + length, 0], lost[10 : 10 + length, 0] = 12, nan
 
-    ticks = fly(make_supervisor(), spiked)
+    ticks = run_episode(make_supervisor(), spiked)
 
     assert verdicts(ticks) == ["good"] * 10 + ["spike"] * length + ["good"] * (10 - length)
-    assert_array_equal([tick.used for tick in ticks], [tick.used for tick in fly(make_supervisor(), lost)])
+    assert_array_equal(
+        [tick.used for tick in ticks], [tick.used for tick in run_episode(make_supervisor(), lost)]
+    )
 
 
 @pytest.mark.parametrize(("size", "doubted"), [(1, 0), (-3.8, 1), (50, 3)])
@@ -33,7 +35,7 @@ def test_a_real_step_gets_through_and_stays_through(size, doubted):
     readings = healthy(40)
     readings[10:, 0] = size + 0.01 * readings[10:, 0]
 
-    ticks = fly(make_supervisor(s0={"budget": 0}), readings)
+    ticks = run_episode(make_supervisor(s0={"budget": 0}), readings)
 
     assert verdicts(ticks[10:]) == ["spike"] * doubted + ["good"] * (30 - doubted)
     assert ticks[-1].used[0] == readings[-1, 0]
@@ -45,7 +47,7 @@ def test_a_sensor_that_keeps_moving_is_never_rejected_four_times_running(values)
     readings[:, 0] = values
 
     rejected = "".join(
-        "." if verdict == "good" else "x" for verdict in verdicts(fly(make_supervisor(), readings))
+        "." if verdict == "good" else "x" for verdict in verdicts(run_episode(make_supervisor(), readings))
     )
 
     assert "xxxx" not in rejected
@@ -55,14 +57,14 @@ def test_a_stuck_sensor_spends_its_budget_and_is_not_heard_until_it_moves():
     readings = healthy(50)
     readings[10:40, 0] = 2.0
 
-    ticks = fly(make_supervisor(), readings)
+    ticks = run_episode(make_supervisor(), readings)
 
     assert verdicts(ticks[10:41]) == ["good"] * 3 + ["stuck"] * 27 + ["good"]
     assert [tick.mode for tick in ticks[13:41]] == ["partial"] * ALONE + ["safe"] * (27 - ALONE) + ["live"]
 
 
 def test_a_plant_at_rest_has_no_stuck_sensors():
-    assert {tick.mode for tick in fly(make_supervisor(), [[1.0, 2.0, 3.0]] * 40)} == {"live"}
+    assert {tick.mode for tick in run_episode(make_supervisor(), [[1.0, 2.0, 3.0]] * 40)} == {"live"}
 
 
 @pytest.mark.parametrize("setting", [{"hold": True}, {"screen": False}])
@@ -70,7 +72,7 @@ def test_a_set_point_may_rest_and_jump_as_it_likes(setting):
     readings = healthy(60)
     readings[:, 0] = np.repeat([0, 100], 30)
 
-    assert_array_equal([tick.used for tick in fly(make_supervisor(s0=setting), readings)], readings)
+    assert_array_equal([tick.used for tick in run_episode(make_supervisor(s0=setting), readings)], readings)
 
 
 def test_a_sensor_that_stays_away_follows_one_that_errs_alike():
@@ -95,7 +97,7 @@ def test_each_kind_of_trouble_is_counted_and_logged_once(caplog):
     event_log = EventLog(supervisor)
 
     for step, reading in enumerate(readings):
-        event_log(*fly(supervisor, [reading], start=step))
+        event_log(*run_episode(supervisor, [reading], start=step))
 
     summary = event_log.summary()
     assert (summary["spike"], summary["stuck"], summary["unfamiliar"]) == ({"s0": 2}, {"s1": 3}, {"s2": 3})

@@ -17,9 +17,9 @@ from testkit.factories.supervisors import (
     LIMITS,
     PERIOD_S,
     calibrated_bundle,
-    fly,
     healthy,
     make_supervisor,
+    run_episode,
 )
 
 
@@ -38,7 +38,7 @@ def losing(steps, sensors=slice(None), then=0):
 
 
 def test_actuators_get_their_safe_values_until_every_sensor_has_been_heard():
-    ticks = fly(
+    ticks = run_episode(
         make_supervisor(limits=LIMITS), [[nan, nan, nan], [1, nan, nan], [nan, 2, nan], [nan, nan, 3]]
     )
 
@@ -51,7 +51,7 @@ def test_a_sensor_that_was_heard_long_ago_does_not_count():
     readings = healthy(31)
     readings[1:30, 0] = readings[:20, 2] = nan
 
-    assert modes(fly(make_supervisor(), readings)) == ["waiting"] * 30 + ["live"]
+    assert modes(run_episode(make_supervisor(), readings)) == ["waiting"] * 30 + ["live"]
 
 
 def test_short_gaps_get_exactly_the_papers_commands():
@@ -59,7 +59,7 @@ def test_short_gaps_get_exactly_the_papers_commands():
     readings[15:18, 1] = nan
     controller = Controller(make_supervisor().runner)
 
-    ticks = fly(make_supervisor(), readings)
+    ticks = run_episode(make_supervisor(), readings)
 
     assert modes(ticks)[9:19] == ["live", *["blind"] * 3, "live", "live", *["partial"] * 3, "live"]
     assert_allclose(commands(ticks), [controller.step(reading) for reading in readings], atol=1e-6)
@@ -79,7 +79,7 @@ def test_short_gaps_get_exactly_the_papers_commands():
     ],
 )
 def test_past_the_budget_actuators_go_to_their_safe_values(lost, settings, budget):
-    ticks = fly(make_supervisor(limits=LIMITS, **settings), losing(25, lost))
+    ticks = run_episode(make_supervisor(limits=LIMITS, **settings), losing(25, lost))
 
     assert modes(ticks).index("safe") == 10 + budget
     assert modes(ticks[10 + budget :]) == ["safe"] * (25 - budget)
@@ -87,7 +87,7 @@ def test_past_the_budget_actuators_go_to_their_safe_values(lost, settings, budge
 
 
 def test_one_reading_alone_buys_only_the_opening_budget():
-    ticks = fly(make_supervisor(), [[0, 0, 0], *[[nan] * 3] * 3])
+    ticks = run_episode(make_supervisor(), [[0, 0, 0], *[[nan] * 3] * 3])
 
     assert modes(ticks) == ["live", "blind", "blind", "safe"]
 
@@ -96,26 +96,33 @@ def test_scattered_readings_outlast_the_opening_budget_but_not_the_joint_one():
     readings = healthy(JOINT + 2)
     readings[1:, :2] = readings[1::2, 2] = nan
 
-    assert modes(fly(make_supervisor(), readings)) == ["live", "blind", "partial", "blind", "partial", "safe"]
+    assert modes(run_episode(make_supervisor(), readings)) == [
+        "live",
+        "blind",
+        "partial",
+        "blind",
+        "partial",
+        "safe",
+    ]
 
 
 def test_the_way_back_starts_from_a_clean_window():
     readings = losing(8, then=6)
 
-    ticks = fly(make_supervisor(limits=LIMITS), readings)
+    ticks = run_episode(make_supervisor(limits=LIMITS), readings)
 
     assert modes(ticks[17:]) == ["safe", *["live"] * 6]
     assert_array_equal(
-        commands(ticks[18:]), commands(fly(make_supervisor(limits=LIMITS), readings[18:], start=18))
+        commands(ticks[18:]), commands(run_episode(make_supervisor(limits=LIMITS), readings[18:], start=18))
     )
 
 
 def test_a_manual_rig_stays_safe_until_it_is_asked():
     supervisor = make_supervisor(safety={"resume": "manual"})
-    assert modes(fly(supervisor, losing(8, then=6)))[-6:] == ["safe"] * 6
+    assert modes(run_episode(supervisor, losing(8, then=6)))[-6:] == ["safe"] * 6
 
     assert supervisor.step(TickInput(24 * PERIOD_S, [nan] * 3, resume=True)).mode == "waiting"
-    assert modes(fly(supervisor, healthy(1), start=25)) == ["live"]
+    assert modes(run_episode(supervisor, healthy(1), start=25)) == ["live"]
 
 
 def test_a_slow_sensor_is_forecast_between_its_readings():
@@ -123,19 +130,19 @@ def test_a_slow_sensor_is_forecast_between_its_readings():
     readings[np.arange(60) % 8 > 0, 2] = nan
 
     assert (
-        modes(fly(make_supervisor(), readings))
+        modes(run_episode(make_supervisor(), readings))
         == (["live"] + ["partial"] * 7) * 7 + ["live"] + ["partial"] * 3
     )
 
 
 def test_a_policy_that_gives_nan_goes_safe_and_says_why():
     supervisor = make_supervisor(limits=LIMITS)
-    fly(supervisor, healthy(5))
+    run_episode(supervisor, healthy(5))
     supervisor.runner.memory = supervisor.runner.memory._replace(
         primed=supervisor.runner.memory.primed * np.float32(nan)
     )
 
-    ticks = fly(supervisor, healthy(2, 5), start=5)
+    ticks = run_episode(supervisor, healthy(2, 5), start=5)
 
     assert modes(ticks) == ["safe", "live"]
     assert (commands(ticks[:1]) == LIMITS["safe"]).all()
@@ -144,13 +151,15 @@ def test_a_policy_that_gives_nan_goes_safe_and_says_why():
 
 def test_skipped_steps_are_forecast_and_a_long_stall_starts_a_clean_window():
     readings, stalled = losing(2, then=3), make_supervisor()
-    fly(stalled, readings[:10])
+    run_episode(stalled, readings[:10])
 
     assert_array_equal(
-        commands(fly(stalled, readings[12:], start=12)), commands(fly(make_supervisor(), readings)[12:])
+        commands(run_episode(stalled, readings[12:], start=12)),
+        commands(run_episode(make_supervisor(), readings)[12:]),
     )
     assert_array_equal(
-        commands(fly(stalled, healthy(3), start=500)), commands(fly(make_supervisor(), healthy(3)))
+        commands(run_episode(stalled, healthy(3), start=500)),
+        commands(run_episode(make_supervisor(), healthy(3))),
     )
 
 
@@ -164,16 +173,16 @@ def test_late_readings_in_any_order_leave_the_state_as_if_on_time(seed):
         for age in rng.integers(1, 4, size=2).tolist():  # twice
             late.setdefault(step + age, []).append(AgedReading(age, sensor, readings[step, sensor]))
 
-    expected, ticks = fly(make_supervisor(), readings), fly(make_supervisor(), on_time, late)
+    expected, ticks = run_episode(make_supervisor(), readings), run_episode(make_supervisor(), on_time, late)
 
     assert not np.array_equal(commands(ticks[:33]), commands(expected[:33]))
     assert_array_equal(commands(ticks[35:]), commands(expected[35:]))
 
 
 def test_a_late_reading_never_displaces_one_that_came_on_time():
-    ticks = fly(make_supervisor(), healthy(8), {5: [AgedReading(1, 0, 0.9), AgedReading(12, 0, 0.9)]})
+    ticks = run_episode(make_supervisor(), healthy(8), {5: [AgedReading(1, 0, 0.9), AgedReading(12, 0, 0.9)]})
 
-    assert_array_equal(commands(ticks), commands(fly(make_supervisor(), healthy(8))))
+    assert_array_equal(commands(ticks), commands(run_episode(make_supervisor(), healthy(8))))
 
 
 def test_readings_that_are_all_late_start_the_controller_and_keep_it_within_its_budget():
@@ -181,10 +190,12 @@ def test_readings_that_are_all_late_start_the_controller_and_keep_it_within_its_
         step + 2: [AgedReading(2, *pair) for pair in enumerate(row)] for step, row in enumerate(healthy(30))
     }
 
-    assert modes(fly(make_supervisor(), np.full((30, 3), nan), late)) == ["waiting"] * 2 + ["blind"] * 28
+    assert (
+        modes(run_episode(make_supervisor(), np.full((30, 3), nan), late)) == ["waiting"] * 2 + ["blind"] * 28
+    )
 
 
 def test_a_bundle_without_calibration_has_no_budget():
     bundle = replace(calibrated_bundle(), manifest=replace(calibrated_bundle().manifest, calibration=None))
 
-    assert "safe" not in modes(fly(make_supervisor(bundle), losing(100)))
+    assert "safe" not in modes(run_episode(make_supervisor(bundle), losing(100)))

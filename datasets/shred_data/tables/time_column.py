@@ -72,7 +72,8 @@ class TimeColumn:
         if self.unit and self.unit.lower() not in SECONDS:
             raise InputError(
                 f'{table.label}: "{self.name}" is in "{self.unit}", which is no unit of time known here. '
-                f"Make it s, ms, us, ns, min, h or d, or give --time {NO_TIME_COLUMN} to take each row as a step."
+                f"Make it s, ms, us, ns, min, h or d, "
+                f"or give --time {NO_TIME_COLUMN} to take each row as a step."
             )
         unit_s = SECONDS[self.unit.lower()] if self.unit else self._unstated_unit(times, lines, period_s)
         return (times - float(times[0])) * unit_s

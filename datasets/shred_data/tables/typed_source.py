@@ -78,7 +78,7 @@ class TypedSource:
 
 
 def holds_columns(arrays: Mapping[str, Array], selection: DataSelection) -> bool:
-    """The channels are vectors, or columns of one matrix, and not the arrays of `docs/reference/file-formats.md`."""
+    """The channels are vectors, or columns of one matrix, and not demonstration arrays."""
     vectors = {normalise_name(name) for name, array in arrays.items() if len(array.shape) == 1}
     named = set(map(normalise_name, (*selection.sensors, *selection.controls)))
     indexed = any(re.search(r"\[\d+\]$", name) for name in selection.controls)

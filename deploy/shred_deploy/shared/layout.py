@@ -1,4 +1,4 @@
-"""What a flashed board holds, and where. It is a stored format, which `docs/reference/board-layout.md` describes."""
+"""What a flashed board holds, and where. It is a stored format: `docs/reference/board-layout.md`."""
 
 import json
 import os

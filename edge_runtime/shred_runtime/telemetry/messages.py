@@ -1,4 +1,4 @@
-"""Telemetry's two messages, for a live run and for a record alike. `docs/reference/telemetry.md` describes them."""
+"""Telemetry's two messages, for a live run and for a record alike. See `docs/reference/telemetry.md`."""
 
 import json
 import math
