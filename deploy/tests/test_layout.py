@@ -83,8 +83,8 @@ def test_a_board_as_layout_1_left_it_still_reads(tmp_path):
     (tmp_path / "home/current").symlink_to("releases/2-9637ff3a")
     (store := Store(tmp_path / "home")).check()
 
-    assert store.current().order.ports == ["/dev/ttyACM0"]
-    assert store.earlier(None).about["engine"] == "litert"
+    assert store.current().spec.ports == ["/dev/ttyACM0"]
+    assert store.earlier(None).info["engine"] == "litert"
     assert store.releases()[-1].failure.startswith("it did not start")
 
 

@@ -22,7 +22,7 @@ def doctor(store: Store, desktop_s: float, wiring: dict[str, Any] | None) -> lis
             found.append(problem("interpreter", f"Release {release.name} cannot run: {error}", fix))
         else:
             found += examined["interpreter"] + ([] if wiring else examined["brokers"])
-    ports = wiring["ports"] if wiring else release.order.ports if release else []
+    ports = wiring["ports"] if wiring else release.spec.ports if release else []
     user = USER if not wiring and any(account.pw_name == USER for account in pwd.getpwall()) else None
     found += health_checks.ports(ports, user, ours=True)
     return found + [health_checks.listener(*broker) for broker in (wiring["brokers"] if wiring else [])]

@@ -72,13 +72,13 @@ def _test(store: Store, release: Release) -> None:
     try:
         found = ask_release(release, "selftest")
     except ShredError as error:
-        said = str(error).replace(str(release.folder / BUNDLE), release.order.bundle)
+        said = str(error).replace(str(release.folder / BUNDLE), release.spec.bundle)
         raise type(error)(
             f"The self-test failed. {said.replace(f'{release.folder / PRIVATE}/', '')}"
         ) from None
-    ports = health_checks.ports(release.order.ports, USER, ours=True)
+    ports = health_checks.ports(release.spec.ports, USER, ours=True)
     found["warnings"] += [f"{port['found']} {port['mend']}" for port in ports if port["mend"]]
-    for warning in [] if release.order.guest else found["warnings"]:
+    for warning in [] if release.spec.guest else found["warnings"]:
         log.warning("%s", warning)
     previous = store.current()
     about = {

@@ -116,7 +116,7 @@ def _judge(store: Store, release: Release, duration_s: float) -> None:
 
 def _watch(release: Release, duration_s: float) -> str:
     """Why the release has failed, or nothing. A loop that hangs is ended by the watchdog."""
-    steadiness = Steadiness(duration_s, release.about["period_s"])
+    steadiness = Steadiness(duration_s, release.info["period_s"])
     if not start(release):
         return f"it did not start ({_ending()})"
     pid = int(systemd.show()["MainPID"])

@@ -99,7 +99,7 @@ class Agent:
             self._channel.receive_file(file, bytes)
             signal.alarm(0)
             release = install.stage(store, zipfile.ZipFile(file))
-        return {"release": release.name, **release.about}
+        return {"release": release.name, **release.info}
 
     def records(self, store: Store) -> list[dict[str, Any]]:
         """Oldest first."""

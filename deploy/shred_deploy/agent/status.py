@@ -15,7 +15,7 @@ def status(store: Store) -> dict[str, Any]:
     release, pulse = candidate or current, read_json(HEARTBEAT)
     running = unit["ActiveState"] == "active" and pulse.get("pid") == int(unit["MainPID"])
     pulse = pulse if running else {}
-    staged = [each for each in store.releases() if each.about and not each.order.guest]
+    staged = [each for each in store.releases() if each.info and not each.spec.guest]
     return {
         "running": running,
         "release": release.name if release else None,
@@ -33,8 +33,8 @@ def status(store: Store) -> dict[str, Any]:
 
 def _describe(release: Release, on_trial: bool) -> dict[str, Any]:
     failure = release.failure or ("" if release.proven or on_trial else CUT_SHORT)
-    named = {"release": release.name, "bundle": release.order.bundle, "sha256": release.order.sha256}
-    return {**named, **release.about, "failure": failure or None}
+    named = {"release": release.name, "bundle": release.spec.bundle, "sha256": release.spec.sha256}
+    return {**named, **release.info, "failure": failure or None}
 
 
 def _is_real_time(pid: int) -> bool:

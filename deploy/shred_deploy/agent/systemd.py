@@ -103,7 +103,7 @@ def point_at(release: Release | None) -> None:
     if release:
         text = f"[Service]\nRestart=no\nExecStart=\nExecStopPost=\n{COMMANDS.format(release.folder)}"
         OVERRIDE.parent.mkdir(exist_ok=True)
-        OVERRIDE.write_text(text + ("Type=simple\nWatchdogSec=0\n" if release.order.guest else ""))
+        OVERRIDE.write_text(text + ("Type=simple\nWatchdogSec=0\n" if release.spec.guest else ""))
     run("systemctl", "daemon-reload")
 
 

@@ -18,9 +18,9 @@ from shred_runtime.inference.engines import ENGINES, engines_for, package_of
 
 def main(release: Release) -> dict[str, list[Finding]]:
     load_verified_runner(
-        Bundle.load(release.folder / BUNDLE), release.about["precision"], release.about["engine"]
+        Bundle.load(release.folder / BUNDLE), release.info["precision"], release.info["engine"]
     )
-    found = f"{release.about['precision']} on {release.about['engine']} reproduces the golden vectors."
+    found = f"{release.info['precision']} on {release.info['engine']} reproduces the golden vectors."
     rigfile = rig_secrets.load(release.folder / PRIVATE)
     return {"interpreter": [fine("interpreter", found)], "brokers": list(map(login, brokers(rigfile)))}
 

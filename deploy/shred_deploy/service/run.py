@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 
 
 def main(release: Release, pulse_path: Path = HEARTBEAT, records: Path = RECORDS) -> None:
-    order, about = release.order, release.about
+    order, about = release.spec, release.info
     runner = load_verified_runner(Bundle.load(release.folder / BUNDLE), about["precision"], about["engine"])
     supervisor = Supervisor(runner, rig_secrets.load(release.folder / PRIVATE))
     last = read_json(pulse_path)

@@ -19,7 +19,7 @@ MOST_OF_A_PERIOD = 0.8  # the rest is for screening and the links
 
 
 def main(release: Release) -> dict[str, Any]:
-    order, bundle = release.order, Bundle.load(release.folder / BUNDLE)
+    order, bundle = release.spec, Bundle.load(release.folder / BUNDLE)
     logging.getLogger().addHandler(said := BufferingHandler(capacity=1000))
     runner = load_verified_runner(bundle, order.precision, order.engine)
     supervisor = Supervisor(runner, rig_secrets.load(release.folder / PRIVATE))

@@ -59,11 +59,11 @@ class Release:
         return self.folder / "env/bin/python"
 
     @cached_property
-    def order(self) -> ReleaseSpec:
+    def spec(self) -> ReleaseSpec:
         return ReleaseSpec.from_json(read_json(self.folder / ORDER))
 
     @cached_property
-    def about(self) -> dict[str, Any]:
+    def info(self) -> dict[str, Any]:
         """What the board found as it staged the release. Empty until that is done."""
         return read_json(self.folder / ORDER) and read_json(self.folder / "release.json")
 
@@ -116,9 +116,9 @@ class Store:
     def lineage(self) -> list[Release]:
         """The current release, the one that it replaced, and so on."""
         found, release = [], self.current()
-        while release and release.about:
+        while release and release.info:
             found.append(release)
-            release = self.release(release.about["previous"]) if release.about["previous"] else None
+            release = self.release(release.info["previous"]) if release.info["previous"] else None
         return found
 
     def earlier(self, name: str | None) -> Release:
@@ -151,7 +151,7 @@ class Store:
 
     def prune(self, spare: str | None = None) -> None:
         """The newest release stays, to say what became of it. So do the newest environment and `spare`'s."""
-        staged = [release for release in self.releases() if release.about and not release.order.guest]
+        staged = [release for release in self.releases() if release.info and not release.spec.guest]
         kept = {*self.lineage()[:KEPT], *staged[-1:], self.current()}
         for release in set(self.releases()) - kept:
             _remove(release.folder, "release.json")
