@@ -4,8 +4,9 @@ import re
 from typing import NamedTuple
 
 from shred_bridge.codecs.text.json_object import MAX_LABEL, is_document, read_document
-from shred_bridge.codecs.text.value import COMPLAINTS, MISSING, NUMBER, WORDS, Cell, read_cell
+from shred_bridge.codecs.text.value import MISSING, NUMBER, WORDS, Cell, read_cell
 from shred_bridge.drop_counter import Unreadable
+from shred_common.missing import ERROR_WORDS
 from shred_common.units import UNIT
 
 Labelled = dict[str, Cell]
@@ -79,7 +80,7 @@ def split_row(text: str) -> Row:
     words = _QUANTITIES.findall(" ".join(text.split())) if separator == " " else text.split(separator)
     # Between semicolons, a comma can only be a decimal mark.
     cells = [read_cell(word.replace(",", ".") if separator == ";" else word) for word in words]
-    if len(words) > 1 and words[0].strip().lower() in COMPLAINTS:  # "ERR,3" is no reading of 3
+    if len(words) > 1 and words[0].strip().lower() in ERROR_WORDS:  # "ERR,3" is no reading of 3
         cells[0] = None
     return Row(words, cells, separator)
 

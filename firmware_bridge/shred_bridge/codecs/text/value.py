@@ -4,6 +4,7 @@ import math
 import re
 from typing import NamedTuple
 
+from shred_common.missing import MAX_OVERLOAD, MIN_OVERLOAD, MISSING_WORDS
 from shred_common.units import UNIT
 
 
@@ -14,9 +15,6 @@ class Cell(NamedTuple):
 
 MISSING = Cell(math.nan)
 WORDS = Cell(math.nan, "words")  # a label's value that is not even a mark for none
-MISSING_WORDS = {"nan", "inf", "infinity", "ovf", "null", "none", "nil", "na", "n/a"}
-COMPLAINTS = {"err", "error", "fail", "ol", "overload", "unknown", "unavailable"}
-SCPI_MARKS = (9.9e37, 9.91e37)  # how bench instruments print an overload, and not-a-number
 
 # Narrower than float(), which also takes 1_000 and the digits of other scripts.
 NUMBER = r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
@@ -31,9 +29,9 @@ def read_cell(text: str) -> Cell | None:
         text = text[1:-1].strip()
     if match := _QUANTITY.fullmatch(text):
         value = float(match[1])
-        return MISSING if abs(value) in SCPI_MARKS else Cell(value, match[2] or "")
+        return MISSING if MIN_OVERLOAD <= abs(value) <= MAX_OVERLOAD else Cell(value, match[2] or "")
     word = text.partition(" ")[0].strip("+-").lower()
-    if word in MISSING_WORDS or word in COMPLAINTS or not text.strip("-"):
+    if word in MISSING_WORDS or not text.strip("-"):
         unit = text.partition(" ")[2]
         return MISSING if not unit or re.fullmatch(UNIT, unit) else None
     return None
