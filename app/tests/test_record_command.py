@@ -8,7 +8,7 @@ import time
 import numpy as np
 import pytest
 
-from shred_data.dataset import read_episodes
+from testkit.factories.logs import read_channels
 from testkit.factories.rigs import write_rig
 from testkit.infrastructure.devices import TIMEOUT_S, Peer, SerialDevice, repeating
 from testkit.infrastructure.mosquitto import Mosquitto
@@ -46,7 +46,7 @@ def test_each_row_holds_a_reading_and_the_command_that_answered_it(tmp_path):
         assert device.read() == b""
         assert {peer.messages.get().topic for _ in range(peer.messages.qsize())} == {"motor"}
 
-    episode = read_episodes([out], ["=a,1"], ["u"])[0]
+    episode = read_channels([out], ["=a,1"], ["u"])[0]
     _, readings, commands = np.genfromtxt(out, delimiter=",", skip_header=1).T
     assert out.read_text().startswith('time,"\'=a,1",u\n')
     assert episode.period_s == pytest.approx(PERIOD_S)

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 import shred_edge
-from shred_data.dataset import read_episodes
+from shred_data.dataset import read_demonstrations
 from shred_edge.closed_loop.evaluator import Case, PolicyUnderTest, ScoredEpisode, parse_faults, summarise
 from shred_edge.report.bundle_tables import table
 from shred_export.bundle import build_bundle
@@ -59,7 +59,9 @@ class Unseen:
         self.cases = [
             Case(spec, EpisodeSeed("demonstrate", UNSEEN_SEED, index)) for index in range(SCENARIOS)
         ]
-        for case, episode in zip(self.cases, read_episodes(sorted(folder.glob("*[0-9].npz"))), strict=True):
+        for case, episode in zip(
+            self.cases, read_demonstrations(sorted(folder.glob("*[0-9].npz"))), strict=True
+        ):
             commands = iter(episode.controls["control"].load())
             expert = case.score(lambda *_, commands=commands: next(commands))
             self._baselines.append((expert, case.score(idle(spec.build()))))
@@ -132,7 +134,7 @@ def main() -> None:
     print("Their angles:", np.sort(np.ravel([case.scenario() for case in unseen.cases])).round(2))
 
     paths = sorted((work / "data").glob("*.npz"))
-    clean = [path for path in paths if not read_episodes([path])[0].origin["disturbed"]]
+    clean = [path for path in paths if not read_demonstrations([path])[0].origin["disturbed"]]
     columns = {}
     for name in args.episodes:
         bundle = bundle_from(paths if name == "all" else clean, work / f"{name}-{args.seed}", args.seed)

@@ -21,7 +21,7 @@ import torch
 
 import shred_edge
 from shred_common.metrics import ErrorNorms
-from shred_data.dataset import read_episodes
+from shred_data.dataset import read_demonstrations
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
 from shred_edge.closed_loop.evaluator import ClosedLoopEvaluator, PolicyUnderTest, summarise
 from shred_edge.report.bundle_tables import table
@@ -83,7 +83,7 @@ class Table:
                 shred_edge.train(data, folder, **chosen)
             else:  # with one round, the plant has nothing to choose between
                 episodes, journal = (
-                    read_episodes(data[:100] if name == "paper" else data),
+                    read_demonstrations(data[:100] if name == "paper" else data),
                     CheckpointStore(folder, ""),
                 )
                 run = train_run(episodes, Settings().changed(name, chosen), journal, simulator=None)
@@ -104,7 +104,7 @@ class Table:
             ErrorNorms(),
             ErrorNorms(),
         )
-        for episode in read_episodes([unseen]):
+        for episode in read_demonstrations([unseen]):
             controller.reset()
             command.add(episode.controls["control"].load()[:1], controller.step(episode.readings[0]))
             forecast.add(episode.readings[1:2], controller.forecast)

@@ -12,7 +12,7 @@ from typing import Any
 
 import shred_edge
 from benchmarks.accuracy.cylinder import Stalling, timed
-from shred_data.dataset import read_episodes
+from shred_data.dataset import read_demonstrations
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
 from shred_edge.closed_loop.evaluator import ClosedLoopEvaluator, PolicyUnderTest, parse_faults, summarise
 from shred_edge.report.bundle_tables import table
@@ -31,7 +31,7 @@ FAULTS = {
 def column(variant: str, work: Path, seed: int, bench: ClosedLoopEvaluator) -> dict[str, str]:
     folder, paths = work / f"{variant}-{seed}", sorted((work / "data").glob("*.npz"))
     if variant == "no-recovery":
-        paths = [path for path in paths if not read_episodes([path])[0].origin["disturbed"]]
+        paths = [path for path in paths if not read_demonstrations([path])[0].origin["disturbed"]]
     settings: dict[str, Any] = {"jitter": {}} if variant == "no-jitter" else {}
     if not (folder / "run").exists():
         with timed(f"Training {folder.name}"):

@@ -18,7 +18,7 @@ def measure(paths: list[Path]) -> tuple[float, float]:
     """Seconds, and megabytes."""
     import torch
 
-    from shred_data.dataset import read_episodes
+    from shred_data.dataset import read_demonstrations
     from shred_train.fit.checkpoints import CheckpointStore
     from shred_train.pipeline import train_run
     from shred_train.settings import Settings
@@ -26,7 +26,9 @@ def measure(paths: list[Path]) -> tuple[float, float]:
     torch.set_num_threads(1)
     start = time.process_time()
     with tempfile.TemporaryDirectory() as folder:
-        train_run(read_episodes(paths), Settings(), CheckpointStore(Path(folder, "run"), ""), simulator=None)
+        train_run(
+            read_demonstrations(paths), Settings(), CheckpointStore(Path(folder, "run"), ""), simulator=None
+        )
     return time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from shred_common.errors import InputError
 from shred_data.episode import Episode
-from shred_data.load import SUFFIXES, read_file
-from shred_data.selection import DataSelection
+from shred_data.load import FORMATS, format_names, read_file
+from shred_data.selection import DEFAULT_SELECTION, DataSelection
 from shred_data.tables.resample import SAME_PERIOD
 
 PLAIN_TEXT = (".txt", ".dat", ".log", ".lvm")
@@ -24,7 +24,7 @@ class Split:
     test: list[Episode]  # plays no part; empty where there are under ten episodes
 
 
-def read_demonstrations(paths: Sequence[Path], selection: DataSelection) -> list[Episode]:
+def read_demonstrations(paths: Sequence[Path], selection: DataSelection = DEFAULT_SELECTION) -> list[Episode]:
     """Every episode in these files and folders, with the channels that these selection name."""
     names = [*selection.sensors, *selection.controls]
     if twice := [name for name in names if names.count(name) > 1]:
@@ -36,12 +36,6 @@ def read_demonstrations(paths: Sequence[Path], selection: DataSelection) -> list
             selection = replace(selection, sensors=episodes[0].sensors)
     _check_alike(episodes)
     return episodes
-
-
-def read_episodes(
-    paths: Sequence[Path], sensors: Sequence[str] = (), controls: Sequence[str] = ()
-) -> list[Episode]:
-    return read_demonstrations(paths, DataSelection(sensors=tuple(sensors), controls=tuple(controls)))
 
 
 def common_period(episodes: Sequence[Episode], given: float | None = None) -> float:
@@ -102,9 +96,7 @@ def _files(paths: Sequence[Path]) -> Iterator[Path]:
             raise InputError(f"{path}: there is no such file or folder. Check the path.")
         files = _data_in(path) if path.is_dir() else [path]
         if not files:
-            raise InputError(
-                f"{path}: holds no CSV, xlsx, MATLAB, Parquet or NPZ files. Name the folder that does."
-            )
+            raise InputError(f"{path}: holds no {format_names()} files. Name the folder that does.")
         for file in files:
             if file.resolve() not in seen:  # twice, it could fall on both sides of the split
                 seen.add(file.resolve())
@@ -117,7 +109,7 @@ def _data_in(folder: Path) -> list[Path]:
         files = sorted(path for path in folder.iterdir() if not path.name.startswith((".", "~$")))
     except OSError as error:
         raise InputError(f"{folder}: cannot be read ({error.strerror}). Check the path.") from error
-    usual, other = ([f for f in files if f.suffix.lower() in kinds] for kinds in (SUFFIXES, PLAIN_TEXT))
+    usual, other = ([f for f in files if f.suffix.lower() in kinds] for kinds in (FORMATS, PLAIN_TEXT))
     return usual or other
 
 

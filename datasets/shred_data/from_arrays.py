@@ -6,32 +6,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from shred_common.errors import InputError, suggest
 from shred_data.episode import Episode, Field, Snapshots
-from shred_data.formats.errors import reading
+from shred_data.formats.errors import translate_read_errors
+from shred_data.named_arrays import FORMAT, METADATA_NAMES, NUMERIC, POINTS_SUFFIX, Array, sensor_names
 from shred_data.selection import DataSelection
 from shred_data.sensor_probes import field_of, place_sensors
-
-FORMAT = 1
-POINTS = "_points"
-NOT_FIELDS = ("sensor_names", "period", "about")
-NUMERIC = "fiub"
-
-
-class Array(Protocol):
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-
-    @property
-    def dtype(self) -> np.dtype[Any]: ...
-
-    def read(self, episode: int | None = None) -> NDArray[Any]:
-        """All of it, or one index of its first axis."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +47,10 @@ class Layout:
             )
 
     def field(self, name: str, episode: int | None) -> Field:
-        size, points = math.prod(self.arrays[name].shape[self.axis + 1 :]), self.arrays.get(name + POINTS)
+        size, points = (
+            math.prod(self.arrays[name].shape[self.axis + 1 :]),
+            self.arrays.get(name + POINTS_SUFFIX),
+        )
         return Field(size, partial(self._finite, name, episode), points.read if points else None)
 
     def read(self, name: str, episode: int | None) -> Snapshots:
@@ -97,16 +84,6 @@ def array_episodes(path: Path, arrays: Mapping[str, Array], selection: DataSelec
         label = str(path) if index is None else f"{path}, episode {index}"
         episodes.append(Episode(path, label, tuple(places), readings, sent, estimates, period_s, origin))
     return episodes
-
-
-def sensor_names(path: Path, arrays: Mapping[str, Array]) -> list[str]:
-    count = arrays["sensors"].shape[-1] if "sensors" in arrays else 0
-    if "sensor_names" not in arrays or not count:
-        return [f"s{index}" for index in range(count)]
-    names: list[str] = arrays["sensor_names"].read().astype(str).ravel().tolist()
-    if not len(names) == len(set(names)) == count:
-        raise InputError(f'{path}: "sensor_names" does not name {count} sensors. Give each its own name.')
-    return names
 
 
 def _layout(
@@ -153,7 +130,9 @@ def _check_block(path: Path, name: str, array: Array) -> None:
 
 
 def _field_names(layout: Layout, selection: DataSelection, needed: list[str]) -> list[str]:
-    names = [name for name in layout.arrays if name not in NOT_FIELDS and not name.endswith(POINTS)]
+    names = [
+        name for name in layout.arrays if name not in METADATA_NAMES and not name.endswith(POINTS_SUFFIX)
+    ]
     for name in names:
         array = layout.arrays[name]
         meant = layout.axis and len(array.shape) == 3 and array.dtype.kind in NUMERIC and 0 not in array.shape
@@ -177,7 +156,7 @@ def _period(path: Path, stored: Array | None) -> float | None:
 def _origin(path: Path, stored: Array | None) -> dict[str, Any]:
     if stored is None:
         return {}
-    with reading(path, "demonstrations", 'Leave out "about", which is for `generate` to write'):
+    with translate_read_errors(path, "demonstrations", 'Leave out "about", which is for `generate` to write'):
         about = dict(json.loads(stored.read().item()))
         newer = about.pop("format") > FORMAT
     if newer:

@@ -1,61 +1,120 @@
-"""Which reader a file needs. It is a table of named columns, or a set of named arrays."""
+"""Choose the reader for a file by its suffix, and read the file as episodes or as one table.
 
-from collections.abc import Sequence
+To add a log format, write a module in `formats/` with one function, and add a line to `FORMATS`:
+
+    def open_tdms(path: Path, wanted: Sequence[str]) -> list[LogTable] | dict[str, Array]: ...
+
+`wanted` holds the names of the sensors and controls that the user asked for, and may be empty. It is only a
+hint, for finding a header row or a sheet. A reader must:
+
+- Return one `LogTable` for each log in the file, and at least one. Build it on a `TypedSource` if the file
+  stores numbers, or on a `TextSource` if it stores cells of text. For a format of named n-dimensional
+  arrays, return those by name instead (see `named_arrays.Array`).
+- Return values as they are stored. Matching names, missing-value markers, units of time, resampling and
+  cutting into episodes are done afterwards, in the same way for every format.
+- Read only names and shapes at first, where the format allows, and values when they are asked for.
+- Raise `InputError`, naming the file and the fix, if the file is damaged or too large. See
+  `formats.errors.translate_read_errors` and `tables.table.check_size`.
+
+A reader may import its library at the top of its module, which is imported only for a file that needs it.
+A board therefore reads CSV without SciPy, h5py, openpyxl or pyarrow.
+"""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from importlib import import_module
 from pathlib import Path
+from typing import NamedTuple
 
 from shred_common.errors import InputError
 from shred_data.episode import Episode
-from shred_data.formats.npz import open_npz
-from shred_data.from_arrays import Array, array_episodes
+from shred_data.from_arrays import array_episodes
 from shred_data.from_table import table_episodes
-from shred_data.selection import DataSelection
-from shred_data.tables.table import BINARY_SUFFIXES, LogTable
-from shred_data.tables.typed_source import as_table, holds_columns
+from shred_data.named_arrays import Array
+from shred_data.selection import DEFAULT_SELECTION, DataSelection
+from shred_data.tables.column_names import normalise_name
+from shred_data.tables.table import LogTable
+from shred_data.tables.typed_source import as_table
 
-SUFFIXES = (".csv", ".tsv", *BINARY_SUFFIXES)
+Contents = list[LogTable] | dict[str, Array]
+Reader = Callable[[Path, Sequence[str]], Contents]
 
 
-def read_file(path: Path, selection: DataSelection) -> list[Episode]:
-    wanted = [*selection.sensors, *selection.controls]
-    if (arrays := _arrays(path)) is None:
-        tables = _tables(path, wanted)
-    elif holds_columns(arrays, selection):
-        tables = [as_table(path, arrays)]
-    else:
-        return array_episodes(path, arrays, selection)
+class Format(NamedTuple):
+    """A kind of file that can be read."""
+
+    name: str  # as messages and --help give it
+    reader: str  # "module:function"
+
+
+CSV = Format("CSV", "shred_data.formats.csv:open_csv")
+
+# By suffix, in lower case. A file with any other suffix is read as CSV.
+FORMATS = {
+    ".csv": CSV,
+    ".tsv": CSV,
+    ".xlsx": Format("xlsx", "shred_data.formats.xlsx:open_xlsx"),
+    ".xlsm": Format("xlsx", "shred_data.formats.xlsx:open_xlsx"),
+    ".mat": Format("MATLAB", "shred_data.formats.matlab:open_matlab"),
+    ".parquet": Format("Parquet", "shred_data.formats.parquet:open_parquet"),
+    ".pq": Format("Parquet", "shred_data.formats.parquet:open_parquet"),
+    ".npz": Format("NPZ", "shred_data.formats.npz:open_npz"),
+}
+
+
+def format_names() -> str:
+    """The formats as a phrase for messages, such as "CSV, xlsx or NPZ"."""
+    *others, last = dict.fromkeys(each.name for each in FORMATS.values())
+    return f"{', '.join(others)} or {last}"
+
+
+def read_file(path: Path, selection: DataSelection = DEFAULT_SELECTION) -> list[Episode]:
+    """Read the episodes in one file of any format.
+
+    Raises:
+        InputError: The file cannot be read, lacks a selected channel, or is ambiguous.
+    """
+    contents = _open(path, [*selection.sensors, *selection.controls])
+    if isinstance(contents, dict) and not _holds_columns(contents, selection):
+        return array_episodes(path, contents, selection)
+    tables = _as_tables(path, contents)
     return [episode for table in tables for episode in table_episodes(path, table, selection)]
 
 
-def open_table(path: Path, wanted: Sequence[str]) -> LogTable:
-    """The one log in a file of any kind."""
-    arrays = _arrays(path)
-    first, *others = _tables(path, wanted) if arrays is None else [as_table(path, arrays)]
+def open_table(path: Path, wanted: Sequence[str] = ()) -> LogTable:
+    """Open a file of any format that holds one log. Its values are not yet read.
+
+    Args:
+        path: The file.
+        wanted: Column names to expect, which help to find the header row, the code page and the sheet.
+
+    Raises:
+        InputError: The file cannot be read, or holds more than one log.
+    """
+    first, *others = _as_tables(path, _open(path, wanted))
     if others:
         raise InputError(f"{others[0].label}: is a second log in one file. Save each sheet by itself.")
     return first
 
 
-def _arrays(path: Path) -> dict[str, Array] | None:
-    if path.suffix.lower() == ".mat":
-        from shred_data.formats.matlab import open_matlab
-
-        return open_matlab(path)
-    return open_npz(path) if path.suffix.lower() == ".npz" else None
-
-
-def _tables(path: Path, wanted: Sequence[str]) -> list[LogTable]:
-    """Each library is imported only for a file that needs it."""
+def _open(path: Path, wanted: Sequence[str]) -> Contents:
     suffix = path.suffix.lower()
     if suffix == ".mcap":
         raise InputError(
             f"{path}: is MCAP. Give the CSV from: shred-edge replay BUNDLE RECORD --out FILE.csv"
         )
-    if suffix in (".xlsx", ".xlsm"):
-        from shred_data.formats.xlsx import open_workbook
+    module, _, function = FORMATS.get(suffix, CSV).reader.partition(":")
+    reader: Reader = getattr(import_module(module), function)
+    return reader(path, wanted)
 
-        return open_workbook(path, wanted)
-    if suffix in (".parquet", ".pq"):
-        from shred_data.formats.parquet import open_parquet
 
-        return [open_parquet(path)]
-    return [LogTable.open(path, wanted)]
+def _as_tables(path: Path, contents: Contents) -> list[LogTable]:
+    return [as_table(path, contents)] if isinstance(contents, dict) else contents
+
+
+def _holds_columns(arrays: Mapping[str, Array], selection: DataSelection) -> bool:
+    """Whether the selected channels are vectors or columns of a matrix, which make the file a table."""
+    vectors = {normalise_name(name) for name, array in arrays.items() if len(array.shape) == 1}
+    named = set(map(normalise_name, (*selection.sensors, *selection.controls)))
+    indexed = any(re.search(r"\[\d+\]$", name) for name in selection.controls)
+    return "sensors" not in arrays and (indexed or bool(vectors & named))

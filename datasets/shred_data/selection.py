@@ -14,3 +14,6 @@ class DataSelection:
     time: str | None = None  # the time column's name, or "none"
     skip: dict[str, int] = field(default_factory=dict)  # steps to leave out at the start of an array
     seed: int = 0  # for sensors that are placed at random
+
+
+DEFAULT_SELECTION = DataSelection()  # enough for the files that `generate` writes

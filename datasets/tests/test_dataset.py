@@ -2,16 +2,16 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from shred_data.dataset import common_period, read_episodes, split
+from shred_data.dataset import common_period, split
 from shred_edge import InputError
-from testkit.factories.logs import episode, write_csv, write_logs
+from testkit.factories.logs import episode, read_channels, write_csv, write_logs
 
 RNG = np.random.default_rng(0)
 SENSORS, CONTROL, STATE = (RNG.normal(size=(4, 10, size)) for size in (2, 3, 20))
 
 
 def csv_episodes(*paths):
-    return read_episodes(paths, ["a", "b"], ["u"])
+    return read_channels(paths, ["a", "b"], ["u"])
 
 
 @pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
@@ -22,7 +22,7 @@ def test_one_file_may_hold_many_episodes_and_further_fields(tmp_path, save, orde
         tmp_path / "all.npz", sensors=SENSORS, control=CONTROL, state=state, mesh=np.ones((20, 2)), period=0.1
     )
 
-    episodes = read_episodes([tmp_path])
+    episodes = read_channels([tmp_path])
 
     assert (len(episodes), common_period(episodes), list(episodes[2].estimates)) == (4, 0.1, ["state"])
     assert_array_equal(episodes[2].readings, SENSORS[2])
@@ -45,7 +45,7 @@ def test_a_malformed_npz_is_refused_with_the_cause(tmp_path, arrays, message):
     np.savez(tmp_path / "bad.npz", **arrays)
 
     with pytest.raises(InputError, match=f"bad.npz: .*{message}"):
-        read_episodes([tmp_path])
+        read_channels([tmp_path])
 
 
 def test_files_that_disagree_are_both_named(tmp_path):
@@ -53,7 +53,7 @@ def test_files_that_disagree_are_both_named(tmp_path):
     np.savez(tmp_path / "2.npz", sensors=SENSORS, control=CONTROL[..., :2])
 
     with pytest.raises(InputError, match=r"2\.npz.*1\.npz.*control of 2.*control of 3"):
-        read_episodes([tmp_path])
+        read_channels([tmp_path])
 
 
 @pytest.mark.parametrize(
@@ -68,7 +68,7 @@ def test_the_period_comes_from_the_time_column(tmp_path, name, unit):
 def test_a_sensor_named_like_time_is_not_taken_for_it(tmp_path):
     path = write_csv(tmp_path / "log.csv", episode(0)[:, 1:], "T,b,u")
 
-    assert read_episodes([path], ["T", "b"], ["u"])[0].period_s is None
+    assert read_channels([path], ["T", "b"], ["u"])[0].period_s is None
 
 
 def test_episodes_at_different_rates_are_refused(tmp_path):
@@ -122,9 +122,9 @@ RECORD = [
 
 def test_a_record_teaches_what_the_policy_was_given_and_none_of_its_safe_values(tmp_path):
     (tmp_path / "record.csv").write_text("\n".join(RECORD))
-    (taught,) = read_episodes([tmp_path], ["a"], ["u"])
+    (taught,) = read_channels([tmp_path], ["a"], ["u"])
     assert_array_equal(np.hstack([taught.readings, taught.controls["u"].load()]), [[1, 5], [2, 6]])
 
     (tmp_path / "record.csv").write_text("\n".join([*RECORD, "4,0.4,live,3,3,7"]))
     with pytest.raises(InputError, match="from line 5 it holds safe values"):
-        read_episodes([tmp_path], ["a"], ["u"])
+        read_channels([tmp_path], ["a"], ["u"])

@@ -11,11 +11,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import savemat
 
-from shred_data.dataset import read_demonstrations, read_episodes
+from shred_data.dataset import read_demonstrations
 from shred_data.load import open_table
 from shred_data.selection import DataSelection
 from shred_edge import InputError
-from testkit.factories.logs import episode, write_csv
+from testkit.factories.logs import episode, read_channels, write_csv
 from testkit.reference_models.shred_c import SENSORS, flows, readings_of
 
 ROWS = episode(0)
@@ -68,7 +68,7 @@ WRITERS = {
 def test_every_kind_of_file_gives_the_clean_episode(tmp_path, name):
     WRITERS[name](tmp_path / name)
 
-    (read,), table = read_episodes([tmp_path], ["a", "b"], ["u"]), open_table(tmp_path / name, ["b"])
+    (read,), table = read_channels([tmp_path], ["a", "b"], ["u"]), open_table(tmp_path / name, ["b"])
 
     assert_allclose(np.hstack([read.readings, read.controls["u"].load()]), ROWS[:, 1:], rtol=1e-14)
     assert read.period_s == 0.02
@@ -82,7 +82,7 @@ def test_a_file_that_is_cut_short_is_refused(tmp_path, name, kept):
     path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
 
     with pytest.raises(InputError, match=f"{name}: cannot be read as"):
-        read_episodes([path], ["a", "b"], ["u"])
+        read_channels([path], ["a", "b"], ["u"])
 
 
 def test_each_sheet_of_a_workbook_is_an_episode_and_a_bad_cell_is_named(tmp_path):
@@ -92,10 +92,10 @@ def test_each_sheet_of_a_workbook_is_an_episode_and_a_bad_cell_is_named(tmp_path
             second.to_excel(workbook, sheet_name="two")
 
     write(FRAME[:50])
-    assert [len(each.readings) for each in read_episodes([tmp_path], ["a"], ["u"])] == [120, 50]
+    assert [len(each.readings) for each in read_channels([tmp_path], ["a"], ["u"])] == [120, 50]
     write(FRAME.astype(object).replace({ROWS[3, 3]: "off"}))
     with pytest.raises(InputError, match='sheet "two": row 5, column "u": "off" is not a number'):
-        read_episodes([tmp_path], ["a"], ["u"])
+        read_channels([tmp_path], ["a"], ["u"])
 
 
 def test_the_columns_of_a_bare_matrix_go_by_index(tmp_path):
@@ -113,7 +113,7 @@ def test_logs_in_different_units_are_refused(tmp_path):
     write_csv(tmp_path / "2.csv", ROWS, "t,a [mV],b,u")
 
     with pytest.raises(InputError, match=r'2\.csv: has "a" in mV, and .*1\.csv has it in V'):
-        read_episodes([tmp_path], ["a"], ["u"])
+        read_channels([tmp_path], ["a"], ["u"])
 
 
 @pytest.mark.parametrize("name", ["all.npz", "all.mat", "all73.mat"])
@@ -122,7 +122,7 @@ def test_the_authors_sensors_are_places_in_their_fields(tmp_path, name):
         tmp_path / name, FLOWS
     )
 
-    last = read_episodes([tmp_path], SENSORS)[2]
+    last = read_channels([tmp_path], SENSORS)[2]
 
     assert last.sensors == ("pressure[3]", "pressure[7]", "reference[10]")
     assert_array_equal(last.readings, readings_of(FLOWS)[2])
@@ -133,7 +133,7 @@ def test_the_authors_sensors_are_places_in_their_fields(tmp_path, name):
 def test_a_spin_up_before_the_control_begins_is_skipped(tmp_path):
     np.savez(tmp_path / "all.npz", velocity=FLOWS["velocity"], control=FLOWS["control"][:, 5:])
     with pytest.raises(InputError, match="--skip"):
-        read_episodes([tmp_path], ["velocity[4]"])
+        read_channels([tmp_path], ["velocity[4]"])
 
     first = read_demonstrations([tmp_path], DataSelection(sensors=("velocity[4]",), skip={"velocity": 5}))[0]
 
@@ -171,4 +171,4 @@ def test_a_sensor_that_cannot_be_placed_is_refused(tmp_path, sensors, message):
     np.savez(tmp_path / "all.npz", **FLOWS)
 
     with pytest.raises(InputError, match=message):
-        read_episodes([tmp_path], sensors)
+        read_channels([tmp_path], sensors)

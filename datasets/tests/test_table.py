@@ -4,14 +4,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from shred_data.tables.table import LogTable
+from shred_data.load import open_table
 from shred_edge import InputError
 
 
 def read(tmp_path, content, *names):
     path = tmp_path / "log.csv"
     path.write_bytes(content.encode() if isinstance(content, str) else content)
-    table = LogTable.open(path, names or "ab")
+    table = open_table(path, names or "ab")
     return table.read([table.column(name) for name in names or "ab"])[0]
 
 
@@ -105,13 +105,13 @@ def test_a_column_in_another_unit_than_was_asked_for_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("limit", "message"),
     [
-        ("csv_text.MAX_BYTES", "a log may have"),
-        ("csv_text.MAX_LINE_CHARACTERS", "has a line of over"),
-        ("grid.MAX_NUMBERS", "holds over 5 numbers"),
+        ("formats.csv.MAX_BYTES", "a log may have"),
+        ("formats.csv.MAX_LINE_CHARACTERS", "has a line of over"),
+        ("tables.table.MAX_NUMBERS", "holds over 5 numbers"),
     ],
 )
 def test_a_log_past_a_limit_is_refused_before_its_end_is_read(tmp_path, monkeypatch, limit, message):
-    monkeypatch.setattr(f"shred_data.tables.{limit}", 5)
+    monkeypatch.setattr(f"shred_data.{limit}", 5)
 
     with pytest.raises(InputError, match=message):
         read(tmp_path, "a,b\n" + "1.5,2.5\n" * 500 + "1,bad\n")

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from shred_data.dataset import read_episodes, split
+from shred_data.dataset import read_demonstrations, split
 from shred_edge import ShredError, generate
 from testkit.factories import toy_plants
 from testkit.infrastructure.devices import until
@@ -21,7 +21,7 @@ TOYS = toy_plants.__file__
 def contents(folder):
     return {
         episode.path.name: (episode.readings.tolist(), episode.controls["control"].load().tolist())
-        for episode in read_episodes([folder])
+        for episode in read_demonstrations([folder])
     }
 
 
@@ -48,7 +48,9 @@ def test_a_planner_solves_once_in_a_clean_episode_and_once_more_for_each_kick(pl
 
 def test_a_guess_is_the_plan_of_the_nearest_scenario(planned):
     folder, solves = planned
-    starts = np.array([e.readings[0, 0] for e in read_episodes([folder]) if "mirrored" not in e.path.name])
+    starts = np.array(
+        [e.readings[0, 0] for e in read_demonstrations([folder]) if "mirrored" not in e.path.name]
+    )
 
     for index, among in (4, 4), (15, 4), (16, 16), (19, 16):
         nearest = starts[abs(starts[:among] - starts[index]).argmin()]
@@ -56,7 +58,7 @@ def test_a_guess_is_the_plan_of_the_nearest_scenario(planned):
 
 
 def test_every_label_of_a_kicked_episode_is_the_best_command_for_the_state_reached(planned):
-    for episode in read_episodes([planned[0]]):
+    for episode in read_demonstrations([planned[0]]):
         x, u = episode.readings, episode.controls["control"].load()
 
         assert_allclose(u, -x / 2, atol=2e-4)
@@ -64,7 +66,7 @@ def test_every_label_of_a_kicked_episode_is_the_best_command_for_the_state_reach
 
 
 def test_a_mirror_image_stays_on_its_episodes_side_of_the_split(planned):
-    episodes = read_episodes([planned[0]])
+    episodes = read_demonstrations([planned[0]])
     assert len(episodes) == 2 * 26
 
     for part in vars(split(episodes, seed=0)).values():

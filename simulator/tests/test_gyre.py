@@ -3,7 +3,7 @@ import pytest
 from numpy import cos, pi, sin
 from numpy.testing import assert_allclose, assert_array_equal
 
-from shred_data.formats.npz import read_npz
+from shred_data.load import read_file
 from shred_edge import generate
 from shred_sim import rollout
 from shred_sim.expert_policy import ExpertPolicy
@@ -68,7 +68,7 @@ def test_no_two_purposes_share_a_scenario_whatever_their_seeds():
 @pytest.fixture(scope="module")
 def episodes(tmp_path_factory):
     generate("gyre", folder := tmp_path_factory.mktemp("data"), clean=2, disturbed=2, seed=0)
-    return [read_npz(path)[0] for path in sorted(folder.glob("*.npz"))]
+    return [read_file(path)[0] for path in sorted(folder.glob("*.npz"))]
 
 
 def test_a_disturbed_episode_leaves_the_experts_path_but_keeps_the_experts_labels(episodes):
@@ -88,4 +88,4 @@ def test_a_disturbed_episode_leaves_the_experts_path_but_keeps_the_experts_label
 def test_the_same_seed_gives_the_same_episodes(episodes, tmp_path):
     generate("gyre", tmp_path, clean=2, disturbed=1, seed=0)
 
-    assert_array_equal(read_npz(tmp_path / "episode-00002.npz")[0].readings, episodes[2].readings)
+    assert_array_equal(read_file(tmp_path / "episode-00002.npz")[0].readings, episodes[2].readings)

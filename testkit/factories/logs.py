@@ -5,6 +5,8 @@ import functools
 import numpy as np
 
 import shred_edge
+from shred_data.dataset import read_demonstrations
+from shred_data.selection import DataSelection
 from testkit.scratch import lasting_folder
 
 PERIOD_S = 0.02
@@ -28,6 +30,11 @@ def write_logs(folder, episodes=10, header="t,a,b,u"):
     for seed in range(episodes):
         write_csv(folder / f"{seed:02}.csv", episode(seed), header)
     return folder
+
+
+def read_channels(paths, sensors=(), controls=()):
+    """The episodes in `paths`, with these sensors and controls and no other option."""
+    return read_demonstrations(paths, DataSelection(sensors=tuple(sensors), controls=tuple(controls)))
 
 
 @functools.cache

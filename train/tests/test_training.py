@@ -7,7 +7,7 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 import shred_edge
-from shred_data.dataset import read_episodes, split
+from shred_data.dataset import read_demonstrations, split
 from shred_edge import InputError
 from shred_train.fit import trainer
 from shred_train.fit.checkpoints import CheckpointStore
@@ -17,7 +17,7 @@ from shred_train.model.windows import Kind, Windows
 from shred_train.pipeline import train_run
 from shred_train.run_folder import Run
 from shred_train.settings import Settings, load_settings
-from testkit.factories.logs import SMALL, episode, trained, write_csv, write_logs
+from testkit.factories.logs import SMALL, episode, read_channels, trained, write_csv, write_logs
 from testkit.factories.models import random_model
 
 QUICK = {"sensors": ["a", "b"], "controls": ["u"], "epochs": 3, "rounds": 2, **SMALL}
@@ -83,7 +83,7 @@ def test_pod_and_scaling_never_see_the_held_out_episodes(tmp_path):
     for index in range(10):
         control = np.outer(np.linspace(1, 2, 8), np.eye(20)[index])
         np.savez(tmp_path / f"{index}.npz", sensors=np.full((8, 1), index**2), control=control, period=1)
-    seen = sorted(int(part.path.stem) for part in split(read_episodes([tmp_path]), seed=0).train)
+    seen = sorted(int(part.path.stem) for part in split(read_demonstrations([tmp_path]), seed=0).train)
 
     shred_edge.train(tmp_path, tmp_path / "run", epochs=1, rounds=1, **SMALL)
 
@@ -161,7 +161,7 @@ def test_the_cheapest_round_in_closed_loop_is_kept_and_training_stops_once_it_ga
     simulator = Scripted([1.5, 1.1, 1.3, 1.0, 1.0])
 
     run = train_run(
-        read_episodes([logs], ["a", "b"], ["u"]), settings, CheckpointStore(tmp_path / "run", ""), simulator
+        read_channels([logs], ["a", "b"], ["u"]), settings, CheckpointStore(tmp_path / "run", ""), simulator
     )
 
     assert [each["kept"] for each in run.summary["rounds"]] == [False, True, False]

@@ -12,7 +12,8 @@ import numpy as np
 
 from shred_common.arrays import Float64
 from shred_common.errors import InputError
-from shred_data.tables.table import LogTable, is_record
+from shred_data.load import open_table
+from shred_data.tables.table import is_record
 from shred_edge.monitor.store import RunStore
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.control.sensor_validation import Verdict
@@ -92,7 +93,7 @@ def _read_mcap(path: Path) -> Record:
 
 
 def _read_csv(path: Path) -> Record:
-    table = LogTable.open(path)
+    table = open_table(path)
     stems = [name[: -len(".used")] for name in table.names if name.lower().endswith(".used")]
     if not (sensors := [name for name in stems if table.has(name)]) or not is_record(table, sensors):
         raise InputError(

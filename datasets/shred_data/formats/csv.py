@@ -12,6 +12,7 @@ from shred_common.errors import InputError
 from shred_common.text_files import code_page, open_text
 from shred_data.tables.header import COMMENT, HEAD_ROWS, Row, find_header
 from shred_data.tables.numbers import is_number, is_text
+from shred_data.tables.table import LogTable
 from shred_data.tables.text_source import TextSource
 
 SPACES = " "
@@ -34,7 +35,7 @@ _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*$')
 _SPACED_CELL = re.compile(r'"([^"]*)"|(\w\S* [(\[][^\s\d]+[)\]]|\S+)')  # a unit stays with its name
 
 
-def open_csv(path: Path, wanted: Sequence[str]) -> TextSource:
+def open_csv(path: Path, wanted: Sequence[str]) -> list[LogTable]:
     _check_file(path)
     encoding = code_page(path, wanted)
     head = list(_head(path, encoding))
@@ -46,7 +47,10 @@ def open_csv(path: Path, wanted: Sequence[str]) -> TextSource:
 
     body = [Row(line, _cells(text, separator)) for line, text in head]
     remarks = [row for line, text in head for row in _uncommented(line, text)]
-    return TextSource(str(path), "line", find_header(body, remarks, wanted), body, rows, separator == ";")
+    header = find_header(body, remarks, wanted)
+    if not header.names:
+        raise InputError(f"{path}: is empty. It needs a row of column names, then a row for each step.")
+    return [LogTable(TextSource(str(path), "line", header, body, rows, expects_comma=separator == ";"))]
 
 
 def _check_file(path: Path) -> None:

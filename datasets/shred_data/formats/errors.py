@@ -13,7 +13,9 @@ USUAL = (OSError, EOFError, LookupError, TypeError, ValueError, struct.error, zi
 
 
 @contextmanager
-def reading(path: Path, kind: str, fix: str, errors: tuple[type[Exception], ...] = ()) -> Iterator[None]:
+def translate_read_errors(
+    path: Path, kind: str, fix: str, errors: tuple[type[Exception], ...] = ()
+) -> Iterator[None]:
     errors = (*USUAL, *errors)
     try:
         yield

@@ -1,7 +1,7 @@
 """MATLAB files: up to version 7 through SciPy, and version 7.3, which is HDF5, through h5py."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -14,15 +14,17 @@ from scipy.io import loadmat, whosmat
 from scipy.io.matlab import MatlabOpaque, MatReadError
 
 from shred_common.errors import InputError
-from shred_data.formats.errors import reading
-from shred_data.from_arrays import NUMERIC, Array
-from shred_data.tables.text_source import check_size
+from shred_data.formats.errors import translate_read_errors
+from shred_data.named_arrays import NUMERIC, Array
+from shred_data.tables.table import check_size
 
 OBJECTS = (
     "holds a MATLAB table, timetable or other object, which only MATLAB can read. Use writetable, or save "
     "table2struct(T, 'ToScalar', true), with times as seconds."
 )
-_reading = partial(reading, kind="a MATLAB file", fix="Save it again with `save`", errors=(MatReadError,))
+_read_errors = partial(
+    translate_read_errors, kind="a MATLAB file", fix="Save it again with `save`", errors=(MatReadError,)
+)
 
 
 @dataclass(frozen=True)
@@ -48,13 +50,13 @@ class InHdf5:
     def read(self, episode: int | None = None) -> NDArray[Any]:
         shape = self.shape if episode is None else self.shape[1:]
         check_size(str(self.path), math.prod(shape))
-        with _reading(self.path), h5py.File(self.path) as file:
+        with _read_errors(self.path), h5py.File(self.path) as file:
             return np.asarray(file[self.key][... if episode is None else (..., episode)].T.reshape(shape))
 
 
-def open_matlab(path: Path) -> dict[str, Array]:
+def open_matlab(path: Path, wanted: Sequence[str]) -> dict[str, Array]:
     """Each variable. A struct's fields go by their own names, or by STRUCT.FIELD where two would clash."""
-    with _reading(path):
+    with _read_errors(path):
         variables = dict(_from_hdf5(path) if h5py.is_hdf5(path) else _from_version_5(path))
     found = {name: array for name, array in variables.items() if array is not None}
     if len(found) < len(variables) and not any(math.prod(array.shape) > 1 for array in found.values()):

@@ -16,16 +16,15 @@ from numpy.typing import NDArray
 
 from shred_common.atomic import new_file
 from shred_common.errors import InputError
-from shred_data.episode import Episode, Snapshots
-from shred_data.formats.errors import reading
-from shred_data.from_arrays import FORMAT, POINTS, Array, array_episodes
-from shred_data.selection import DataSelection
+from shred_data.episode import Snapshots
+from shred_data.formats.errors import translate_read_errors
+from shred_data.named_arrays import FORMAT, POINTS_SUFFIX, Array
 
 HEADERS = {1: np.lib.format.read_array_header_1_0, 2: np.lib.format.read_array_header_2_0}
 MAX_BYTES = 256 << 30  # of one array
 MAX_EPISODE_BYTES = 8 << 30  # of one array
 
-_reading = partial(reading, kind="NPZ", fix="Save it with numpy.savez")
+_read_errors = partial(translate_read_errors, kind="NPZ", fix="Save it with numpy.savez")
 
 
 def write_episode(
@@ -40,7 +39,7 @@ def write_episode(
     """arrays: `sensors`, `control` and any fields to estimate, each (steps, values)."""
     contents: dict[str, Any] = {
         **{name: np.asarray(array, np.float32) for name, array in arrays.items()},
-        **{name + POINTS: np.asarray(array, np.float32) for name, array in points.items()},
+        **{name + POINTS_SUFFIX: np.asarray(array, np.float32) for name, array in points.items()},
         "sensors": arrays["sensors"],
         "sensor_names": np.array(sensors),
         "period": period_s,
@@ -50,12 +49,8 @@ def write_episode(
         np.savez(file, **contents)
 
 
-def read_npz(path: Path) -> list[Episode]:
-    return array_episodes(path, open_npz(path), DataSelection())
-
-
-def open_npz(path: Path) -> dict[str, Array]:
-    with _reading(path), zipfile.ZipFile(path) as archive:
+def open_npz(path: Path, wanted: Sequence[str] = ()) -> dict[str, Array]:
+    with _read_errors(path), zipfile.ZipFile(path) as archive:
         members = [name for name in archive.namelist() if name.endswith(".npy")]
         return {name[:-4]: Stored(path, archive, name) for name in members}
 
@@ -77,7 +72,7 @@ class Stored:
             raise InputError(
                 f'{self.path}: an episode of "{self.name}" is over {MAX_EPISODE_BYTES >> 30} GB. Split it.'
             )
-        with _reading(self.path):
+        with _read_errors(self.path):
             if episode is None:
                 with np.load(self.path) as archive:
                     return np.asarray(archive[self.name])

@@ -1,5 +1,6 @@
 """Parquet files, through pyarrow. Only the columns that are asked for are read."""
 
+from collections.abc import Sequence
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -9,24 +10,25 @@ import pyarrow
 from numpy.typing import NDArray
 from pyarrow import parquet, types
 
-from shred_data.formats.errors import reading
-from shred_data.tables.table import LogTable
-from shred_data.tables.text_source import check_size
+from shred_data.formats.errors import translate_read_errors
+from shred_data.tables.table import LogTable, check_size
 from shred_data.tables.typed_source import Column, TypedSource
 
-_reading = partial(reading, kind="Parquet", fix="Save it again", errors=(pyarrow.ArrowException,))
+_read_errors = partial(
+    translate_read_errors, kind="Parquet", fix="Save it again", errors=(pyarrow.ArrowException,)
+)
 
 
-def open_parquet(path: Path) -> LogTable:
-    with _reading(path):
+def open_parquet(path: Path, wanted: Sequence[str]) -> list[LogTable]:
+    with _read_errors(path):
         metadata = parquet.read_metadata(path)
         schema = metadata.schema.to_arrow_schema()
     check_size(str(path), metadata.num_rows)
-    loaders = (cache(partial(_load, path, field.name)) for field in schema)
-    fields = zip(schema, loaders, strict=True)
-    return TypedSource.table(
-        path, [Column(f.name, metadata.num_rows, load, _kind(f.type)) for f, load in fields]
-    )
+    columns = [
+        Column(field.name, metadata.num_rows, cache(partial(_load, path, field.name)), _kind(field.type))
+        for field in schema
+    ]
+    return [TypedSource.table(path, columns)]
 
 
 def _kind(kind: Any) -> str:
@@ -36,5 +38,5 @@ def _kind(kind: Any) -> str:
 
 
 def _load(path: Path, name: str) -> NDArray[Any]:
-    with _reading(path), parquet.ParquetFile(path) as file:
+    with _read_errors(path), parquet.ParquetFile(path) as file:
         return np.asarray(file.read([name]).column(0).to_numpy())

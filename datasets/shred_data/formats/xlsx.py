@@ -14,7 +14,7 @@ from openpyxl import load_workbook
 from openpyxl.utils.exceptions import InvalidFileException
 
 from shred_common.errors import InputError
-from shred_data.formats.errors import reading
+from shred_data.formats.errors import translate_read_errors
 from shred_data.tables.header import COMMENT, HEAD_ROWS, Row, find_header
 from shred_data.tables.table import LogTable
 from shred_data.tables.text_source import TextSource
@@ -24,7 +24,7 @@ MAX_UNPACKED_BYTES = 2 << 30
 log = logging.getLogger(__name__)
 
 
-def open_workbook(path: Path, wanted: Sequence[str]) -> list[LogTable]:
+def open_xlsx(path: Path, wanted: Sequence[str]) -> list[LogTable]:
     """The sheets that have any of the wanted columns, or else the first that has any column."""
     with _opened(path) as workbook:
         tables = [_table(path, sheet, wanted, len(workbook.worksheets) > 1) for sheet in workbook.worksheets]
@@ -74,7 +74,9 @@ def _text(value: object) -> str:
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
-    with reading(path, "an Excel workbook", "Save it again as xlsx", (InvalidFileException, SyntaxError)):
+    with translate_read_errors(
+        path, "an Excel workbook", "Save it again as xlsx", (InvalidFileException, SyntaxError)
+    ):
         with zipfile.ZipFile(path) as archive:
             size = sum(member.file_size for member in archive.infolist())
         if size > MAX_UNPACKED_BYTES:

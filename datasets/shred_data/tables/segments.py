@@ -10,8 +10,7 @@ import numpy as np
 from shred_common.arrays import Float64
 from shred_common.errors import InputError
 from shred_data.tables.resample import EVEN, SAME_PERIOD, Flags, Indices, sample, step_numbers, usual_step
-from shred_data.tables.table import LogTable
-from shred_data.tables.text_source import LineNumbers
+from shred_data.tables.table import LineNumbers, LogTable
 from shred_data.tables.time_column import NO_TIME_COLUMN, TimeColumn
 
 TAGS = [f"{word}{end}" for word in ("episode", "trial", "trajectory", "run") for end in ("", " id")]

@@ -4,17 +4,19 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
 
 from shred_common.arrays import Float64
 from shred_common.errors import InputError, suggest
-from shred_data.formats.csv import open_csv
 from shred_data.tables.column_names import normalise_name, unit_of
 from shred_data.tables.header import Header
-from shred_data.tables.text_source import LineNumbers
 
-BINARY_SUFFIXES = (".xlsx", ".xlsm", ".mat", ".parquet", ".pq", ".npz")  # these need the desktop extra
+MAX_NUMBERS = 250_000_000  # in the columns that are read, of one log
+
+LineNumbers = NDArray[np.int64]
 
 
 class Source(Protocol):
@@ -39,14 +41,6 @@ class LogTable:
     """Its heading has been read. Only the columns that are asked for become numbers."""
 
     source: Source
-
-    @classmethod
-    def open(cls, path: Path, wanted: Sequence[str] = ()) -> "LogTable":
-        """A text file. The names that are `wanted` show which row holds the names, and in which code page."""
-        table = cls(open_csv(path, wanted))
-        if not table.names:
-            raise InputError(f"{path}: is empty. It needs a row of column names, then a row for each step.")
-        return table
 
     @property
     def label(self) -> str:
@@ -114,6 +108,11 @@ class LogTable:
     @cached_property
     def _plain(self) -> dict[str, list[int]]:
         return _positions(list(map(normalise_name, self.names)))
+
+
+def check_size(label: str, numbers: float) -> None:
+    if numbers > MAX_NUMBERS:
+        raise InputError(f"{label}: holds over {MAX_NUMBERS:,} numbers, the most that a log may. Split it.")
 
 
 def _positions(names: Sequence[str]) -> dict[str, list[int]]:

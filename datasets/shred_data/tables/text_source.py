@@ -8,18 +8,16 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-from numpy.typing import NDArray
 
 from shred_common.arrays import Float64
 from shred_common.errors import InputError
 from shred_data.tables.header import Header, Row, is_value
 from shred_data.tables.numbers import decimal_marks, is_number, is_text, read_number
+from shred_data.tables.table import LineNumbers, check_size
 from shred_data.tables.timestamps import StampReader, is_stamp
 
-MAX_NUMBERS = 250_000_000  # in the columns that are read, of one log
 SUMMARIES = ("total", "totals", "sum", "summe", "average", "mean")
 
-LineNumbers = NDArray[np.int64]
 Reader = Callable[[str], float]
 
 log = logging.getLogger(__name__)
@@ -136,11 +134,6 @@ class TextSource:
 
     def _at(self, line: int) -> str:
         return f"{self.label}: {self.noun} {line}"
-
-
-def check_size(label: str, numbers: float) -> None:
-    if numbers > MAX_NUMBERS:
-        raise InputError(f"{label}: holds over {MAX_NUMBERS:,} numbers, the most that a log may. Split it.")
 
 
 def _excerpt(row: Row) -> str:

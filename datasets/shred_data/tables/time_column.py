@@ -10,8 +10,7 @@ import numpy as np
 from shred_common.arrays import Float64
 from shred_common.errors import InputError
 from shred_data.tables.column_names import normalise_name, unit_of
-from shred_data.tables.table import LogTable
-from shred_data.tables.text_source import LineNumbers
+from shred_data.tables.table import LineNumbers, LogTable
 from shred_data.tables.timestamps import SECONDS
 
 NO_TIME_COLUMN = "none"

@@ -1,6 +1,5 @@
 """A table whose columns are already numbers, as in MATLAB, NPZ and Parquet files."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
@@ -12,13 +11,11 @@ from numpy.typing import NDArray
 
 from shred_common.arrays import Float64
 from shred_common.errors import InputError
-from shred_data.from_arrays import NUMERIC, Array, sensor_names
-from shred_data.selection import DataSelection
-from shred_data.tables.column_names import normalise_name, unit_of
+from shred_data.named_arrays import NUMERIC, Array, sensor_names
+from shred_data.tables.column_names import unit_of
 from shred_data.tables.header import Header
 from shred_data.tables.numbers import read_number
-from shred_data.tables.table import LogTable
-from shred_data.tables.text_source import LineNumbers, check_size
+from shred_data.tables.table import LineNumbers, LogTable, check_size
 from shred_data.tables.timestamps import StampReader, is_stamp
 
 MAX_COLUMNS = 100_000  # of one matrix
@@ -75,14 +72,6 @@ class TypedSource:
             row, cell = len(numbers) + 1, str(values[len(numbers)])[:40]
             raise InputError(f'{self.label}: row {row}, column "{name}": "{cell}" {error}') from error
         return np.array(numbers)
-
-
-def holds_columns(arrays: Mapping[str, Array], selection: DataSelection) -> bool:
-    """The channels are vectors, or columns of one matrix, and not demonstration arrays."""
-    vectors = {normalise_name(name) for name, array in arrays.items() if len(array.shape) == 1}
-    named = set(map(normalise_name, (*selection.sensors, *selection.controls)))
-    indexed = any(re.search(r"\[\d+\]$", name) for name in selection.controls)
-    return "sensors" not in arrays and (indexed or bool(vectors & named))
 
 
 def as_table(path: Path, arrays: Mapping[str, Array]) -> LogTable:

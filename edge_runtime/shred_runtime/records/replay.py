@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from shred_common.arrays import Float32
 from shred_common.atomic import new_file
 from shred_common.errors import InputError
 from shred_common.metrics import ErrorNorms
+from shred_data.load import open_table
 from shred_data.tables.segments import Segment, read_segments
 from shred_data.tables.table import LogTable, is_record
 from shred_runtime.bundle.manifest import Manifest
@@ -50,7 +51,6 @@ def read_log(
     manifest: Manifest,
     rigfile: RigFile | None = None,
     time: str | None = None,
-    open_table: Callable[[Path, Sequence[str]], LogTable] = LogTable.open,
 ) -> Log:
     """A rig file that is given takes the place of the record's own. time: see `Clock.find`."""
     if _is_mcap(path):

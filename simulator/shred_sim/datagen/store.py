@@ -8,7 +8,8 @@ import numpy as np
 
 from shred_common.errors import InputError
 from shred_data.episode import Field
-from shred_data.formats.npz import read_npz, write_episode
+from shred_data.formats.npz import write_episode
+from shred_data.load import read_file
 from shred_sim.datagen.episode_job import Demonstration
 from shred_sim.plant import Vector
 from shred_sim.registry import EpisodeSeed, PlantSpec
@@ -43,7 +44,7 @@ class EpisodeStore:
         return [path for path in paths if path.exists()]
 
     def controls(self, indices: range | list[int]) -> list[Field]:
-        return [read_npz(path)[0].controls["control"] for path in self.paths(indices)]
+        return [read_file(path)[0].controls["control"] for path in self.paths(indices)]
 
     def keep(self, demonstration: Demonstration) -> None:
         """The mirror image goes first, so that an episode's own file says that both are there."""
@@ -87,6 +88,6 @@ class EpisodeStore:
 def _origin_of(path: Path) -> dict[str, Any]:
     """Empty if the file is damaged."""
     try:
-        return dict(read_npz(path)[0].origin)
+        return dict(read_file(path)[0].origin)
     except InputError:
         return {}

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from shred_common.arrays import Float64
 from shred_common.errors import InputError
 from shred_data.episode import Episode, Snapshots
-from shred_data.formats.errors import reading
+from shred_data.formats.errors import translate_read_errors
 from shred_data.formats.npz import open_npz
-from shred_data.from_arrays import NUMERIC
+from shred_data.named_arrays import NUMERIC
 from shred_data.pod import PodFit
 
 CONSTANT = 10 * np.finfo(np.float64).eps  # scikit-learn's scalers divide by 1 where a spread is below this
@@ -47,7 +47,7 @@ class SavedBasis:
     @classmethod
     def load(cls, path: Path, first: Episode) -> "SavedBasis":
         if path.suffix.lower() == ".npy":
-            with reading(path, "a NumPy array", "Save it with numpy.save"):
+            with translate_read_errors(path, "a NumPy array", "Save it with numpy.save"):
                 return cls(path, {f"{next(iter(first.controls))}_modes": np.array(np.load(path, "r"))})
         saved = cls(path, {name: array.read() for name, array in open_npz(path).items()})
         known = {"outputs", "min", "max", "sensors_min", "sensors_max", "pyshred"}

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from shred_common.errors import InputError
-from shred_data.formats.errors import reading
+from shred_data.formats.errors import translate_read_errors
 
 MAX_BYTES = 4 << 30
 WRAPPERS = ("state_dict", "model_state_dict", "model")
@@ -110,7 +110,10 @@ def _load(path: Path) -> Any:
     if path.stat().st_size > MAX_BYTES:
         raise InputError(f"{path}: is over {MAX_BYTES >> 30} GB. Save the model's state dict alone.")
     fix = "Save it with torch.save(model.state_dict(), FILE)"
-    with reading(path, "a torch file", fix, (AttributeError, AssertionError)), warnings.catch_warnings():
+    with (
+        translate_read_errors(path, "a torch file", fix, (AttributeError, AssertionError)),
+        warnings.catch_warnings(),
+    ):
         warnings.simplefilter("ignore")
         try:
             return torch.load(path, map_location="cpu", weights_only=True)

@@ -3,12 +3,12 @@ from pathlib import Path
 
 import shred_edge
 from shred_edge.cli.options.common import add_json, show
-from shred_edge.cli.options.data import DATA_HELP, READING, add_reading, channels, counts
+from shred_edge.cli.options.data import DATA_HELP, DATA_OPTIONS, add_data_options, channels, counts
 from shred_edge.report.bundle_tables import error_rows, import_rows, table, untested
 
 OPTIONS = (
     *("window", "forecaster", "basis", "outputs", "ranks", "pyshred", "train_share", "max_error"),
-    *("epochs", "seed", "config", *READING),
+    *("epochs", "seed", "config", *DATA_OPTIONS),
 )
 
 
@@ -27,7 +27,7 @@ def configure(parser: ArgumentParser) -> None:
     add("--out", type=Path, required=True, metavar="RUN", help="the folder to write")
     add("--forecaster", type=Path, metavar="FILE", help="shred-c's second state dict (default: train one)")
     add("--basis", type=Path, metavar="FILE.npz", help="its modes and scaling (default: rebuild them)")
-    add_reading(parser)
+    add_data_options(parser)
     add(
         "--outputs",
         type=channels,

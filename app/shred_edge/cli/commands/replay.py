@@ -1,9 +1,7 @@
 from argparse import ArgumentParser, Namespace
-from collections.abc import Sequence
 from pathlib import Path
 
 from shred_bridge.config.loader import load_rig
-from shred_data.tables.table import BINARY_SUFFIXES, LogTable
 from shred_edge.cli.options.common import add_bundle, add_engine, add_json, refuse_to_overwrite, show
 from shred_edge.cli.options.data import add_time
 from shred_runtime.bundle.archive import Bundle
@@ -36,7 +34,7 @@ def main(args: Namespace) -> None:
     refuse_to_overwrite(args.out, args.bundle, args.readings, args.rig)
     bundle = Bundle.load(args.bundle)
     rigfile = load_rig(args.rig) if args.rig else None
-    logged = read_log(args.readings, bundle.manifest, rigfile, args.time, _open_table)
+    logged = read_log(args.readings, bundle.manifest, rigfile, args.time)
     precision = args.precision
     if precision == "auto" and engines_for(args.engine, logged.precision):
         precision = logged.precision
@@ -50,14 +48,6 @@ def main(args: Namespace) -> None:
         *(_words(*item) for item in differences.items()),
     ]
     show(args, {"steps": steps, **event_log.summary(), "differences": compared}, "\n".join(lines))
-
-
-def _open_table(path: Path, wanted: Sequence[str]) -> LogTable:
-    if path.suffix.lower() not in BINARY_SUFFIXES:
-        return LogTable.open(path, wanted)
-    from shred_data.load import open_table
-
-    return open_table(path, wanted)
 
 
 def _words(name: str, difference: Difference) -> str:

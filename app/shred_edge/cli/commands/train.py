@@ -3,16 +3,16 @@ from pathlib import Path
 
 import shred_edge
 from shred_edge.cli.options.common import add_json, add_plant, names, show
-from shred_edge.cli.options.data import DATA_HELP, READING, add_reading
+from shred_edge.cli.options.data import DATA_HELP, DATA_OPTIONS, add_data_options
 from shred_edge.report.bundle_tables import error_rows, table, untested
 
-SETTINGS = ("window", "epochs", "rounds", "seed", "recipe", "estimates", *READING)
+SETTINGS = ("window", "epochs", "rounds", "seed", "recipe", "estimates", *DATA_OPTIONS)
 
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("data", type=Path, nargs="+", metavar="DATA", help=DATA_HELP)
     parser.add_argument("--out", type=Path, required=True, metavar="RUN", help="the folder to write")
-    add_reading(parser)
+    add_data_options(parser)
     parser.add_argument(
         "--estimates", type=names, metavar="FIELD,...", help="to learn beside the control (default: all)"
     )

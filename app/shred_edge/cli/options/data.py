@@ -3,14 +3,15 @@
 import re
 from argparse import ArgumentParser, ArgumentTypeError
 
+from shred_data.load import format_names
 from shred_edge.cli.options.common import names
 
-DATA_HELP = "CSV, xlsx, MATLAB, Parquet or NPZ files, or folders of them"
-READING = ("sensors", "controls", "period", "time", "skip")
+DATA_HELP = f"{format_names()} files, or folders of them"
+DATA_OPTIONS = ("sensors", "controls", "period", "time", "skip")
 
 
-def add_reading(parser: ArgumentParser) -> None:
-    """The options in READING."""
+def add_data_options(parser: ArgumentParser) -> None:
+    """The options in DATA_OPTIONS."""
     parser.add_argument(
         "--sensors",
         type=channels,
