@@ -6,8 +6,8 @@ import pytest
 
 import shred_edge
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
-from shred_edge.closed_loop.evaluator import PolicyUnderTest, ZeroOrderHoldBaseline, parse_faults
 from shred_edge.closed_loop.plant_lookup import bundle_plant
+from shred_edge.closed_loop.policies import PolicyUnderTest, ZeroOrderHoldBaseline, parse_faults
 from shred_edge.hil.runner import HilRunner, HilSetup
 from shred_runtime.bundle.archive import Bundle
 from shred_sim.plants.gyre import DoubleGyre

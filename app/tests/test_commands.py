@@ -115,7 +115,7 @@ def gyre_run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("gyre")
     shred_edge.generate("gyre", folder / "data", clean=4, disturbed=2)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("shred_edge.closed_loop.training_simulator.MIN_TRIALS", 2)
+        patch.setattr("shred_edge.closed_loop.training_simulator.MIN_VALIDATION_EPISODES", 2)
         shred_edge.train(folder / "data", folder / "run", epochs=20, rounds=2, **SMALL)
     return Run.load(folder / "run")
 
@@ -130,7 +130,7 @@ def test_with_a_plant_each_round_is_judged_in_closed_loop(gyre_run):
 def test_a_bundle_worse_than_no_control_fails_the_gate_and_replaces_nothing(
     cli, gyre_run, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("shred_edge.api.export.GATE_EPISODES", 2)
+    monkeypatch.setattr("shred_edge.closed_loop.gate.GATE_EPISODES", 2)
     backwards = {**gyre_run.model.bases, "control": -gyre_run.model.bases["control"]}
     replace(gyre_run, model=replace(gyre_run.model, bases=backwards)).write(tmp_path)
     (tmp_path / "policy.shred").write_text("the good one")

@@ -1,35 +1,49 @@
-"""How a plant judges a round of training."""
+"""How a plant scores a round of training."""
 
 from types import SimpleNamespace
 
 import pytest
 
-from shred_edge.closed_loop.training_simulator import FALLEN, PlantSimulator, judged_ratio
-from shred_sim.registry import PlantSpec
+from shred_edge.closed_loop.episode_spec import EpisodeSpec
+from shred_edge.closed_loop.training_simulator import (
+    MAX_LOSSY_COST_RATIO,
+    PlantSimulator,
+    combined_cost_ratio,
+)
+from shred_sim.registry import EpisodeSeed, PlantSpec
 from shred_sim.rollout import DIVERGED
 
+GYRE = PlantSpec("gyre", "quick")
 
-def trials(*costs):
+
+def episodes(*costs):
+    """Scored episodes in which the policy has these costs, and the expert costs 2."""
     return [SimpleNamespace(policy=SimpleNamespace(cost=c), expert=SimpleNamespace(cost=2.0)) for c in costs]
 
 
-def test_a_fall_under_heavy_loss_does_not_decide_between_a_good_round_and_a_poor_one():
-    good = judged_ratio(trials(2, 2, 2), trials(2, 2, DIVERGED))
-    poor = judged_ratio(trials(10, 10, 10), trials(10, 10, 2e4))
+def scenarios(specs):
+    return {tuple(spec.scenario()) for spec in specs}
 
-    assert good == pytest.approx((5 + FALLEN) / 6)
+
+def test_divergence_under_heavy_loss_does_not_decide_between_a_good_round_and_a_poor_one():
+    good = combined_cost_ratio(episodes(2, 2, 2), episodes(2, 2, DIVERGED))
+    poor = combined_cost_ratio(episodes(10, 10, 10), episodes(10, 10, 2e4))
+
+    assert good == pytest.approx((5 + MAX_LOSSY_COST_RATIO) / 6)
     assert good < poor
 
 
-def test_a_fall_with_healthy_sensors_counts_in_full():
-    assert judged_ratio(trials(2, DIVERGED), trials(2, 2)) == pytest.approx(DIVERGED / 8)
+def test_divergence_with_healthy_sensors_counts_in_full():
+    assert combined_cost_ratio(episodes(2, DIVERGED), episodes(2, 2)) == pytest.approx(DIVERGED / 8)
 
 
-@pytest.mark.parametrize(("demonstrations", "scenarios"), [(6, 10), (150, 25), (240, 40), (6000, 40)])
-def test_more_demonstrations_earn_more_validation_scenarios(monkeypatch, demonstrations, scenarios):
-    monkeypatch.setattr("shred_edge.closed_loop.training_simulator.Bench", list)
+@pytest.mark.parametrize(("demonstrations", "count"), [(6, 10), (150, 25), (240, 40), (6000, 40)])
+def test_more_demonstrations_earn_more_validation_scenarios(demonstrations, count):
+    assert len(scenarios(PlantSimulator(GYRE, 0, demonstrations).validation_episodes)) == count
 
-    draws = [case.draw for case in PlantSimulator(PlantSpec("gyre", "quick"), 0, demonstrations)._bench]
 
-    assert len(set(draws)) == scenarios
-    assert {draw.purpose for draw in draws} == {"validate"}
+@pytest.mark.parametrize("purpose", ["demonstrate", "relabel", "gate", "test"])
+def test_no_validation_scenario_is_used_for_anything_else(purpose):
+    validation = scenarios(PlantSimulator(GYRE, 0, 240).validation_episodes)
+
+    assert not validation & scenarios(EpisodeSpec(GYRE, EpisodeSeed(purpose, 0, i)) for i in range(240))

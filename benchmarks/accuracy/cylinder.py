@@ -17,8 +17,10 @@ import numpy as np
 
 import shred_edge
 from shred_data.dataset import read_demonstrations
-from shred_edge.closed_loop.evaluator import Case, PolicyUnderTest, ScoredEpisode, parse_faults, summarise
-from shred_edge.report.bundle_tables import table
+from shred_edge.closed_loop.episode_spec import EpisodeSpec
+from shred_edge.closed_loop.evaluator import ScoredEpisode, summarise
+from shred_edge.closed_loop.policies import PolicyUnderTest, parse_faults
+from shred_edge.report.text import table
 from shred_export.bundle import build_bundle
 from shred_runtime.bundle.archive import Bundle
 from shred_sim.plant import Vector
@@ -39,7 +41,7 @@ STALL = range(15, 20)
 class Stalling(PolicyUnderTest):
     """The actuators do nothing for half a second, and the policy is not told."""
 
-    def __call__(self, case: Case) -> Outcome:
+    def __call__(self, case: EpisodeSpec) -> Outcome:
         controller, working = self.controller(), (step not in STALL for step in count())
 
         def policy(reading: Vector) -> Vector:
@@ -57,7 +59,7 @@ class Unseen:
             spec.name, folder, preset=spec.preset, clean=SCENARIOS, disturbed=0, seed=UNSEEN_SEED
         )
         self.cases = [
-            Case(spec, EpisodeSeed("demonstrate", UNSEEN_SEED, index)) for index in range(SCENARIOS)
+            EpisodeSpec(spec, EpisodeSeed("demonstrate", UNSEEN_SEED, index)) for index in range(SCENARIOS)
         ]
         for case, episode in zip(
             self.cases, read_demonstrations(sorted(folder.glob("*[0-9].npz"))), strict=True

@@ -23,8 +23,9 @@ import shred_edge
 from shred_common.metrics import ErrorNorms
 from shred_data.dataset import read_demonstrations
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
-from shred_edge.closed_loop.evaluator import ClosedLoopEvaluator, PolicyUnderTest, summarise
-from shred_edge.report.bundle_tables import table
+from shred_edge.closed_loop.evaluator import ClosedLoopEvaluator, summarise
+from shred_edge.closed_loop.policies import PolicyUnderTest
+from shred_edge.report.text import table
 from shred_export.bundle import build_bundle
 from shred_runtime.bundle.archive import Bundle
 from shred_sim.faults import Drop

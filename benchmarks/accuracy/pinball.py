@@ -14,8 +14,9 @@ import shred_edge
 from benchmarks.accuracy.cylinder import Stalling, timed
 from shred_data.dataset import read_demonstrations
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
-from shred_edge.closed_loop.evaluator import ClosedLoopEvaluator, PolicyUnderTest, parse_faults, summarise
-from shred_edge.report.bundle_tables import table
+from shred_edge.closed_loop.evaluator import ClosedLoopEvaluator, summarise
+from shred_edge.closed_loop.policies import PolicyUnderTest, parse_faults
+from shred_edge.report.text import table
 from shred_runtime.bundle.archive import Bundle
 from shred_sim.registry import EpisodeSeed, PlantSpec
 

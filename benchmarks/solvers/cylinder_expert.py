@@ -11,7 +11,7 @@ from itertools import repeat
 
 import numpy as np
 
-from shred_edge.report.bundle_tables import table
+from shred_edge.report.text import table
 from shred_sim.plant import Vector
 from shred_sim.plants.cylinder.cost import control_cost, flow_cost
 from shred_sim.plants.cylinder.expert import Problem

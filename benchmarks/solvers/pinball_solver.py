@@ -13,7 +13,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from shred_edge.report.bundle_tables import table
+from shred_edge.report.text import table
 from shred_sim.plant import Vector
 from shred_sim.plants.pinball.expert import interpolation
 from shred_sim.plants.pinball.flow import pinball_mesh

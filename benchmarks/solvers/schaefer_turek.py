@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shred_edge.report.bundle_tables import table
+from shred_edge.report.text import table
 from shred_sim.numerics.meshing import Circle, graded, perforated_rectangle
 from shred_sim.numerics.navier_stokes_dirichlet import BoundedFlow
 from shred_sim.numerics.semi_implicit import SemiImplicit

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from shred_edge.report.bundle_tables import table
+from shred_edge.closed_loop import gate
+from shred_edge.report.text import table
 from shred_export.bundle import build_bundle
 from shred_runtime.benchmark import TimingStats
 from shred_runtime.bundle.manifest import Manifest, Output
@@ -37,7 +38,7 @@ def export(model: Model, path: Path) -> Path:
     # Labels as a policy with an error of 3% would have them, so that `auto` judges int8 as it would there.
     labels = 1.03 * model.trace(READINGS)[0]
     run = Run(model, replace(Settings(), window=model.manifest.window), summary, [(READINGS, labels)], {})
-    build_bundle(run, path).write(path)
+    gate.with_result(build_bundle(run, path), None).write(path)
     return path
 
 

@@ -9,7 +9,7 @@ from statistics import median
 
 from benchmarks.speed.network import READINGS, export, paper_model
 from benchmarks.speed.wires import Mqtt, Serial, exchange, rounds, runtime, started
-from shred_edge.report.bundle_tables import table
+from shred_edge.report.text import table
 from testkit.infrastructure.mosquitto import Mosquitto
 
 STARTS = 7

@@ -28,8 +28,6 @@ from shred_train.run_folder import Run
 
 FLOAT_TOLERANCE = 1e-4  # far above rounding, and far below any fault
 INT8_MARGIN = 3.0  # interpreters round activations differently
-HARMLESS_DEVIATION = 0.01
-HARMLESS_RISE = 1.02  # of the error against the demonstrations
 GOLDEN_STEPS, GOLDEN_FIELDS = 40, 8
 
 
@@ -121,8 +119,7 @@ def _measure(
         if precision == "int8":  # the rounding of a basis is independent of the network's
             deviation = float(np.hypot(deviation, rounding))
         tolerance = FLOAT_TOLERANCE + (INT8_MARGIN * max(deviation, missed) if precision == "int8" else 0)
-        harmless = deviation <= HARMLESS_DEVIATION and errors[precision] <= HARMLESS_RISE * errors["torch"]
-        variants[precision] = Variant(tolerance, deviation, harmless)
+        variants[precision] = Variant(tolerance, deviation, harmless=False)  # until the release gate says so
     return variants, errors
 
 

@@ -7,68 +7,91 @@ from typing import Any
 
 from shred_common.atomic import new_file
 from shred_common.errors import ShredError
+from shred_edge.closed_loop import gate
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
-from shred_edge.closed_loop.evaluator import ClosedLoopEvaluator, PolicyUnderTest, summarise
+from shred_edge.closed_loop.evaluator import ClosedLoopEvaluator, summarise
 from shred_edge.closed_loop.plant_lookup import manifest_plant
-from shred_edge.report.bundle_tables import DIVERGING, describe
+from shred_edge.closed_loop.policies import PolicyUnderTest
+from shred_edge.closed_loop.results import GateResult
+from shred_edge.report.bundle_tables import describe
 from shred_export.bundle import build_bundle
 from shred_runtime.bundle.archive import Bundle
 from shred_sim.registry import EpisodeSeed, PlantSpec
 from shred_train.run_folder import Run
 
-GATE_EPISODES = 10
-HARMLESS_COST = 1.01  # of int8 against float32
-
 
 def export(run: str | PathLike[str], out: str | PathLike[str], *, plant: str | None = None) -> dict[str, Any]:
-    """Write the bundle `out` from the run folder `run`, and return what `inspect` would say of it.
+    """Turn a run folder into a bundle: one verified file that holds all that a board needs.
 
-    `plant` is "FILE.py:NAME", to put it through the gate with your own plant.
-    Raises ShredError if the bundle diverges or does worse than no control. It is then still written,
-    marked as failed, but never over an existing file.
+    The networks are converted to float32 and int8 graphs, and checked against torch. The thresholds for
+    sensor faults are measured on the validation episodes. If there is a plant, each precision then goes
+    through the release gate: on ten fresh scenarios, it must cost less than no control and never diverge.
+
+    Args:
+        run: A folder written by `train` or `import_model`.
+        out: The `.shred` file to write. It is replaced if it exists.
+        plant: `"FILE.py:NAME"`, your own plant for the gate. The file is run. By default the gate uses the
+            built-in plant that made the demonstrations, and is skipped if there is none.
+
+    Returns:
+        The bundle's manifest as a dictionary, as `shred-edge export --json` prints it.
+
+        - `format`: the version of the bundle format.
+        - `sensors`, `outputs`, `period_s`, `window`, `delayed`: what the policy reads and gives, and when.
+        - `scaling`, `padding`, `limits`: how readings are prepared, and the ranges seen in training.
+        - `variants`: for each precision, its `deviation` from torch, its `tolerance`, and whether it is
+          `harmless`, which lets `precision="auto"` choose it.
+        - `calibration`: the thresholds for sensor faults, and the blind budgets.
+        - `scores`: training's scores, each precision's `validation` error, and `closed_loop`. That is None
+          without a plant, and otherwise holds `passed` and `precisions`, with scores like those of `score`.
+        - `provenance`: the plant, the numbers of episodes, the settings and the versions used.
+        - `verdict`: in words, what is known of the closed loop.
+
+    Raises:
+        InputError: `run` is not a run folder, `out` cannot be written, or the plant's sensors, controls or
+            period are not the policy's.
+        ShredError: The float32 graphs differ from torch, and nothing is written. Or the bundle failed the
+            gate. It is then written and marked as failed, but never over an existing file: if `policy.shred`
+            exists, it goes to `policy.failed.shred`.
     """
     out = Path(out)
-    loaded = Run.load(Path(run))
-    spec = manifest_plant(loaded.manifest(), plant)
-    bundle = build_bundle(loaded, out)
+    trained = Run.load(Path(run))
+    spec = manifest_plant(trained.manifest(), plant)
+    bundle = build_bundle(trained, out)
+    result = None
     if spec:
-        bundle = _gated(bundle, spec)
-    gate = bundle.manifest.scores["closed_loop"]
-    failed = gate is not None and not gate["passed"]
-    if failed and out.exists():
-        out = out.with_suffix(f".failed{out.suffix}")
-    with new_file(out) as scratch:
-        bundle.write(scratch)
-    if failed:
-        cost = max((score["cost"] for score in gate["precisions"].values()), key=lambda cost: cost["policy"])
-        how = f"with a cost of {cost['policy']:.3g} against {cost['uncontrolled']:.3g} under no control"
-        how = how if cost["policy"] < DIVERGING else "by diverging"
+        bundle = _with_plant(bundle, spec)
+        result = _run_gate(bundle, spec)
+    bundle = gate.with_result(bundle, result)
+
+    if result and not result["passed"]:
+        path = out.with_suffix(f".failed{out.suffix}") if out.exists() else out
+        _write(bundle, path)
         raise ShredError(
-            f"{out}: failed the closed-loop gate, {how}. Do not put it on a rig. "
+            f"{path}: failed the closed-loop gate, {gate.failure_reason(result)}. Do not put it on a rig. "
             "Train for longer, or on more episodes, with disturbed ones among them."
         )
+    _write(bundle, out)
     return describe(bundle)
 
 
-def _gated(bundle: Bundle, spec: PlantSpec) -> Bundle:
-    bench = ClosedLoopEvaluator(
-        [EpisodeSpec(spec, EpisodeSeed("gate", 0, index)) for index in range(GATE_EPISODES)]
-    )
-    manifest = bundle.manifest
-    scores = {
-        precision: summarise(bench.run(PolicyUnderTest(bundle, "litert", precision), f"Gate, {precision}"))
-        for precision in manifest.variants
-    }
-    dearest = HARMLESS_COST * scores["float32"]["cost_ratio"]
-    variants = {
-        precision: replace(variant, harmless=variant.harmless and scores[precision]["cost_ratio"] <= dearest)
-        for precision, variant in manifest.variants.items()
-    }
-    gate = {"passed": all(score["passed"] for score in scores.values()), "precisions": scores}
-    manifest = replace(
-        manifest,
-        variants=variants,
-        scores={**manifest.scores, "closed_loop": gate},
-        provenance={**manifest.provenance, "plant": spec.described},
-    )
-    return replace(bundle, manifest=manifest)
+def _with_plant(bundle: Bundle, plant: PlantSpec) -> Bundle:
+    """Record the plant that the gate uses, which the user may have named only now."""
+    provenance = {**bundle.manifest.provenance, "plant": plant.described}
+    return replace(bundle, manifest=replace(bundle.manifest, provenance=provenance))
+
+
+def _run_gate(bundle: Bundle, plant: PlantSpec) -> GateResult:
+    """Score every precision on the gate's own scenarios, which are the same for every bundle."""
+    episodes = [EpisodeSpec(plant, EpisodeSeed("gate", 0, index)) for index in range(gate.GATE_EPISODES)]
+    evaluator = ClosedLoopEvaluator(episodes)
+    scores = {}
+    for precision in bundle.manifest.variants:
+        policy = PolicyUnderTest(bundle, "litert", precision)
+        scores[precision] = summarise(evaluator.run(policy, f"Gate, {precision}"))
+    return gate.judge(scores)
+
+
+def _write(bundle: Bundle, path: Path) -> None:
+    with new_file(path) as scratch:
+        bundle.write(scratch)

@@ -7,8 +7,9 @@ from typing import Any
 
 from shred_common.errors import InputError
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
-from shred_edge.closed_loop.evaluator import ClosedLoopEvaluator, PolicyUnderTest, parse_faults, summarise
+from shred_edge.closed_loop.evaluator import ClosedLoopEvaluator, summarise
 from shred_edge.closed_loop.plant_lookup import bundle_plant
+from shred_edge.closed_loop.policies import PolicyUnderTest, parse_faults
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.inference.engine_selection import load_verified_runner
 from shred_sim.registry import EpisodeSeed

@@ -1,13 +1,17 @@
-"""A case under the expert and under no control. A built-in planner's takes a long solve, so it is kept."""
+"""The two baselines of an episode: its outcome under the expert, and under no control.
+
+A planner solves an optimal control problem for each episode, which can take minutes. So the commands of the
+built-in planners are cached in the user's cache folder (`~/.cache/shred-edge/experts` on Linux).
+"""
 
 import contextlib
 import hashlib
 import json
-import os
 from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
+from platformdirs import user_cache_path
 
 from shred_common.atomic import new_file
 from shred_common.errors import ShredError
@@ -18,24 +22,32 @@ from shred_sim.plant import Planner
 from shred_sim.rollout import Outcome
 
 
-def baselines(case: EpisodeSpec) -> tuple[Outcome, Outcome]:
-    plant = case.spec.build()
-    expert = ExpertPolicy(plant, case.steps)
-    # A user's plant may read files that its digest knows nothing of.
-    slow = isinstance(plant, Planner) and not case.spec.file
-    return _kept(case, expert) if slow else case.score(expert), case.score(rollout.idle(plant))
+def baselines(episode: EpisodeSpec) -> tuple[Outcome, Outcome]:
+    """Return the episode's outcome under the expert, and its outcome under no control."""
+    plant = episode.plant.build()
+    expert = ExpertPolicy(plant, episode.steps)
+    # A user's plant may read files that its digest does not cover, so a cached answer could be stale.
+    cacheable = isinstance(plant, Planner) and not episode.plant.file
+    under_expert = _score_with_cache(episode, expert) if cacheable else episode.score(expert)
+    return under_expert, episode.score(rollout.idle(plant))
 
 
-def _kept(case: EpisodeSpec, expert: ExpertPolicy) -> Outcome:
-    """The commands are what is kept, and the plant is run again with them."""
-    key = json.dumps([case.spec.described, case.spec.digest(), asdict(case.draw), case.landmark, case.steps])
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "shred-edge", "experts")
-    path = cache / f"{hashlib.sha256(key.encode()).hexdigest()[:24]}.npy"
+def _score_with_cache(episode: EpisodeSpec, expert: ExpertPolicy) -> Outcome:
+    """Run the plant with the expert's cached commands, or else with the expert, and cache its commands."""
+    path = _cache_path(episode)
     try:
         commands = iter(np.load(path))
     except (OSError, ValueError, EOFError):
-        outcome = case.score(expert)
+        outcome = episode.score(expert)
+        # A cache that cannot be written only costs time.
         with contextlib.suppress(ShredError), new_file(path) as scratch, scratch.open("wb") as file:
             np.save(file, expert.answers)
         return outcome
-    return case.score(lambda *_: next(commands))
+    return episode.score(lambda *_: next(commands))
+
+
+def _cache_path(episode: EpisodeSpec) -> Path:
+    plant = episode.plant
+    key = json.dumps([plant.described, plant.digest(), asdict(episode.seed), episode.landmark, episode.steps])
+    name = hashlib.sha256(key.encode()).hexdigest()[:24]
+    return user_cache_path("shred-edge", appauthor=False) / "experts" / f"{name}.npy"

@@ -1,4 +1,4 @@
-"""One episode of a plant to try."""
+"""The description of one simulated episode, from which any process can run it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,25 +13,27 @@ from shred_sim.registry import EpisodeSeed, PlantSpec
 
 @dataclass(frozen=True)
 class EpisodeSpec:
-    """It holds only what can be sent to another process."""
+    """A plant, a scenario and a length. It holds no built plant, so that it can be sent to a worker."""
 
-    spec: PlantSpec
-    draw: EpisodeSeed
-    landmark: tuple[float, ...] | None = None  # a scenario to take, in place of the draw's
-    steps: int | None = None
+    plant: PlantSpec
+    seed: EpisodeSeed  # draws the scenario and the faults
+    landmark: tuple[float, ...] | None = None  # a fixed scenario, in place of the drawn one
+    steps: int | None = None  # None: the plant's own length
 
     def scenario(self) -> Vector:
-        drawn = self.spec.build().scenario(self.draw.rng("scenario"))
+        drawn = self.plant.build().scenario(self.seed.rng("scenario"))
         return np.asarray(drawn if self.landmark is None else self.landmark)
 
     def driver(self, policy: Callable[[Vector], Vector], faults: Sequence[Fault]) -> rollout.Driver:
+        """Wrap a function from reading to command, so that its readings suffer these faults."""
         return self.stamped_driver(lambda sample: policy(sample.values), faults)
 
     def stamped_driver(self, policy: Callable[[Sample], Vector], faults: Sequence[Fault]) -> rollout.Driver:
-        """For a policy that is told which step each reading is from."""
-        injector = Injector(faults, self.spec.build().period_s, self.draw.rng("faults"))
-        return lambda _, reading: policy(injector(reading))
+        """Do as `driver` does, for a policy that is also told which step each reading is from."""
+        injector = Injector(faults, self.plant.build().period_s, self.seed.rng("faults"))
+        return lambda _state, reading: policy(injector(reading))
 
-    def score(self, drive: rollout.Driver) -> rollout.Outcome:
-        with self.spec.translate_user_errors():
-            return rollout.score(self.spec.build(), self.scenario(), drive, self.steps)
+    def score(self, driver: rollout.Driver) -> rollout.Outcome:
+        """Run the episode under this driver, and return its costs."""
+        with self.plant.translate_user_errors():
+            return rollout.score(self.plant.build(), self.scenario(), driver, self.steps)

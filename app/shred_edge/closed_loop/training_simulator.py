@@ -1,4 +1,4 @@
-"""A plant as training sees it: it judges each round, and labels the policy's own rollouts."""
+"""Offer a plant to training, which uses it to choose the best round and to gather DAgger rollouts."""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -9,7 +9,8 @@ import numpy as np
 from shred_common.errors import InputError
 from shred_edge.closed_loop.dagger import DaggerRollout
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
-from shred_edge.closed_loop.evaluator import ClosedLoopEvaluator, PolicyUnderTest, ScoredEpisode, ratio
+from shred_edge.closed_loop.evaluator import ClosedLoopEvaluator, ScoredEpisode, ratio
+from shred_edge.closed_loop.policies import PolicyUnderTest
 from shred_export.bundle import float_bundle
 from shred_runtime.bundle.manifest import Manifest
 from shred_sim.faults import Drop, Fault
@@ -19,48 +20,60 @@ from shred_sim.registry import EpisodeSeed, PlantSpec
 from shred_train.fit.rounds import Rollout
 from shred_train.model.shred import Model
 
-# Lost readings cost much in a few scenarios, so ten can favour the poorer round by luck. But each takes a run
-# of the expert, and few demonstrations suggest that those are dear.
-MIN_TRIALS, MAX_TRIALS = 10, 40
-JUDGED_LOSS = 0.6  # of readings: enough to tell a policy that has practised with gaps from one that has not
-FALLEN = 10.0  # times the expert's cost
-RELABELLED_SHARE = 6  # each round adds one rollout for so many demonstrations
+# Lost readings cost much in a few scenarios, so ten can favour the poorer round by luck. But each scenario
+# takes a run of the expert, and a small set of demonstrations suggests that those are expensive.
+MIN_VALIDATION_EPISODES, MAX_VALIDATION_EPISODES = 10, 40
+VALIDATION_DROP = 0.6  # share of readings lost: enough to tell whether a policy has been trained with gaps
+MAX_LOSSY_COST_RATIO = 10.0  # the most that an episode with lost readings counts for, over the expert's cost
+DEMONSTRATIONS_PER_ROLLOUT = 6  # sets how many rollouts each round adds
 
 
 class PlantSimulator:
-    def __init__(self, spec: PlantSpec, seed: int, demonstrations: int) -> None:
-        self._spec, self._seed = spec, seed
-        self._rollouts = max(2, demonstrations // RELABELLED_SHARE)
-        self._trials = min(max(MIN_TRIALS, self._rollouts), MAX_TRIALS)
+    """Implements training's `Simulator` protocol with a plant.
+
+    The numbers of validation episodes and of rollouts grow with `demonstrations`, the size of the data set.
+    """
+
+    def __init__(self, plant: PlantSpec, seed: int, demonstrations: int) -> None:
+        self._plant, self._seed = plant, seed
+        self._rollouts_per_round = max(2, demonstrations // DEMONSTRATIONS_PER_ROLLOUT)
+        count = min(max(MIN_VALIDATION_EPISODES, self._rollouts_per_round), MAX_VALIDATION_EPISODES)
+        self.validation_episodes = [
+            EpisodeSpec(plant, EpisodeSeed("validate", seed, index)) for index in range(count)
+        ]
 
     def cost_ratio(self, model: Model) -> float:
-        healthy = self._bench.run(_contender(model), "Closed loop")
-        lossy = self._bench.run(_contender(model, [Drop(JUDGED_LOSS)]), "Closed loop, faults")
-        return judged_ratio(healthy, lossy)
+        """Score the model on the validation episodes, once with healthy sensors and once losing readings."""
+        healthy = self._evaluator.run(_as_policy(model), "Closed loop")
+        lossy = self._evaluator.run(_as_policy(model, [Drop(VALIDATION_DROP)]), "Closed loop, faults")
+        return combined_cost_ratio(healthy, lossy)
 
     def rollouts(self, model: Model, number: int) -> Iterator[Rollout]:
-        indices = range(number * self._rollouts, (number + 1) * self._rollouts)
-        cases = [EpisodeSpec(self._spec, EpisodeSeed("relabel", self._seed, index)) for index in indices]
-        for given, arrays in in_parallel(DaggerRollout(_contender(model)), cases, "Relabelling"):
-            if arrays:
-                yield Rollout(given, arrays.pop("sensors"), _as_outputs(arrays, model.manifest))
+        """Yield the DAgger rollouts for the round of this number, on scenarios that no other round uses."""
+        indices = range(number * self._rollouts_per_round, (number + 1) * self._rollouts_per_round)
+        episodes = [EpisodeSpec(self._plant, EpisodeSeed("relabel", self._seed, index)) for index in indices]
+        for inputs, arrays in in_parallel(DaggerRollout(_as_policy(model)), episodes, "Relabelling"):
+            if arrays:  # empty if the plant diverged at the first step
+                yield Rollout(inputs, arrays.pop("sensors"), _as_outputs(arrays, model.manifest))
 
     @cached_property
-    def _bench(self) -> ClosedLoopEvaluator:
-        return ClosedLoopEvaluator(
-            [EpisodeSpec(self._spec, EpisodeSeed("validate", self._seed, i)) for i in range(self._trials)]
-        )
+    def _evaluator(self) -> ClosedLoopEvaluator:
+        return ClosedLoopEvaluator(self.validation_episodes)
 
 
-def judged_ratio(healthy: Sequence[ScoredEpisode], lossy: Sequence[ScoredEpisode]) -> float:
-    """Heavy loss can topple an unstable plant under any policy. How far it then falls says nothing."""
-    costs = [trial.policy.cost for trial in healthy]
-    costs += [min(trial.policy.cost, FALLEN * trial.expert.cost) for trial in lossy]
-    return ratio(sum(costs), sum(trial.expert.cost for trial in [*healthy, *lossy]))
+def combined_cost_ratio(healthy: Sequence[ScoredEpisode], lossy: Sequence[ScoredEpisode]) -> float:
+    """Return the policy's total cost over the expert's, with the cost of each lossy episode capped.
+
+    Heavy loss can make an unstable plant diverge under any policy, and the size of the cost then says nothing
+    about which policy is better.
+    """
+    costs = [episode.policy.cost for episode in healthy]
+    costs += [min(episode.policy.cost, MAX_LOSSY_COST_RATIO * episode.expert.cost) for episode in lossy]
+    return ratio(sum(costs), sum(episode.expert.cost for episode in [*healthy, *lossy]))
 
 
 def _as_outputs(arrays: dict[str, Vector], manifest: Manifest) -> dict[str, Vector]:
-    """Logs may have the plant's control in several columns, each with a name of its own."""
+    """Name a rollout's arrays as the model's outputs. Logs may split the plant's control into several."""
     parts = np.split(arrays["control"], np.cumsum([output.size for output in manifest.controls]), axis=1)
     arrays = arrays | {output.name: part for output, part in zip(manifest.controls, parts, strict=False)}
     for output in manifest.estimates:
@@ -72,5 +85,5 @@ def _as_outputs(arrays: dict[str, Vector], manifest: Manifest) -> dict[str, Vect
     return arrays
 
 
-def _contender(model: Model, faults: Sequence[Fault] = ()) -> PolicyUnderTest:
+def _as_policy(model: Model, faults: Sequence[Fault] = ()) -> PolicyUnderTest:
     return PolicyUnderTest(float_bundle(model, Path("the model in training")), "numpy", "float32", faults)

@@ -9,15 +9,9 @@ import numpy as np
 
 from shred_common.progress import track
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
-from shred_edge.closed_loop.evaluator import (
-    ClosedLoopEvaluator,
-    PolicyUnderTest,
-    ScoredEpisode,
-    ZeroOrderHoldBaseline,
-    parse_faults,
-    summarise,
-)
+from shred_edge.closed_loop.evaluator import ClosedLoopEvaluator, ScoredEpisode, summarise
 from shred_edge.closed_loop.plant_lookup import bundle_plant
+from shred_edge.closed_loop.policies import PolicyUnderTest, ZeroOrderHoldBaseline, parse_faults
 from shred_edge.hil.testbed import HilSetup, HilTestbed, open_testbed
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.inference.engine_selection import load_verified_runner
@@ -64,7 +58,7 @@ class HilRunner:
     def run(self, setup: HilSetup) -> HilResult:
         faults = parse_faults(self._bundle, setup.faults)
         with open_testbed(self._bundle, setup) as stand:
-            cases = track(self._bench.cases, f"Over {setup.link}", len(self._bench.cases))
+            cases = track(self._bench.episodes, f"Over {setup.link}", len(self._bench.episodes))
             episodes = [self._episode(case, stand, faults) for case in cases]
         trials, counted = (
             self._bench.with_baselines([e.outcome for e in episodes]),
@@ -89,7 +83,7 @@ class HilRunner:
         """The paper's ablation: mean cost against the probability of losing a reading. It uses no links."""
         chosen = load_verified_runner(self._bundle, setup.precision, setup.engine).engine
         others, costs = parse_faults(self._bundle, setup.faults), {}
-        cases = self._bench.cases[: self._episodes]
+        cases = self._bench.episodes[: self._episodes]
         for name, kind in ("forecast", PolicyUnderTest), ("hold", ZeroOrderHoldBaseline):
             contenders = [
                 kind(self._bundle, chosen.name, chosen.precision, [*others, Drop(p)]) for p in LOSSES

@@ -1,15 +1,13 @@
 """Bundles and runs in words, for the terminal and for reports."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
+from shred_edge.report.text import Rows, ratio_text, table
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.bundle.manifest import FORMAT, Manifest, Output
 
-Rows = Sequence[Sequence[str]]
-
-DIVERGING = 1e20  # a mean cost this large holds a step at which the plant had diverged
 UNTESTED = (
     "The closed loop is untested: there is no simulator for these data, and a policy with a small offline "
     "error can still diverge once it drives the rig. To teach it recovery, add noise to the commands that "
@@ -137,16 +135,6 @@ def trust_rows(manifest: Manifest) -> Rows:
         ("All at once", budget(measured.budget), "", ""),
         *[opening] * (measured.settling > 1),
     ]
-
-
-def ratio_text(ratio: float) -> str:
-    """Of two closed-loop costs."""
-    return f"{ratio:.3f}" if ratio < 1e6 else "diverges"
-
-
-def table(rows: Rows) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def _output(output: Output) -> str:

@@ -4,7 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from shred_edge.report.bundle_tables import DIVERGING, Rows, ratio_text
+from shred_edge.closed_loop.results import DIVERGED_MEAN_COST
+from shred_edge.report.text import Rows, ratio_text
 
 
 def cost_rows(summaries: Mapping[str, Mapping[str, Any]]) -> Rows:
@@ -22,7 +23,7 @@ def cost_rows(summaries: Mapping[str, Mapping[str, Any]]) -> Rows:
         ]
         return (
             title,
-            f"{cost:.4g}" if cost < DIVERGING else "diverges",
+            f"{cost:.4g}" if cost < DIVERGED_MEAN_COST else "diverges",
             ratio_text(cost / expert) if expert else "",
             worst,
             gain,

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from shred_common.atomic import new_file
 from shred_edge.report import bundle_tables, charts, cost_tables, field_plots
-from shred_edge.report.bundle_tables import Rows
+from shred_edge.report.text import Rows, ratio_text
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.bundle.manifest import Manifest
 from shred_sim.plant import Vector
@@ -128,7 +128,7 @@ class Report:
         if "cost_ratio" in rounds[0]:
             measure, written = (
                 "Closed-loop cost / expert's, with and without faults",
-                bundle_tables.ratio_text,
+                ratio_text,
             )
         else:
             measure, written = "Validation error", "{:.4g}".format

@@ -8,7 +8,7 @@ import numpy as np
 
 from shred_common.errors import ShredError
 from shred_edge.cli.options.common import add_bundle, add_engine, add_json, seconds, show
-from shred_edge.report.bundle_tables import table
+from shred_edge.report.text import table
 from shred_runtime import benchmark
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.controller import Controller

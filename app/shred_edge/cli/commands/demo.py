@@ -5,8 +5,8 @@ from pathlib import Path
 
 import shred_edge
 from shred_edge.cli.options.common import add_json, show
-from shred_edge.report.bundle_tables import table
 from shred_edge.report.cost_tables import cost_rows, setup_title
+from shred_edge.report.text import table
 from shred_runtime.bundle.archive import Bundle
 
 EPOCHS, ROUNDS = 30, 2  # half the default, to finish in about five minutes

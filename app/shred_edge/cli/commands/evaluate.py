@@ -4,7 +4,8 @@ from pathlib import Path
 import shred_edge
 from shred_edge.cli.options.common import add_bundle, add_engine, add_json, show
 from shred_edge.cli.options.data import DATA_HELP, add_time
-from shred_edge.report.bundle_tables import error_rows, table
+from shred_edge.report.bundle_tables import error_rows
+from shred_edge.report.text import table
 
 
 def configure(parser: ArgumentParser) -> None:

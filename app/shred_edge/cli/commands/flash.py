@@ -1,21 +1,18 @@
-import logging
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from shred_bridge.config.loader import load_rig
 from shred_bridge.config.model import RigFile, SerialSettings
-from shred_common.errors import InputError, ShredError
+from shred_common.errors import InputError
 from shred_deploy.desktop.targets import SYSTEMS, Target
 from shred_deploy.shared.status_text import status_text
 from shred_edge.cli.options.board import add_board, board_of
 from shred_edge.cli.options.common import add_bundle, add_engine, at_least, refuse_to_overwrite, seconds, show
-from shred_edge.report.bundle_tables import verdict
+from shred_edge.closed_loop.gate import check_releasable
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.control.actuators import Actuators
 
 MAX_BOOT_S = 15  # within the unit's TimeoutStopSec
-
-log = logging.getLogger(__name__)
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -52,7 +49,7 @@ def main(args: Namespace) -> None:
     from shred_deploy.desktop.release_archive import ReleaseArchive, ReleaseOptions
 
     board, bundle, rigfile = board_of(args), Bundle.load(args.bundle), load_rig(args.rig)
-    _check_gate(bundle, args.force)
+    check_releasable(bundle, args.force)
     Actuators(bundle, rigfile)  # it refuses a rig file that does not fit the bundle
     _check_boot(rigfile)
     options = ReleaseOptions(args.precision, args.engine, args.record_limit << 20, rebuild=args.rebuild)
@@ -74,13 +71,3 @@ def _check_boot(rigfile: RigFile) -> None:
                 f'{rigfile.path}: link "{name}": after a crash, the service cannot wait over '
                 f"{MAX_BOOT_S} s to send safe values. Lower boot, or set dtr = false."
             )
-
-
-def _check_gate(bundle: Bundle, forced: bool) -> None:
-    gate = bundle.manifest.scores.get("closed_loop")
-    if gate is None:
-        log.warning("%s: has no closed-loop score. Start with tight limits.", bundle.path)
-    elif not gate["passed"] and forced:
-        log.warning("%s: failed its closed-loop gate, and is flashed all the same.", bundle.path)
-    elif not gate["passed"]:
-        raise ShredError(f"{bundle.path}: {verdict(bundle.manifest)} To flash it all the same, add --force.")

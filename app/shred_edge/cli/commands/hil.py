@@ -12,8 +12,8 @@ from shred_edge.cli.options.common import (
     refuse_to_overwrite,
     show,
 )
-from shred_edge.report.bundle_tables import table
 from shred_edge.report.cost_tables import cost_rows, format_runtime_stats, setup_title, sweep_rows
+from shred_edge.report.text import table
 from shred_runtime.bundle.archive import Bundle
 
 
@@ -50,7 +50,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def main(args: Namespace) -> int:
-    from shred_edge.closed_loop.evaluator import parse_faults
+    from shred_edge.closed_loop.policies import parse_faults
     from shred_edge.hil.runner import HilRunner, HilSetup
     from shred_edge.report.html import Report
     from shred_sim.hil.plant_io import Cable

@@ -4,7 +4,8 @@ from pathlib import Path
 import shred_edge
 from shred_edge.cli.options.common import add_json, show
 from shred_edge.cli.options.data import DATA_HELP, DATA_OPTIONS, add_data_options, channels, counts
-from shred_edge.report.bundle_tables import error_rows, import_rows, table, untested
+from shred_edge.report.bundle_tables import error_rows, import_rows, untested
+from shred_edge.report.text import table
 
 OPTIONS = (
     *("window", "forecaster", "basis", "outputs", "ranks", "pyshred", "train_share", "max_error"),

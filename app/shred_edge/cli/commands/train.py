@@ -4,7 +4,8 @@ from pathlib import Path
 import shred_edge
 from shred_edge.cli.options.common import add_json, add_plant, names, show
 from shred_edge.cli.options.data import DATA_HELP, DATA_OPTIONS, add_data_options
-from shred_edge.report.bundle_tables import error_rows, table, untested
+from shred_edge.report.bundle_tables import error_rows, untested
+from shred_edge.report.text import table
 
 SETTINGS = ("window", "epochs", "rounds", "seed", "recipe", "estimates", *DATA_OPTIONS)
 

@@ -1,0 +1,96 @@
+"""The release gate: every rule that decides whether a policy is fit to put on a rig.
+
+A policy passes if it never diverges, and costs less than no control. `export` applies that rule to each
+precision, on scenarios that training never saw, and stores the result in the bundle. `flash` refuses a bundle
+that failed. `hil` applies the same rule over real links, with the user's own limit on the cost if there is
+one. The gate also decides whether int8 is accurate enough for `--precision auto` to choose it.
+
+This module only judges, and `evaluator` runs the episodes. So it works in the plain install, as `flash` must.
+"""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import replace
+
+from shred_common.errors import ShredError
+from shred_edge.closed_loop.results import DIVERGED_MEAN_COST, ClosedLoopScores, Driver, GateResult
+from shred_runtime.bundle.archive import Bundle
+from shred_runtime.bundle.manifest import Manifest
+
+GATE_EPISODES = 10
+
+# A precision is "harmless", so that `auto` may choose it, while it stays within all three limits.
+MAX_DEVIATION = 0.01  # from torch's output, as a relative L2 error on validation episodes
+MAX_ERROR_RISE = 1.02  # its error against the demonstrations, over torch's
+MAX_COST_RISE = 1.01  # its closed-loop cost, over float32's
+
+FAILED_TEXT = "FAILED the closed-loop gate: it diverges, or is worse than no control. Do not put it on a rig."
+
+log = logging.getLogger(__name__)
+
+
+def passes(cost: Mapping[Driver, float], diverged: bool) -> bool:
+    """Whether a policy with these mean costs passes. `diverged` says that it did so in some episode.
+
+    The costs alone would not do: a plant left uncontrolled may diverge sooner, and so cost even more.
+    """
+    return cost["policy"] < cost["uncontrolled"] and not diverged
+
+
+def within_limit(scores: ClosedLoopScores, max_ratio: float | None) -> bool:
+    """Whether the policy costs at most `max_ratio` times what the expert does. None sets no limit."""
+    return max_ratio is None or scores["cost_ratio"] <= max_ratio
+
+
+def judge(precisions: dict[str, ClosedLoopScores]) -> GateResult:
+    """Pass a bundle only if each of its precisions passes, since the user may choose any of them."""
+    return {"passed": all(scores["passed"] for scores in precisions.values()), "precisions": precisions}
+
+
+def with_result(bundle: Bundle, result: GateResult | None) -> Bundle:
+    """Return the bundle with the gate's result stored in it, and each precision marked as harmless or not.
+
+    `result` is None where there is no plant, and then only the offline errors count.
+    """
+    manifest = bundle.manifest
+    variants = {
+        precision: replace(variant, harmless=_is_harmless(precision, manifest, result))
+        for precision, variant in manifest.variants.items()
+    }
+    scores = {**manifest.scores, "closed_loop": result}
+    return replace(bundle, manifest=replace(manifest, variants=variants, scores=scores))
+
+
+def _is_harmless(precision: str, manifest: Manifest, result: GateResult | None) -> bool:
+    errors = manifest.scores["validation"]
+    matches_torch = manifest.variants[precision].deviation <= MAX_DEVIATION
+    accurate = matches_torch and errors[precision] <= MAX_ERROR_RISE * errors["torch"]
+    if result is None:
+        return accurate
+    scores = result["precisions"]
+    return accurate and scores[precision]["cost_ratio"] <= MAX_COST_RISE * scores["float32"]["cost_ratio"]
+
+
+def stored_result(manifest: Manifest) -> GateResult | None:
+    """Return the result that `export` stored, or None if no plant has put this policy through the gate."""
+    result: GateResult | None = manifest.scores.get("closed_loop")
+    return result
+
+
+def failure_reason(result: GateResult) -> str:
+    """Say how the costliest precision failed, in words that follow "failed the closed-loop gate"."""
+    cost = max((scores["cost"] for scores in result["precisions"].values()), key=lambda cost: cost["policy"])
+    if cost["policy"] < DIVERGED_MEAN_COST:
+        return f"with a cost of {cost['policy']:.3g} against {cost['uncontrolled']:.3g} under no control"
+    return "by diverging"
+
+
+def check_releasable(bundle: Bundle, force: bool) -> None:
+    """Raise ShredError if the bundle failed the gate, unless `force`. Warn if it has not passed."""
+    result = stored_result(bundle.manifest)
+    if result is None:
+        log.warning("%s: has no closed-loop score. Start with tight limits.", bundle.path)
+    elif not result["passed"]:
+        if not force:
+            raise ShredError(f"{bundle.path}: {FAILED_TEXT} To flash it all the same, add --force.")
+        log.warning("%s: failed its closed-loop gate, and is flashed all the same.", bundle.path)
