@@ -14,6 +14,7 @@ from shred_common.metrics import relative_l2
 from shred_export.fault_thresholds import calibrate
 from shred_export.onnx.quantise import quantise
 from shred_export.onnx.trace import step_graphs
+from shred_export.scores import BundleScores
 from shred_export.tflite.from_onnx import to_tflite
 from shred_export.tflite.int8_basis import quantised_basis
 from shred_export.weights import start_memory, step_weights
@@ -69,13 +70,13 @@ def build_bundle(run: Run, path: Path) -> Bundle:
     bundle = replace(bundle, members=members)
     variants, errors = _measure(bundle, model, run.validation, rounding)
     exact = PolicyRunner(bundle, open_engine(bundle, "litert", "float32"))
-    described = run.manifest()
+    scores: BundleScores = {**run.scores(), "validation": errors, "closed_loop": None}
     manifest = replace(
-        described,
+        model.manifest,
         variants=variants,
         calibration=calibrate(exact, [readings for readings, _ in run.validation]),
-        scores={**described.scores, "validation": errors, "closed_loop": None},
-        provenance={**described.provenance, "exported_by": version("shred-edge"), "torch": version("torch")},
+        scores=dict(scores),
+        provenance={**run.provenance(), "exported_by": version("shred-edge"), "torch": version("torch")},
     )
     return replace(bundle, manifest=manifest)
 

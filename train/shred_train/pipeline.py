@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,12 +10,13 @@ import torch
 from shred_common.errors import InputError
 from shred_data.dataset import Split, common_period, split
 from shred_data.episode import Episode
-from shred_train.evaluation import assess
+from shred_train.evaluation import evaluate_model, validation_sample
 from shred_train.fit.checkpoints import CheckpointStore
 from shred_train.fit.rounds import Rounds, Simulator
 from shred_train.model.build import as_windows, prepare
 from shred_train.run_folder import Run
 from shred_train.settings import Settings
+from shred_train.summary import PlantDescription, RunSummary
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +28,11 @@ def describe_job(episodes: Sequence[Episode], settings: Settings) -> str:
 
 
 def train_run(
-    episodes: Sequence[Episode], settings: Settings, checkpoints: CheckpointStore, simulator: Simulator | None
+    episodes: Sequence[Episode],
+    settings: Settings,
+    checkpoints: CheckpointStore,
+    simulator: Simulator | None,
+    plant: PlantDescription | None = None,
 ) -> Run:
     period_s = common_period(episodes, settings.period)
     check_rows(episodes)
@@ -39,17 +43,20 @@ def train_run(
         rounds = Rounds(
             model, windows, as_windows(model, parts.validation), settings, checkpoints, simulator
         ).run()
-        summary: dict[str, Any] = {
-            "episodes": {name: [episode.label for episode in part] for name, part in vars(parts).items()},
-            "plant": None,  # for whoever gave the simulator to name
-            "rounds": rounds,
-            "spectra": {name: pod.singular_values.tolist() for name, pod in pods.items()},
-            "errors_on": "test" if parts.test else "validation",
-        }
-        return assess(model, settings, summary, _unseen(parts), parts.validation)
+        evaluation = evaluate_model(model, _held_out(parts))
+    summary: RunSummary = {
+        "episodes": {name: [episode.label for episode in part] for name, part in vars(parts).items()},
+        "plant": plant,
+        "rounds": rounds,
+        "spectra": {name: pod.singular_values.tolist() for name, pod in pods.items()},
+        "errors_on": "test" if parts.test else "validation",
+        "errors": evaluation.errors,
+        "horizon": evaluation.horizon,
+    }
+    return Run(model, settings, summary, validation_sample(model, parts.validation), evaluation.examples)
 
 
-def _unseen(parts: Split) -> list[Episode]:
+def _held_out(parts: Split) -> list[Episode]:
     """A disturbance is noise that no sensor could foretell, so errors are for clean episodes, if any."""
     unseen = parts.test or parts.validation
     return [episode for episode in unseen if not episode.origin.get("disturbed")] or unseen

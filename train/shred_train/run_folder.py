@@ -5,7 +5,7 @@ import zipfile
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from shred_runtime.bundle.manifest import Manifest
 from shred_train.model.build import networks
 from shred_train.model.shred import Model
 from shred_train.settings import Settings
+from shred_train.summary import RunSummary, TrainingScores
 
 FORMAT = 1
 RUN_FILE, ARRAYS = "run.json", "arrays.npz"
@@ -26,15 +27,16 @@ RUN_FILE, ARRAYS = "run.json", "arrays.npz"
 class Run:
     model: Model
     settings: Settings
-    summary: dict[str, Any]  # the split, each round, the spectra and the offline errors
+    summary: RunSummary
     validation: list[tuple[Float64, Float32]]  # each episode's readings, and the control's coefficients
     examples: Mapping[str, NDArray[Any]]  # for each output, held-out rows: (true or predicted, rows, size)
 
     def manifest(self) -> Manifest:
-        return replace(self.model.manifest, scores=self.scores(), provenance=self.provenance())
+        return replace(self.model.manifest, scores=dict(self.scores()), provenance=self.provenance())
 
-    def scores(self) -> dict[str, Any]:
-        return {key: value for key, value in self.summary.items() if key not in ("episodes", "plant")}
+    def scores(self) -> TrainingScores:
+        scores = {key: value for key, value in self.summary.items() if key not in ("episodes", "plant")}
+        return cast(TrainingScores, scores)
 
     def provenance(self) -> dict[str, Any]:
         """It counts the episodes, and does not name them: a bundle travels, and paths are private."""

@@ -65,8 +65,7 @@ def import_model(
     checkpoints = CheckpointStore(
         out, describe_job(episodes, chosen) + repr([stamps, found.delayed, train_share])
     )
-    run = convert(policy, theirs, found, episodes, chosen, checkpoints)
-    run.summary["plant"] = _plant(episodes, period_s)
+    run = convert(policy, theirs, found, episodes, chosen, checkpoints, _plant(episodes, period_s))
     return save_run(run, out, checkpoints)
 
 

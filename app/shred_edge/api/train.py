@@ -43,8 +43,8 @@ def train(
     simulator = PlantSimulator(spec, chosen.seed, len(episodes)) if spec else None
     job = describe_job(episodes, chosen) + (f"{spec.described} {spec.digest()}" if spec else "")
     checkpoints = CheckpointStore(out, job)
-    run = train_run(episodes, chosen, checkpoints, simulator)
-    run.summary["plant"] = spec.described if spec else stored_user_plant(episodes)
+    described = spec.described if spec else stored_user_plant(episodes)
+    run = train_run(episodes, chosen, checkpoints, simulator, described)
     return save_run(run, out, checkpoints)
 
 

@@ -20,6 +20,7 @@ from shred_train.fit.trainer import Stage, fit
 from shred_train.model.shred import Model, encode
 from shred_train.model.windows import Kind, Windows
 from shred_train.settings import Settings
+from shred_train.summary import LearningCurve, RoundResult
 
 BATCH = 64
 EPOCHS, PAPER_EPOCHS = 60, 200
@@ -61,10 +62,10 @@ class Rounds:
     checkpoints: CheckpointStore
     simulator: Simulator | None
 
-    def run(self) -> list[dict[str, Any]]:
+    def run(self) -> list[RoundResult]:
         """Leave the best round's weights in the model, and return each round's curves and scores."""
         networks = torch.nn.ModuleList([self.model.policy, self.model.forecaster])
-        history: list[dict[str, Any]] = []
+        history: list[RoundResult] = []
         relabelled: list[Windows] = []
         for number, updates in enumerate(self._lengths(), 1):
             if number > 1 and self.simulator and self.settings.relabel:
@@ -72,9 +73,17 @@ class Rounds:
                     f"Rollouts {number}", partial(self._relabel, self.simulator, number)
                 )
                 relabelled += [Windows(**part) for part in parts]
-            curves = self._fit_both(number, updates, Windows.join([self.training, *relabelled]))
-            result = {"round": number, "relabelled": len(relabelled), "kept": False, **curves}
-            result |= self._judge(number)
+            policy, forecaster = self._fit_both(number, updates, Windows.join([self.training, *relabelled]))
+            result: RoundResult = {
+                "round": number,
+                "relabelled": len(relabelled),
+                "kept": False,
+                "policy": policy,
+                "forecaster": forecaster,
+                "score": self._judge(number),
+            }
+            if self.simulator:
+                result["cost_ratio"] = result["score"]
             improved = all(result["score"] < earlier["score"] for earlier in history)
             history.append(result)
             if improved:
@@ -82,8 +91,7 @@ class Rounds:
             elif number > 2:  # the second round is the first to meet faults, and may pay for it
                 break
         networks.load_state_dict(best)
-        kept["kept"] = True
-        return history
+        return [{**result, "kept": result is kept} for result in history]
 
     def _lengths(self) -> list[int]:
         """Each network's updates in each round. The first round gets twice the share of the others."""
@@ -95,7 +103,7 @@ class Rounds:
         share = (settings.epochs * windows if settings.epochs else samples) / BATCH / (settings.rounds + 1)
         return [math.ceil(share * (1 if index else 2)) for index in range(settings.rounds)]
 
-    def _fit_both(self, number: int, updates: int, windows: Windows) -> dict[str, Any]:
+    def _fit_both(self, number: int, updates: int, windows: Windows) -> tuple[LearningCurve, LearningCurve]:
         model, paper = self.model, self.settings.paper
         validation = self._validation_windows()
         self._seed(f"Gaps {number}")
@@ -114,24 +122,24 @@ class Rounds:
 
         policy = partial(policy_objective, model, paper=paper, jitter=self.settings.jitter)
         forecaster = partial(forecast_objective, model, paper=paper, jitter=self.settings.jitter)
-        return {
-            "policy": stage(f"Policy {number}", model.policy, policy, len(windows.ends)),
-            "forecaster": stage(f"Forecaster {number}", model.forecaster, forecaster, MAX_WINDOWS),
-        }
+        return (
+            stage(f"Policy {number}", model.policy, policy, len(windows.ends)),
+            stage(f"Forecaster {number}", model.forecaster, forecaster, MAX_WINDOWS),
+        )
 
-    def _judge(self, number: int) -> dict[str, float]:
+    def _judge(self, number: int) -> float:
         """By closed-loop cost where there is a plant, and else by validation error, with and without gaps."""
         if self.simulator:
             ratio = self.checkpoints.once(f"Cost {number}", partial(self.simulator.cost_ratio, self.model))
             verdict = f"costs {ratio:.3f} times the expert" if ratio < RUNAWAY else "diverges in some"
             log.info("In closed-loop trials, half of which lose readings, round %d %s.", number, verdict)
-            return {"score": ratio, "cost_ratio": ratio}
+            return float(ratio)
         whole = self._validation_windows()
         parts = [whole] if self.settings.paper else [whole, with_gaps(self.model, whole)]
         scores = [policy_objective(self.model, part, self.settings.paper).score() for part in parts]
         error = math.prod(scores) ** (1 / len(scores))  # a gain with gaps must not hide a loss without
         log.info("Round %d has a validation error of %.4f.", number, error)
-        return {"score": error}
+        return float(error)
 
     def _validation_windows(self) -> Windows:
         """The same in every round, as are any gaps drawn straight after."""

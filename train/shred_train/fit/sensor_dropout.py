@@ -6,6 +6,7 @@ import torch
 
 from shred_train.model.shred import Model
 from shred_train.model.windows import Kind, Windows
+from shred_train.summary import HorizonErrors
 
 STRETCH = 64  # rows with one pattern of failure, and so the longest run on the forecaster's own output
 ASTRAY = 3.0  # standard deviations. A forecast this wrong no longer says what the label should be
@@ -31,7 +32,7 @@ def with_gaps(model: Model, windows: Windows) -> Windows:
     return replace(filled, kinds=torch.full_like(filled.kinds, Kind.FILLED), ends=ends[near])
 
 
-def horizon_errors(model: Model, windows: Windows) -> dict[str, list[float]]:
+def horizon_errors(model: Model, windows: Windows) -> HorizonErrors:
     """The error of each step after all sensors fail, in spreads: of the forecast, and of the last value."""
     lost_at = min(int(windows.steps.max()) + 1, STRETCH) // 2
     position = windows.steps % STRETCH
@@ -39,9 +40,12 @@ def horizon_errors(model: Model, windows: Windows) -> dict[str, list[float]]:
     turns = [windows.ends[position[windows.ends] == turn] for turn in range(lost_at, 2 * lost_at)]
     filled = model.fill(windows, missing, turns)
     spread = windows.readings[windows.ends].std(dim=0).clamp(min=1e-12)
-    errors: dict[str, list[float]] = {"forecast": [], "hold": []}
-    for horizon, ends in enumerate(turns, 1):
-        for name, guess in (("forecast", filled.rows[ends]), ("hold", windows.readings[ends - horizon])):
-            if len(ends):
-                errors[name].append(float(((guess - windows.readings[ends]) / spread).square().mean().sqrt()))
-    return errors
+
+    def error(estimate: torch.Tensor, ends: torch.Tensor) -> float:
+        return float(((estimate - windows.readings[ends]) / spread).square().mean().sqrt())
+
+    horizons = [(horizon, ends) for horizon, ends in enumerate(turns, 1) if len(ends)]
+    return {
+        "forecast": [error(filled.rows[ends], ends) for _, ends in horizons],
+        "hold": [error(windows.readings[ends - horizon], ends) for horizon, ends in horizons],
+    }

@@ -14,6 +14,7 @@ from shred_common.progress import track
 from shred_train.fit.checkpoints import CheckpointStore
 from shred_train.fit.losses import Balance, Objective
 from shred_train.fit.soap import Soap
+from shred_train.summary import LearningCurve
 
 SAVE_EVERY_S = 15.0
 
@@ -39,7 +40,7 @@ class Stage:
 
 def fit(
     network: nn.Module, training: Objective, validation: Objective, stage: Stage, checkpoints: CheckpointStore
-) -> list[dict[str, float]]:
+) -> LearningCurve:
     """Train in place, and return the learning curve."""
     optimiser = (torch.optim.Adam if stage.paper else Soap)(network.parameters(), lr=stage.peak_rate)
     balance = Balance(training)

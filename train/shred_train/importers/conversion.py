@@ -13,7 +13,7 @@ from shred_common.errors import InputError, ShredError
 from shred_data.dataset import common_period, split
 from shred_data.episode import Episode
 from shred_runtime.bundle.manifest import Manifest, Output
-from shred_train.evaluation import assess
+from shred_train.evaluation import evaluate_model, validation_sample
 from shred_train.fit.checkpoints import CheckpointStore
 from shred_train.fit.losses import Objective, forecast_objective, policy_objective
 from shred_train.fit.rounds import BATCH, FIRST_RATE, LATER_RATE, MAX_VALIDATION_WINDOWS, MAX_WINDOWS
@@ -28,11 +28,10 @@ from shred_train.model.windows import Windows
 from shred_train.pipeline import check_rows
 from shred_train.run_folder import Run
 from shred_train.settings import Settings
+from shred_train.summary import ImportedOutput, ImportSummary, LearningCurve, PlantDescription, RunSummary
 
 UPDATES = 3000  # of a new forecaster, unless `epochs` is given
 DOUBTFUL = 0.25  # an error, as a share of the data's spread
-
-Curve = list[dict[str, float]]
 
 log = logging.getLogger(__name__)
 
@@ -69,6 +68,7 @@ def convert(
     episodes: Sequence[Episode],
     settings: Settings,
     checkpoints: CheckpointStore,
+    plant: PlantDescription | None,
 ) -> Run:
     settings, parts = (
         replace(settings, window=settings.window + found.delayed),
@@ -90,22 +90,19 @@ def convert(
             updates = math.ceil(settings.epochs * count / BATCH) if settings.epochs else UPDATES
             curve = _train_forecaster(model, training, validation, updates, checkpoints)
         policy = _as_it_is(*(policy_objective(model, part, paper=True) for part in (training, validation)))
-        only = {
-            "round": 1,
-            "kept": True,
-            "score": policy[0]["validation"],
-            "policy": policy,
-            "forecaster": curve,
-        }
-        summary: dict[str, Any] = {
-            "episodes": {"given": [episode.label for episode in episodes]},
-            "plant": None,
-            "imported": _described(found, trained=forecaster is None),
-            "rounds": [only],
-            "spectra": {},
-            "errors_on": "given",  # which of them the policy has seen is not known
-        }
-        return assess(model, settings, summary, episodes, parts.validation)
+        evaluation = evaluate_model(model, episodes)
+    score = policy[0]["validation"]
+    summary: RunSummary = {
+        "episodes": {"given": [episode.label for episode in episodes]},
+        "plant": plant,
+        "imported": _described(found, trained=forecaster is None),
+        "rounds": [{"round": 1, "kept": True, "score": score, "policy": policy, "forecaster": curve}],
+        "spectra": {},
+        "errors_on": "given",  # which of them the policy has seen is not known
+        "errors": evaluation.errors,
+        "horizon": evaluation.horizon,
+    }
+    return Run(model, settings, summary, validation_sample(model, parts.validation), evaluation.examples)
 
 
 def _model(checkpoint: Checkpoint, found: Match, episodes: Sequence[Episode], settings: Settings) -> Model:
@@ -148,10 +145,10 @@ def _model(checkpoint: Checkpoint, found: Match, episodes: Sequence[Episode], se
 
 def _train_forecaster(
     model: Model, training: Windows, validation: Windows, updates: int, checkpoints: CheckpointStore
-) -> Curve:
+) -> LearningCurve:
     """First on whole readings, and then also on its own output, as it will run when sensors fail."""
 
-    def stage(name: str, windows: Windows, share: float, rate: float) -> Curve:
+    def stage(name: str, windows: Windows, share: float, rate: float) -> LearningCurve:
         objectives = (forecast_objective(model, part, paper=False) for part in (windows, validation))
         plan = Stage(name, math.ceil(share * updates), BATCH, rate, paper=False)
         return fit(model.forecaster, next(objectives), next(objectives), plan, checkpoints)
@@ -159,15 +156,15 @@ def _train_forecaster(
     first = stage("Forecaster", training, 2 / 3, FIRST_RATE)
     gaps = with_gaps(model, training.excerpts(STRETCH, len(training.ends) // 3 + 1))
     second = stage("Forecaster, with gaps", Windows.join([training, gaps]), 1 / 3, LATER_RATE)
-    return first + [point | {"update": point["update"] + first[-1]["update"]} for point in second]
+    return first + [{**point, "update": point["update"] + first[-1]["update"]} for point in second]
 
 
-def _as_it_is(training: Objective, validation: Objective) -> Curve:
+def _as_it_is(training: Objective, validation: Objective) -> LearningCurve:
     return [{"update": 0, "training": training.score(), "validation": validation.score()}]
 
 
-def _described(found: Match, trained: bool) -> dict[str, Any]:
-    def output(head: Head) -> dict[str, Any]:
+def _described(found: Match, trained: bool) -> ImportSummary:
+    def output(head: Head) -> ImportedOutput:
         modes = None if head.basis.modes is None else len(head.basis.modes)
         return {"name": head.name, "modes": modes, "scaling": head.source, "error": head.error}
 

@@ -1,12 +1,12 @@
 """From a network's min-max scaled outputs to one field, checked against the data."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 
 from shred_common.arrays import Float64
 from shred_train.importers.pod_basis import Basis, spread
+from shred_train.summary import ScalingSource
 
 CLEARLY_BETTER = 1.2  # the factor by which a change must lower the error
 LIKE = 3.0  # the ratio of singular values within which two modes can mix
@@ -23,7 +23,7 @@ class Head:
     low: Float64
     span: Float64
     error: float  # against the data, as a share of their spread
-    source: Literal["file", "rebuilt", "aligned"]
+    source: ScalingSource
 
 
 def with_signs(basis: Basis, coefficients: Float64, outputs: Float64) -> tuple[Basis, Float64]:
