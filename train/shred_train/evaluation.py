@@ -8,8 +8,8 @@ import numpy as np
 from shred_common.arrays import Float32, Float64
 from shred_data.episode import Episode, Snapshots
 from shred_data.offline_errors import offline_errors
-from shred_train.fit.sensor_dropout import STRETCH, horizon_errors
-from shred_train.model.build import as_windows, held
+from shred_train.fit.sensor_dropout import horizon_errors
+from shred_train.model.build import as_windows, forward_fill
 from shred_train.model.shred import Model, encode
 from shred_train.summary import HorizonErrors
 
@@ -31,14 +31,14 @@ def evaluate_model(model: Model, episodes: Sequence[Episode]) -> Evaluation:
 
     This draws on torch's random numbers, so seed them for a repeatable result.
     """
-    episodes = [replace(episode, readings=held(episode)) for episode in episodes]
+    episodes = [replace(episode, readings=forward_fill(episode)) for episode in episodes]
 
     def predict(readings: Float64) -> tuple[dict[str, Snapshots], Float64]:
         coefficients, forecasts = model.trace(readings)
         return model.decode(coefficients), forecasts
 
     errors = offline_errors(predict, episodes)
-    horizon = horizon_errors(model, as_windows(model, episodes).excerpts(STRETCH, MAX_KEPT_ROWS))
+    horizon = horizon_errors(model, as_windows(model, episodes).subsample(MAX_KEPT_ROWS))
     first = episodes[0]
     outputs, _ = predict(first.readings)
     examples = {
@@ -55,7 +55,7 @@ def validation_sample(model: Model, episodes: Sequence[Episode]) -> list[tuple[F
     for episode in episodes:
         controls = {name: field.load()[:rows] for name, field in episode.controls.items()}
         coefficients = encode(model.manifest.controls, model.bases, controls).astype(np.float32)
-        sample.append((held(episode)[:rows], coefficients))
+        sample.append((forward_fill(episode)[:rows], coefficients))
     return sample
 
 

@@ -1,8 +1,7 @@
-"""From episodes to a run: split, prepare, train in rounds, and score on what was held out."""
+"""Training from start to end: split the episodes, build a model, fit it, and evaluate it."""
 
 import logging
 from collections.abc import Sequence
-from dataclasses import asdict
 
 import numpy as np
 import torch
@@ -22,9 +21,10 @@ log = logging.getLogger(__name__)
 
 
 def describe_job(episodes: Sequence[Episode], settings: Settings) -> str:
-    """Text that changes whenever the result of training could."""
-    files = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in (e.path for e in episodes)]
-    return repr((files, asdict(settings)))
+    """Return text that changes whenever the data or the settings do, to identify a run's checkpoints."""
+    paths = [episode.path for episode in episodes]
+    files = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
+    return repr((files, settings.to_json()))
 
 
 def train_run(
@@ -34,15 +34,30 @@ def train_run(
     simulator: Simulator | None,
     plant: PlantDescription | None = None,
 ) -> Run:
+    """Train a policy and a forecaster. The caller's torch random state is left as it was.
+
+    Args:
+        episodes: All the demonstrations. They are split here into training, validation and test parts.
+        settings: The recipe, the sizes of the networks, and the seed.
+        checkpoints: Where progress is saved, and resumed from.
+        simulator: Scores each round in closed loop, and supplies DAgger rollouts. None trains offline.
+        plant: Which plant the data came from, for the run to record.
+
+    Returns:
+        The run, which is not yet written to disk.
+
+    Raises:
+        InputError: The episodes cannot be trained on, or the settings name a channel that they lack.
+        ShredError: The loss became NaN or infinite.
+    """
     period_s = common_period(episodes, settings.period)
     check_rows(episodes)
     parts = split(episodes, settings.seed)
     with torch.random.fork_rng():
         torch.manual_seed(settings.seed)
         model, windows, pods = prepare(parts.train, settings, period_s)
-        rounds = Rounds(
-            model, windows, as_windows(model, parts.validation), settings, checkpoints, simulator
-        ).run()
+        validation = as_windows(model, parts.validation)
+        rounds = Rounds(model, windows, validation, settings, checkpoints, simulator).run()
         evaluation = evaluate_model(model, _held_out(parts))
     summary: RunSummary = {
         "episodes": {name: [episode.label for episode in part] for name, part in vars(parts).items()},
@@ -57,12 +72,13 @@ def train_run(
 
 
 def _held_out(parts: Split) -> list[Episode]:
-    """A disturbance is noise that no sensor could foretell, so errors are for clean episodes, if any."""
+    """Choose the episodes to report errors on: clean ones if any, since no sensor predicts a disturbance."""
     unseen = parts.test or parts.validation
     return [episode for episode in unseen if not episode.origin.get("disturbed")] or unseen
 
 
 def check_rows(episodes: Sequence[Episode]) -> None:
+    """Refuse an episode that is too short to learn from, and warn of missing readings."""
     for episode in episodes:
         if len(episode.readings) < 2:
             raise InputError(f"{episode.label}: has one row, and an episode needs two. Leave it out.")

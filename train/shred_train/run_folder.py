@@ -21,10 +21,13 @@ from shred_train.summary import RunSummary, TrainingScores
 
 FORMAT = 1
 RUN_FILE, ARRAYS = "run.json", "arrays.npz"
+DAMAGE_ERRORS = (OSError, EOFError, KeyError, TypeError, ValueError, RuntimeError, zipfile.BadZipFile)
 
 
 @dataclass(frozen=True)
 class Run:
+    """The result of training or importing a model, and the input to export."""
+
     model: Model
     settings: Settings
     summary: RunSummary
@@ -32,26 +35,31 @@ class Run:
     examples: Mapping[str, NDArray[Any]]  # for each output, held-out rows: (true or predicted, rows, size)
 
     def manifest(self) -> Manifest:
+        """Return the model's manifest with this run's scores and provenance, as reports want it."""
         return replace(self.model.manifest, scores=dict(self.scores()), provenance=self.provenance())
 
     def scores(self) -> TrainingScores:
+        """Return the part of the summary that a bundle carries as its scores."""
         scores = {key: value for key, value in self.summary.items() if key not in ("episodes", "plant")}
         return cast(TrainingScores, scores)
 
     def provenance(self) -> dict[str, Any]:
-        """It counts the episodes, and does not name them: a bundle travels, and paths are private."""
+        """Say how the model was made. Episodes are only counted: bundles travel, and paths are private."""
         episodes = {part: len(labels) for part, labels in self.summary["episodes"].items()}
-        return {"plant": self.summary["plant"], "episodes": episodes, "settings": asdict(self.settings)}
+        return {"plant": self.summary["plant"], "episodes": episodes, "settings": self.settings.to_json()}
 
     def write(self, folder: Path) -> None:
+        """Write `run.json` and `arrays.npz` into an existing folder. Neither holds a pickle."""
         model = self.model
-        described = {"format": FORMAT, "manifest": asdict(model.manifest), "settings": asdict(self.settings)}
+        described = {
+            "format": FORMAT,
+            "manifest": asdict(model.manifest),
+            "settings": self.settings.to_json(),
+        }
         (folder / RUN_FILE).write_text(json.dumps({**described, "summary": self.summary}, indent=1))
         groups: dict[str, Mapping[Any, Any]] = {
-            "policy": {name: value.cpu().numpy() for name, value in model.policy.state_dict().items()},
-            "forecaster": {
-                name: value.cpu().numpy() for name, value in model.forecaster.state_dict().items()
-            },
+            "policy": _as_arrays(model.policy),
+            "forecaster": _as_arrays(model.forecaster),
             "bases": model.bases,
             "points": model.points,
             "readings": {index: readings for index, (readings, _) in enumerate(self.validation)},
@@ -63,36 +71,32 @@ class Run:
 
     @classmethod
     def load(cls, folder: Path) -> "Run":
+        """Read a folder that `write` made.
+
+        Raises:
+            InputError: It is no run folder, is damaged, or has a newer format.
+        """
         if not (folder / RUN_FILE).is_file():
             raise InputError(f"{folder}: holds no {RUN_FILE}. Name the folder that `train --out` wrote.")
         try:
             described = json.loads((folder / RUN_FILE).read_bytes())
             if described["format"] <= FORMAT:
                 with np.load(folder / ARRAYS) as archive:
-                    return cls._of(described, dict(archive))
-        except (
-            OSError,
-            EOFError,
-            KeyError,
-            TypeError,
-            ValueError,
-            RuntimeError,
-            zipfile.BadZipFile,
-        ) as error:
+                    return cls._from_stored(described, dict(archive))
+        except DAMAGE_ERRORS as error:
             raise InputError(f"{folder}: is damaged ({error}). Copy it again, or train again.") from error
         raise InputError(f"{folder}: was written by a newer shred-edge. Upgrade shred-edge.")
 
     @classmethod
-    def _of(cls, described: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> "Run":
+    def _from_stored(cls, described: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> "Run":
         def group(name: str) -> dict[str, NDArray[Any]]:
             return {
                 key.partition("/")[2]: array for key, array in arrays.items() if key.startswith(f"{name}/")
             }
 
         manifest = Manifest.from_json(described["manifest"])
-        settings = Settings().changed(
-            RUN_FILE, {k: v for k, v in described["settings"].items() if v is not None}
-        )
+        chosen = {key: value for key, value in described["settings"].items() if value is not None}
+        settings = Settings().changed(RUN_FILE, chosen)
         policy, forecaster = networks(manifest, settings)
         for name, network in (("policy", policy), ("forecaster", forecaster)):
             network.load_state_dict({key: torch.tensor(array) for key, array in group(name).items()})
@@ -103,3 +107,7 @@ class Run:
             list(zip(group("readings").values(), group("coefficients").values(), strict=True)),
             group("examples"),
         )
+
+
+def _as_arrays(network: torch.nn.Module) -> dict[str, NDArray[Any]]:
+    return {name: value.cpu().numpy() for name, value in network.state_dict().items()}

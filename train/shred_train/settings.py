@@ -1,28 +1,32 @@
-"""What a user may choose about training, and the two recipes. `docs/guides/training.md` explains each key."""
+"""What a user may choose about training, and its checks. `docs/guides/training.md` explains each key."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from math import inf
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from shred_common.errors import InputError, suggest
 from shred_common.text_files import read_toml
 from shred_data.selection import DataSelection
+from shred_train.recipes import RECIPES
 
 
 @dataclass(frozen=True)
 class Settings(DataSelection):
-    """None leaves the choice to the data and the recipe."""
+    """The settings of one training run. None leaves a choice to the data and the recipe.
+
+    The field names are the keys of a config file, and run folders store them. Each needs an entry in `RULES`.
+    """
 
     recipe: Literal["default", "paper"] = "default"
-    window: int = 25
+    window: int = 25  # rows that the networks read, the current one included
     epochs: int | None = None
     rounds: int = 3
-    relabel: bool = True
-    jitter: dict[str, float] = field(default_factory=dict)
-    energy: float = 0.99999
-    ranks: dict[str, int] = field(default_factory=dict)
+    relabel: bool = True  # add DAgger rollouts in later rounds, if there is a plant
+    jitter: dict[str, float] = field(default_factory=dict)  # by sensor, in its standard deviations
+    energy: float = 0.99999  # the share of a field's energy that POD keeps
+    ranks: dict[str, int] = field(default_factory=dict)  # POD modes, by output
     by_component: bool | None = None
     hidden: int = 64
     layers: int = 2
@@ -32,12 +36,17 @@ class Settings(DataSelection):
     forecaster_hidden: int | None = None
     forecaster_layers: int = 1
 
-    @property
-    def paper(self) -> bool:
-        return self.recipe == "paper"
+    def to_json(self) -> dict[str, Any]:
+        """Return every setting, in the order of `RULES`. A checkpoint's identity depends on that order."""
+        values = asdict(self)
+        return {key: values[key] for key in RULES}
 
     def changed(self, source: str, changes: dict[str, Any]) -> "Settings":
-        """With these values checked and put in. `source` names them in an error."""
+        """Return a copy with these values checked and put in.
+
+        Raises:
+            InputError: A key is unknown or a value is unfit. The message starts with `source`.
+        """
         for key, value in changes.items():
             if key not in RULES:
                 raise InputError(f'{source}: there is no setting "{key}". {suggest(key, RULES)}')
@@ -49,16 +58,23 @@ class Settings(DataSelection):
 
 
 def load_settings(config: Path | None, options: dict[str, Any], verb: str = "train") -> Settings:
-    """The defaults, then the config file, then the options that are not None."""
+    """Take the defaults, override them with the config file, and then with the options that are not None.
+
+    `verb` is the command that an error in an option is blamed on.
+    """
     settings = Settings().changed(str(config), read_toml(config)) if config else Settings()
     return settings.changed(verb, {key: value for key, value in options.items() if value is not None})
 
 
-Rule = tuple[Callable[[Any], bool], str]
+class Rule(NamedTuple):
+    """Which values a setting accepts."""
+
+    accepts: Callable[[Any], bool]
+    wanted: str  # completes "Make it ..." in the error
 
 
 def _whole(least: int, most: int) -> Rule:
-    return lambda x: type(x) is int and least <= x <= most, f"a whole number from {least} to {most}"
+    return Rule(lambda x: type(x) is int and least <= x <= most, f"a whole number from {least} to {most}")
 
 
 def _positive(x: Any) -> bool:
@@ -66,33 +82,41 @@ def _positive(x: Any) -> bool:
 
 
 def _list_of(accepts: Callable[[Any], bool], wanted: str) -> Rule:
-    return lambda x: isinstance(x, list | tuple) and all(map(accepts, x)), f"a list of {wanted}"
+    return Rule(lambda x: isinstance(x, list | tuple) and all(map(accepts, x)), f"a list of {wanted}")
+
+
+def _table_of(accepts: Callable[[Any], bool], example: str) -> Rule:
+    return Rule(lambda x: isinstance(x, dict) and all(map(accepts, x.values())), f"like {{ {example} }}")
+
+
+def _one_of(*choices: str) -> Rule:
+    return Rule(lambda x: x in choices, " or ".join(f'"{choice}"' for choice in choices))
 
 
 NAMES = _list_of(lambda x: isinstance(x, str) and bool(x), "names")
-SWITCH: Rule = (lambda x: isinstance(x, bool), "true or false")
+SWITCH = Rule(lambda x: isinstance(x, bool), "true or false")
 WIDTH, STEPS = _whole(1, 4096), _whole(0, 10**9)
 RULES: dict[str, Rule] = {
-    "recipe": (lambda x: x in ("default", "paper"), '"default" or "paper"'),
+    "recipe": _one_of(*RECIPES),
     "sensors": NAMES,
     "controls": NAMES,
     "estimates": NAMES,
-    "period": (_positive, "a positive number of seconds"),
-    "time": (lambda x: isinstance(x, str) and bool(x), 'a column\'s name, or "none"'),
-    "skip": (lambda x: isinstance(x, dict) and all(map(STEPS[0], x.values())), "like { velocity = 100 }"),
+    "period": Rule(_positive, "a positive number of seconds"),
+    "time": Rule(lambda x: isinstance(x, str) and bool(x), 'a column\'s name, or "none"'),
+    "skip": _table_of(STEPS.accepts, "velocity = 100"),
     "window": _whole(1, 10_000),
     "epochs": _whole(1, 1_000_000),
     "rounds": _whole(1, 100),
     "relabel": SWITCH,
-    "jitter": (lambda x: isinstance(x, dict) and all(map(_positive, x.values())), "like { density = 3 }"),
+    "jitter": _table_of(_positive, "density = 3"),
     "seed": _whole(0, 2**32 - 1),
-    "energy": (lambda x: type(x) in (int, float) and 0 < x <= 1, "a share above 0, and at most 1"),
-    "ranks": (lambda x: isinstance(x, dict) and all(map(WIDTH[0], x.values())), "like { control = 30 }"),
+    "energy": Rule(lambda x: type(x) in (int, float) and 0 < x <= 1, "a share above 0, and at most 1"),
+    "ranks": _table_of(WIDTH.accepts, "control = 30"),
     "by_component": SWITCH,
     "hidden": WIDTH,
     "layers": _whole(1, 8),
-    "decoder": _list_of(WIDTH[0], "layer widths"),
-    "cell": (lambda x: x in ("lstm", "gru"), '"lstm" or "gru"'),
+    "decoder": _list_of(WIDTH.accepts, "layer widths"),
+    "cell": _one_of("lstm", "gru"),
     "layer_norm": SWITCH,
     "forecaster_hidden": WIDTH,
     "forecaster_layers": _whole(1, 8),

@@ -1,5 +1,7 @@
+"""Training: what it learns, that it repeats and resumes exactly, and how it treats its data and settings."""
+
 import json
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
@@ -54,7 +56,7 @@ def test_the_seed_decides_everything(logs, tmp_path):
 
 @pytest.mark.parametrize("recipe", ["default", "paper"])
 def test_an_interrupted_run_resumes_and_ends_as_if_left_alone(logs, tmp_path, monkeypatch, recipe):
-    rate, updates = trainer.Stage.rate, []
+    rate, updates = trainer.Stage.learning_rate, []
 
     def counting(stage, update):
         updates.append(update)
@@ -63,7 +65,7 @@ def test_an_interrupted_run_resumes_and_ends_as_if_left_alone(logs, tmp_path, mo
         return rate(stage, update)
 
     monkeypatch.setattr(trainer, "SAVE_EVERY_S", 0.0)
-    monkeypatch.setattr(trainer.Stage, "rate", counting)
+    monkeypatch.setattr(trainer.Stage, "learning_rate", counting)
     limit = None
     shred_edge.train(logs, tmp_path / "alone", recipe=recipe, **QUICK)
     total, limit = len(updates), len(updates) * 9 // 5
@@ -141,7 +143,7 @@ def test_gaps_are_filled_as_the_runtime_would_fill_them_and_keep_the_truth_as_ta
         assert_allclose(filled[missing], forecasts[missing], atol=1e-4)
 
 
-class Scripted:
+class ScriptedSimulator:
     """A simulator whose costs are given, and whose second rollout diverges halfway."""
 
     def __init__(self, costs):
@@ -158,7 +160,7 @@ class Scripted:
 
 def test_the_cheapest_round_in_closed_loop_is_kept_and_training_stops_once_it_gains_nothing(logs, tmp_path):
     settings = replace(Settings().changed("test", QUICK), rounds=5)
-    simulator = Scripted([1.5, 1.1, 1.3, 1.0, 1.0])
+    simulator = ScriptedSimulator([1.5, 1.1, 1.3, 1.0, 1.0])
 
     run = train_run(
         read_channels([logs], ["a", "b"], ["u"]), settings, CheckpointStore(tmp_path / "run", ""), simulator
@@ -177,6 +179,10 @@ def test_the_papers_recipe_leaves_sensors_unscaled_and_pads_with_zeros(logs, tmp
     assert not run.model.forecaster.carry.any()
 
 
+def test_every_setting_has_a_rule_and_is_stored():
+    assert Settings().to_json() == asdict(Settings())
+
+
 def test_options_override_the_config_file(tmp_path):
     (tmp_path / "train.toml").write_text("window = 7\nseed = 3\n[ranks]\ncontrol = 5\n")
 
@@ -189,7 +195,7 @@ def test_options_override_the_config_file(tmp_path):
     ("line", "message"),
     [("windw = 3", 'Did you mean "window"'), ("window = 2.5", "whole number"), ("period = nan", "positive")],
 )
-def test_a_bad_setting_names_the_file_and_the_mend(tmp_path, line, message):
+def test_a_bad_setting_names_the_file_and_the_fix(tmp_path, line, message):
     (tmp_path / "train.toml").write_text(line)
 
     with pytest.raises(InputError, match=f"train.toml: .*{message}"):
@@ -204,7 +210,7 @@ def test_a_damaged_or_newer_run_is_refused(tmp_path):
             Run.load(tmp_path)
 
 
-def test_a_policy_does_not_lean_on_the_level_of_a_jittered_sensor(logs, tmp_path):
+def test_a_policy_does_not_rely_on_the_level_of_a_jittered_sensor(logs, tmp_path):
     def response(**settings):
         shred_edge.train(logs, tmp_path / "run", **QUICK | {"rounds": 1, "epochs": 10}, **settings)
         model, readings = Run.load(tmp_path / "run").model, episode(seed=99)[:, 1:3]

@@ -14,7 +14,7 @@ from shred_edge.api.save_run import save_run
 from shred_edge.closed_loop.plant_lookup import episodes_plant, stored_user_plant
 from shred_train.fit.checkpoints import CheckpointStore
 from shred_train.importers.conversion import convert, match
-from shred_train.importers.matching import VERSIONS, ImportHints
+from shred_train.importers.matching import PYSHRED_DELAYED, ImportHints
 from shred_train.importers.pod_basis import SavedBasis
 from shred_train.importers.state_dicts import read_forecaster, read_policy
 from shred_train.pipeline import describe_job
@@ -85,9 +85,9 @@ def _version(given: str | None, saved: SavedBasis) -> str | None:
     """Such as "1.0", of "v1.0.21"."""
     if not (text := given or "".join(saved.words("pyshred"))):
         return None
-    if (version := ".".join(str(text).lstrip("v").split(".")[:2])) not in VERSIONS:
+    if (version := ".".join(str(text).lstrip("v").split(".")[:2])) not in PYSHRED_DELAYED:
         raise InputError(
-            f'import: PySHRED "{text}" is not known here. Give --pyshred {" or ".join(VERSIONS)}.'
+            f'import: PySHRED "{text}" is not known here. Give --pyshred {" or ".join(PYSHRED_DELAYED)}.'
         )
     return version
 

@@ -1,4 +1,10 @@
-"""Training in rounds. Each fits both networks, is judged, and gives the next one mistakes to learn from."""
+"""The outer loop of training: rounds that each fit both networks, and are then scored.
+
+The first round is behaviour cloning: supervised learning of the expert's commands. A cloned policy has
+never seen its own mistakes, so later rounds add them. They add windows in which forecasts stand for lost
+readings. With a simulator they also add the policy's own rollouts, labelled by the expert, which is
+DAgger (dataset aggregation).
+"""
 
 import logging
 import math
@@ -15,46 +21,51 @@ import torch
 from shred_data.episode import Snapshots
 from shred_train.fit.checkpoints import CheckpointStore
 from shred_train.fit.losses import Objective, forecast_objective, policy_objective
-from shred_train.fit.sensor_dropout import STRETCH, with_gaps
-from shred_train.fit.trainer import Stage, fit
+from shred_train.fit.sensor_dropout import with_gaps
+from shred_train.fit.trainer import BATCH_SIZE, Stage, fit
 from shred_train.model.shred import Model, encode
 from shred_train.model.windows import Kind, Windows
+from shred_train.recipes import RECIPES, Recipe
 from shred_train.settings import Settings
 from shred_train.summary import LearningCurve, RoundResult
 
-BATCH = 64
-EPOCHS, PAPER_EPOCHS = 60, 200
-FIRST_RATE, LATER_RATE, PAPER_RATE = 1e-2, 2e-3, 1e-3
 # Bounds on the default length, in rows read: a small set needs many passes, and a long log repeats itself.
 MIN_ROWS, MAX_ROWS = 4_000_000, 14_000_000
 MAX_WINDOWS = 40_000  # in one round: about as many as its updates can visit a few times
 MAX_VALIDATION_WINDOWS = 4_000
-GAP_SHARE = 3  # one window with gaps for so many without
-FAR = 10.0  # standard deviations. A rollout that gets this far has diverged, and the rest teaches nothing
-RUNAWAY = 1e6  # times the expert's cost
+WINDOWS_PER_GAP_WINDOW = 3  # one window with gaps is added for so many without
+DIVERGED_DEVIATIONS = 10.0  # a rollout that gets this many standard deviations out teaches nothing more
+DIVERGED_COST_RATIO = 1e6  # times the expert's cost
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Rollout:
-    """An episode driven by the policy, and labelled by the expert."""
+    """An episode that the policy drove, labelled with what the expert would have done at each step."""
 
-    given: Snapshots  # what the policy saw, with forecasts for lost readings
-    readings: Snapshots
-    fields: Mapping[str, Snapshots]
+    policy_inputs: Snapshots  # (steps, sensors): what the policy saw, with forecasts for lost readings
+    readings: Snapshots  # (steps, sensors): the true readings
+    fields: Mapping[str, Snapshots]  # (steps, size) for each of the model's outputs
 
 
 class Simulator(Protocol):
+    """What training needs of a plant. Training runs without one, on the demonstrations alone."""
+
     def cost_ratio(self, model: Model) -> float:
-        """Closed-loop cost over the expert's, on validation scenarios with and without faults."""
+        """Return the model's closed-loop cost over the expert's. Lower is better.
+
+        Use the same validation scenarios in every call, with and without faults, so that rounds compare.
+        """
 
     def rollouts(self, model: Model, number: int) -> Iterable[Rollout]:
-        """Fresh episodes for the round of this number."""
+        """Run the model in closed loop on scenarios that are new for round `number`, and label each step."""
 
 
 @dataclass(frozen=True)
 class Rounds:
+    """The rounds of one training run. The names of stages are seeds and checkpoint names: keep them."""
+
     model: Model
     training: Windows
     validation: Windows
@@ -63,100 +74,115 @@ class Rounds:
     simulator: Simulator | None
 
     def run(self) -> list[RoundResult]:
-        """Leave the best round's weights in the model, and return each round's curves and scores."""
+        """Train, leave the best round's weights in the model, and return the result of each round."""
         networks = torch.nn.ModuleList([self.model.policy, self.model.forecaster])
         history: list[RoundResult] = []
-        relabelled: list[Windows] = []
-        for number, updates in enumerate(self._lengths(), 1):
+        rollouts: list[Windows] = []
+        for number, updates in enumerate(self._updates_by_round(), 1):
             if number > 1 and self.simulator and self.settings.relabel:
-                parts = self.checkpoints.once(
-                    f"Rollouts {number}", partial(self._relabel, self.simulator, number)
-                )
-                relabelled += [Windows(**part) for part in parts]
-            policy, forecaster = self._fit_both(number, updates, Windows.join([self.training, *relabelled]))
+                collect = partial(self._collect_rollouts, self.simulator, number)
+                rollouts += [Windows(**part) for part in self.checkpoints.once(f"Rollouts {number}", collect)]
+            policy, forecaster = self._fit_both(number, updates, Windows.join([self.training, *rollouts]))
+            score = self._cost_ratio(self.simulator, number) if self.simulator else self._error(number)
+            improved = all(score < earlier["score"] for earlier in history)
             result: RoundResult = {
                 "round": number,
-                "relabelled": len(relabelled),
+                "relabelled": len(rollouts),
                 "kept": False,
                 "policy": policy,
                 "forecaster": forecaster,
-                "score": self._judge(number),
+                "score": score,
             }
-            if self.simulator:
-                result["cost_ratio"] = result["score"]
-            improved = all(result["score"] < earlier["score"] for earlier in history)
-            history.append(result)
+            history.append({**result, "cost_ratio": score} if self.simulator else result)
             if improved:
-                best, kept = deepcopy(networks.state_dict()), result
+                best_weights, best_round = deepcopy(networks.state_dict()), number
             elif number > 2:  # the second round is the first to meet faults, and may pay for it
                 break
-        networks.load_state_dict(best)
-        return [{**result, "kept": result is kept} for result in history]
+        networks.load_state_dict(best_weights)
+        return [{**result, "kept": result["round"] == best_round} for result in history]
 
-    def _lengths(self) -> list[int]:
-        """Each network's updates in each round. The first round gets twice the share of the others."""
+    @property
+    def _recipe(self) -> Recipe:
+        return RECIPES[self.settings.recipe]
+
+    def _updates_by_round(self) -> list[int]:
+        """Count each network's gradient updates in each round. The first gets twice as many as the others."""
         windows, settings = len(self.training.ends), self.settings
-        if settings.paper:
-            return [math.ceil(windows / BATCH) * (settings.epochs or PAPER_EPOCHS)]
-        rows = max(settings.window, 25)  # a shorter window hardly makes an update cheaper
-        samples = np.clip(EPOCHS * windows, MIN_ROWS / rows, MAX_ROWS / rows)
-        share = (settings.epochs * windows if settings.epochs else samples) / BATCH / (settings.rounds + 1)
-        return [math.ceil(share * (1 if index else 2)) for index in range(settings.rounds)]
+        epochs = settings.epochs or self._recipe.epochs
+        if not self._recipe.multiple_rounds:
+            return [math.ceil(windows / BATCH_SIZE) * epochs]
+        samples: float = epochs * windows
+        if not settings.epochs:
+            rows = max(settings.window, 25)  # a shorter window hardly makes an update cheaper
+            samples = np.clip(samples, MIN_ROWS / rows, MAX_ROWS / rows)
+        later = samples / BATCH_SIZE / (settings.rounds + 1)
+        return [math.ceil(2 * later)] + [math.ceil(later)] * (settings.rounds - 1)
 
     def _fit_both(self, number: int, updates: int, windows: Windows) -> tuple[LearningCurve, LearningCurve]:
-        model, paper = self.model, self.settings.paper
+        """Fit the policy, and then the forecaster, which reads the policy's latents."""
+        model, recipe = self.model, self._recipe
         validation = self._validation_windows()
         self._seed(f"Gaps {number}")
         if number > 1:
-            whole = replace(windows, rows=windows.readings)
-            some = whole.excerpts(STRETCH, min(len(windows.ends), MAX_WINDOWS) // GAP_SHARE)
+            complete = replace(windows, rows=windows.readings)
+            some = complete.subsample(min(len(windows.ends), MAX_WINDOWS) // WINDOWS_PER_GAP_WINDOW)
             windows = Windows.join([windows, with_gaps(model, some)])
 
-        def stage(
-            name: str, network: torch.nn.Module, objective: Callable[[Windows], Objective], most: int
-        ) -> Any:
+        def fit_stage(
+            name: str, network: torch.nn.Module, objective: Callable[[Windows], Objective], max_windows: int
+        ) -> LearningCurve:
             self._seed(name)
-            rate = PAPER_RATE if paper else FIRST_RATE if number == 1 else LATER_RATE
-            objectives = objective(windows.excerpts(STRETCH, most)), objective(validation)
-            return fit(network, *objectives, Stage(name, updates, BATCH, rate, paper), self.checkpoints)
+            stage = Stage(name, updates, recipe.optimisation, fine_tuning=number > 1)
+            training = objective(windows.subsample(max_windows))
+            return fit(network, training, objective(validation), stage, self.checkpoints)
 
-        policy = partial(policy_objective, model, paper=paper, jitter=self.settings.jitter)
-        forecaster = partial(forecast_objective, model, paper=paper, jitter=self.settings.jitter)
+        jitter = self.settings.jitter if recipe.jitter else None
+        policy = partial(policy_objective, model, loss=recipe.loss, jitter=jitter)
+        forecaster = partial(forecast_objective, model, loss=recipe.loss, jitter=jitter)
         return (
-            stage(f"Policy {number}", model.policy, policy, len(windows.ends)),
-            stage(f"Forecaster {number}", model.forecaster, forecaster, MAX_WINDOWS),
+            fit_stage(f"Policy {number}", model.policy, policy, len(windows.ends)),
+            fit_stage(f"Forecaster {number}", model.forecaster, forecaster, MAX_WINDOWS),
         )
 
-    def _judge(self, number: int) -> float:
-        """By closed-loop cost where there is a plant, and else by validation error, with and without gaps."""
-        if self.simulator:
-            ratio = self.checkpoints.once(f"Cost {number}", partial(self.simulator.cost_ratio, self.model))
-            verdict = f"costs {ratio:.3f} times the expert" if ratio < RUNAWAY else "diverges in some"
-            log.info("In closed-loop trials, half of which lose readings, round %d %s.", number, verdict)
-            return float(ratio)
-        whole = self._validation_windows()
-        parts = [whole] if self.settings.paper else [whole, with_gaps(self.model, whole)]
-        scores = [policy_objective(self.model, part, self.settings.paper).score() for part in parts]
-        error = math.prod(scores) ** (1 / len(scores))  # a gain with gaps must not hide a loss without
+    def _cost_ratio(self, simulator: Simulator, number: int) -> float:
+        """Score a round in closed loop."""
+        ratio: float = self.checkpoints.once(f"Cost {number}", partial(simulator.cost_ratio, self.model))
+        diverged = not ratio < DIVERGED_COST_RATIO
+        outcome = "diverges in some" if diverged else f"costs {ratio:.3f} times the expert"
+        log.info("In closed-loop trials, half of which lose readings, round %d %s.", number, outcome)
+        return ratio
+
+    def _error(self, number: int) -> float:
+        """Score a round by the policy's validation error, with and without gaps, where there is no plant."""
+        complete = self._validation_windows()
+        parts = [complete, with_gaps(self.model, complete)] if self._recipe.multiple_rounds else [complete]
+        errors = [policy_objective(self.model, part, self._recipe.loss).rms_error() for part in parts]
+        # A geometric mean, so that a gain with gaps cannot hide a loss without.
+        error: float = math.prod(errors) ** (1 / len(errors))
         log.info("Round %d has a validation error of %.4f.", number, error)
-        return float(error)
+        return error
 
     def _validation_windows(self) -> Windows:
-        """The same in every round, as are any gaps drawn straight after."""
+        """Pick the same windows in every round. Any gaps that are drawn straight after are the same too."""
         self._seed("Validation")
-        return self.validation.excerpts(STRETCH, MAX_VALIDATION_WINDOWS)
+        return self.validation.subsample(MAX_VALIDATION_WINDOWS)
 
     def _seed(self, stage: str) -> None:
-        """Each stage has a seed of its own, so that a resumed run equals one that was left alone."""
+        """Give each stage a seed of its own, so that a resumed run equals an uninterrupted one."""
         torch.manual_seed(zlib.crc32(f"{self.settings.seed} {stage}".encode()))
 
-    def _relabel(self, simulator: Simulator, number: int) -> list[dict[str, Any]]:
+    def _collect_rollouts(self, simulator: Simulator, number: int) -> list[dict[str, Any]]:
+        """Return the round's rollouts, each cut off where it diverges.
+
+        Each is the fields of a `Windows`, since a checkpoint can hold only tensors and plain containers.
+        """
         model, parts = self.model, []
         for rollout in simulator.rollouts(model, number):
             targets = encode(model.manifest.outputs, model.bases, rollout.fields)
-            windows = model.windows(rollout.readings, targets, Kind.RELABELLED, rollout.given)
-            sane = torch.hstack([windows.rows, windows.readings, windows.targets]).abs().amax(dim=1) < FAR
-            if rows := int(sane[windows.ends].cumprod(0).sum()):
-                readings, given = rollout.readings[:rows], rollout.given[:rows]
-                parts.append(asdict(model.windows(readings, targets[:rows], Kind.RELABELLED, given)))
+            windows = model.windows(rollout.readings, targets, Kind.RELABELLED, rollout.policy_inputs)
+            values = torch.hstack([windows.rows, windows.readings, windows.targets])
+            in_range = values.abs().amax(dim=1) < DIVERGED_DEVIATIONS
+            if steps := int(in_range[windows.ends].cumprod(0).sum()):
+                readings, inputs = rollout.readings[:steps], rollout.policy_inputs[:steps]
+                parts.append(asdict(model.windows(readings, targets[:steps], Kind.RELABELLED, inputs)))
         return parts

@@ -6,15 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-MOMENTUM = 0.95
-MEMORY = 0.99
-REFRESH_STEPS = 20
-WIDEST = 256  # rotating a wider side of a matrix costs more time than it saves
+MOMENTUM = 0.95  # Adam's β₁
+DECAY = 0.99  # Adam's β₂, and the decay of the covariances
+REFRESH_STEPS = 20  # updates between refinements of the eigenbases
+MAX_ROTATED_SIZE = 256  # rotating a wider side of a matrix costs more time than it saves
 DAMPING = 1e-3  # keeps rounding noise from growing weights in directions that the data never visit
 
 
 class Soap(torch.optim.Optimizer):
-    """Lagged sensor readings are nearly collinear. Adam crawls along such valleys, and this does not."""
+    """The SOAP optimiser, without weight decay.
+
+    Lagged readings are nearly collinear, which makes the loss ill-conditioned. Adam converges slowly there.
+    """
 
     def __init__(self, parameters: Iterable[Tensor], lr: float) -> None:
         super().__init__(parameters, {"lr": lr})
@@ -29,6 +32,7 @@ class Soap(torch.optim.Optimizer):
 
 
 def _direction(state: dict[str, Any], gradient: Tensor) -> Tensor:
+    """Compute Adam's update in the rotated coordinates, and rotate it back."""
     if not state:
         state.update(count=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
     count = state["count"] = state["count"] + 1
@@ -37,9 +41,9 @@ def _direction(state: dict[str, Any], gradient: Tensor) -> Tensor:
     if gradient.ndim == 2:
         left, right = _eigenbasis(state, "left", gradient), _eigenbasis(state, "right", gradient.T)
     gradient, mean = _rotate(gradient, left, right), _rotate(mean, left, right)
-    spread = state["square"].lerp_(gradient.square(), 1 - MEMORY).sqrt()
-    unbias = (1 - MEMORY**count) ** 0.5 / (1 - MOMENTUM**count)
-    direction = mean / spread.add_(DAMPING * spread.mean() + 1e-12) * unbias
+    rms = state["square"].lerp_(gradient.square(), 1 - DECAY).sqrt()
+    bias_correction = (1 - DECAY**count) ** 0.5 / (1 - MOMENTUM**count)
+    direction = mean / rms.add_(DAMPING * rms.mean() + 1e-12) * bias_correction
     return _rotate(direction, *(None if basis is None else basis.T for basis in (left, right)))
 
 
@@ -48,13 +52,16 @@ def _rotate(x: Tensor, left: Tensor | None, right: Tensor | None) -> Tensor:
     return x if right is None else x @ right
 
 
-def _eigenbasis(state: dict[str, Any], side: str, g: Tensor) -> Tensor | None:
-    if len(g) > WIDEST:
+def _eigenbasis(state: dict[str, Any], side: str, gradient: Tensor) -> Tensor | None:
+    """Update the covariance of the gradient's rows, and return its eigenvectors. None if it is too large."""
+    if len(gradient) > MAX_ROTATED_SIZE:
         return None
     if side not in state:
-        state[f"{side}_covariance"] = g @ g.T
-        state[side] = torch.linalg.eigh((g @ g.T).double()).eigenvectors.flip(1).to(g.dtype)
-    covariance = state[f"{side}_covariance"].addmm_(g, g.T, beta=MEMORY, alpha=1 - MEMORY)
+        state[f"{side}_covariance"] = gradient @ gradient.T
+        state[side] = (
+            torch.linalg.eigh((gradient @ gradient.T).double()).eigenvectors.flip(1).to(gradient.dtype)
+        )
+    covariance = state[f"{side}_covariance"].addmm_(gradient, gradient.T, beta=DECAY, alpha=1 - DECAY)
     if state["count"] % REFRESH_STEPS == 0:
         # One step of subspace iteration keeps each vector near its place, and so near its statistics.
         state[side] = torch.linalg.qr(covariance @ state[side]).Q

@@ -1,4 +1,4 @@
-"""What lies between a field and a network's outputs: from the user's file, or rebuilt from the data."""
+"""The POD basis of an imported model: read from the user's file, or rebuilt from the data."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -17,12 +17,12 @@ from shred_data.formats.npz import open_npz
 from shred_data.named_arrays import NUMERIC
 from shred_data.pod import PodFit
 
-CONSTANT = 10 * np.finfo(np.float64).eps  # scikit-learn's scalers divide by 1 where a spread is below this
+MIN_SCALE = 10 * np.finfo(np.float64).eps  # scikit-learn's scalers divide by 1 where a scale is below this
 
 
 @dataclass(frozen=True)
 class Basis:
-    """values = (coefficients @ modes) × std + mean. With no modes, the coefficients are the values."""
+    """A field's basis: values = (coefficients @ modes) × std + mean. A part that is None is left out."""
 
     modes: Float64 | None = None  # (rank, size), orthonormal rows
     mean: Float64 | None = None
@@ -39,13 +39,14 @@ class Basis:
 
 @dataclass(frozen=True)
 class SavedBasis:
-    """The file given as --basis. `docs/guides/importing.md` has its keys."""
+    """The arrays of the file given as --basis. `docs/guides/importing.md` lists its keys, all optional."""
 
     path: Path | None = None
     arrays: dict[str, NDArray[Any]] = field(default_factory=dict)
 
     @classmethod
     def load(cls, path: Path, first: Episode) -> "SavedBasis":
+        """Read the file, and refuse any key that fits no field of the episode `first`."""
         if path.suffix.lower() == ".npy":
             with translate_read_errors(path, "a NumPy array", "Save it with numpy.save"):
                 return cls(path, {f"{next(iter(first.controls))}_modes": np.array(np.load(path, "r"))})
@@ -53,27 +54,30 @@ class SavedBasis:
         known = {"outputs", "min", "max", "sensors_min", "sensors_max", "pyshred"}
         for name in first.fields:
             known |= {f"{name}_mean", f"{name}_std", f"{name}_modes", *saved._component_keys(name)}
-        if strays := sorted(saved.arrays.keys() - known):
+        if unknown := sorted(saved.arrays.keys() - known):
             raise InputError(
-                f'{path}: has "{strays[0]}", which is no key of a basis file. They are like NAME_modes, '
+                f'{path}: has "{unknown[0]}", which is no key of a basis file. They are like NAME_modes, '
                 f"where NAME is one of: {', '.join(first.fields)}."
             )
         return saved
 
     def words(self, key: str) -> list[str]:
+        """Return the strings under this key, or none if it is absent."""
         return [str(word) for word in np.ravel(self.arrays.get(key, []))]
 
     def range(self, prefix: str, size: int) -> tuple[Float64, Float64] | None:
+        """Return the minimum and range from the keys `prefix`min and `prefix`max, if the file has them."""
         low, high = (self._vector(f"{prefix}{end}", size) for end in ("min", "max"))
         if low is None and high is None:
             return None
         if low is None or high is None or (high < low).any():
             raise InputError(f'{self.path}: needs both "{prefix}min" and a "{prefix}max" that is no lower.')
-        return low, spread(high - low)
+        return low, safe_scale(high - low)
 
     def basis(self, name: str, size: int) -> Basis | None:
-        keys = self._component_keys(name) or [key for key in [f"{name}_modes"] if key in self.arrays]
-        if not keys:
+        """Return the basis of the field with this name and size, if the file has one."""
+        keys = self._component_keys(name) or [f"{name}_modes"]
+        if keys[0] not in self.arrays:
             return None
         modes = interleaved([self._modes(key, size / len(keys)) for key in keys])
         return Basis(modes, self._vector(f"{name}_mean", size), self._vector(f"{name}_std", size))
@@ -104,7 +108,10 @@ class SavedBasis:
 
 
 def rebuild(episodes: Sequence[Episode], name: str, rank: int, components: int, standardise: bool) -> Basis:
-    """The authors' POD is of each component as it is. PySHRED's is of each value over its own spread."""
+    """Recompute a field's POD basis as the original code did.
+
+    shred-c takes the POD of each component as it is. PySHRED first standardises each value: `standardise`.
+    """
     basis = Basis(None, *_moments(episodes, name)) if standardise else Basis()
     size, each = episodes[0].fields[name].size // components, rank // components
     fits = [PodFit(size, each) for _ in range(components)]
@@ -119,19 +126,21 @@ def rebuild(episodes: Sequence[Episode], name: str, rank: int, components: int, 
 
 
 def interleaved(components: Sequence[Float64]) -> Float64:
-    """Each component's modes in turn, as modes of the whole field."""
+    """Combine each component's modes into modes of the whole field, whose components are interleaved."""
     return np.concatenate(list(map(np.kron, components, np.eye(len(components)))))
 
 
-def spread(values: Float64) -> Float64:
-    return np.where(values < CONSTANT, 1.0, values)
+def safe_scale(values: Float64) -> Float64:
+    """Replace scales that are practically zero by 1, so that they can be divided by."""
+    return np.where(values < MIN_SCALE, 1.0, values)
 
 
 def _moments(episodes: Sequence[Episode], name: str) -> tuple[Float64, Float64]:
+    """Compute the mean and standard deviation of each of a field's values, one episode at a time."""
     first = episodes[0].fields[name].load()[0].astype(np.float64)  # sums about it lose no digits
     rows, sums = 0, np.zeros((2, len(first)))
     for episode in episodes:
         values = episode.fields[name].load() - first
         rows, sums = rows + len(values), sums + np.stack([values.sum(axis=0), np.square(values).sum(axis=0)])
     mean, square = sums / rows
-    return first + mean, spread(np.sqrt(np.maximum(square - mean**2, 0)))
+    return first + mean, safe_scale(np.sqrt(np.maximum(square - mean**2, 0)))

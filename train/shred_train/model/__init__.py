@@ -1,0 +1,1 @@
+"""The SHRED (shallow recurrent decoder) model in torch, its input windows, and how one is built from data."""

@@ -1,4 +1,4 @@
-"""From episodes to an untrained model: POD, scaling and padding, all from the training part alone."""
+"""Building an untrained model from episodes: its POD bases, scaling and padding."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -15,10 +15,10 @@ from shred_runtime.bundle.manifest import Manifest, Output, spans
 from shred_train.model.networks import Forecaster, Policy
 from shred_train.model.shred import Model, encode
 from shred_train.model.windows import Kind, Windows
+from shred_train.recipes import RECIPES, Recipe
 from shred_train.settings import Settings
 
-WIDE = 16  # an output with more values than this is compressed
-PAPER_RANK = 15
+MAX_UNCOMPRESSED_SIZE = 16  # an output with more values than this is compressed by POD
 
 log = logging.getLogger(__name__)
 
@@ -26,8 +26,12 @@ log = logging.getLogger(__name__)
 def prepare(
     episodes: Sequence[Episode], settings: Settings, period_s: float
 ) -> tuple[Model, Windows, dict[str, Pod]]:
-    """The model with its first weights, the episodes as windows for it, and each POD."""
-    first = episodes[0]
+    """Build a model with random weights. Pass only training episodes, so that no held-out data leak in.
+
+    Returns:
+        The model, the episodes as windows for it, and the POD of each compressed output.
+    """
+    first, recipe = episodes[0], RECIPES[settings.recipe]
     names = _output_names(first, settings)
     points = {name: load() for name in names if (load := first.fields[name].points)}
     pods = _pods(episodes, names, points, settings)
@@ -42,9 +46,9 @@ def prepare(
         )
         for name in names
     ]
-    series = [held(episode) for episode in episodes]
+    series = [forward_fill(episode) for episode in episodes]
     readings = np.concatenate(series)
-    offset, scale = _sensor_scaling(readings, first.sensors, settings)
+    offset, scale = _sensor_scaling(readings, first.sensors, recipe)
     manifest = Manifest(
         list(first.sensors),
         outputs,
@@ -56,9 +60,9 @@ def prepare(
     )
     model = Model(manifest, *networks(manifest, settings), bases, points)
     coefficients = [_coefficients(episode, outputs, bases) for episode in episodes]
-    _scale_outputs(model, np.concatenate(coefficients), settings)
-    if not settings.paper:
-        forecast_changes(model, series)
+    _scale_outputs(model, np.concatenate(coefficients), recipe)
+    if recipe.forecast_changes:
+        set_forecast_stride(model, series)
     device = "cuda" if torch.cuda.is_available() else "cpu"
     model.policy.to(device)
     model.forecaster.to(device)
@@ -66,20 +70,22 @@ def prepare(
 
 
 def networks(manifest: Manifest, settings: Settings) -> tuple[Policy, Forecaster]:
-    sensors, outputs = len(manifest.sensors), sum(output.rank for output in manifest.outputs)
+    """Create both networks with random weights, in evaluation mode."""
+    sensors = len(manifest.sensors)
+    outputs = sum(output.rank for output in manifest.outputs)
     return Policy(sensors, outputs, settings, manifest.delayed).eval(), Forecaster(sensors, settings).eval()
 
 
-def forecast_changes(model: Model, series: Sequence[Float64]) -> None:
-    """Have the forecaster give the change from the last reading, in units of the usual change."""
+def set_forecast_stride(model: Model, series: Sequence[Float64]) -> None:
+    """Make the forecaster give the change from the last reading, in units of the usual change in `series`."""
     changes = np.concatenate([np.diff(part, axis=0) for part in series]) / model.manifest.scaling["scale"]
     model.forecaster.carry.fill_(1)
     model.forecaster.stride.copy_(torch.tensor(np.sqrt(np.mean(changes**2, axis=0)).clip(1e-4)))
 
 
 def limits(episodes: Sequence[Episode]) -> dict[str, dict[str, list[float]]]:
-    """The range of each sensor and of each control."""
-    readings = np.concatenate(list(map(held, episodes)))
+    """Return the lowest and highest value of each sensor and of each control, for `Manifest.limits`."""
+    readings = np.concatenate(list(map(forward_fill, episodes)))
     commands = ([control.load() for control in episode.controls.values()] for episode in episodes)
     ranges = [[(values.min(), values.max()) for values in controls] for controls in commands]
     return {
@@ -89,29 +95,30 @@ def limits(episodes: Sequence[Episode]) -> dict[str, dict[str, list[float]]]:
 
 
 def as_windows(model: Model, episodes: Sequence[Episode], coefficients: Sequence[Snapshots] = ()) -> Windows:
+    """Turn episodes into the model's windows. Pass `coefficients` if known, to save reading the fields."""
     coefficients = coefficients or [_coefficients(e, model.manifest.outputs, model.bases) for e in episodes]
-    parts = [
-        model.windows(
-            held(episode), targets, Kind.DISTURBED if episode.origin.get("disturbed") else Kind.CLEAN
-        )
-        for episode, targets in zip(episodes, coefficients, strict=True)
-    ]
+    parts = []
+    for episode, targets in zip(episodes, coefficients, strict=True):
+        kind = Kind.DISTURBED if episode.origin.get("disturbed") else Kind.CLEAN
+        parts.append(model.windows(forward_fill(episode), targets, kind))
     return Windows.join(parts)
 
 
-def held(episode: Episode) -> Float64:
-    """The readings, with the last known value in each gap, or the first where none came before."""
+def forward_fill(episode: Episode) -> Float64:
+    """Return the readings with the last known value in each gap, or the first known in a leading gap."""
     known = np.isfinite(episode.readings)
     if not known.any(axis=0).all():
         name = episode.sensors[known.any(axis=0).argmin()]
         raise InputError(
             f'{episode.label}: has no reading of "{name}". Leave out that sensor or that episode.'
         )
-    last = np.maximum.accumulate(np.where(known, np.arange(len(known))[:, None], known.argmax(axis=0)))
-    return np.take_along_axis(episode.readings, last, axis=0)
+    steps, first_known = np.arange(len(known))[:, None], known.argmax(axis=0)
+    last_known = np.maximum.accumulate(np.where(known, steps, first_known))
+    return np.take_along_axis(episode.readings, last_known, axis=0)
 
 
 def _output_names(episode: Episode, settings: Settings) -> list[str]:
+    """List the outputs, controls first, and check the settings that name any."""
     estimates = list(episode.estimates if settings.estimates is None else settings.estimates)
     names = [*episode.controls, *estimates]
     for key, asked, known in (("estimates", estimates, episode.estimates), ("ranks", settings.ranks, names)):
@@ -130,15 +137,15 @@ def _output_names(episode: Episode, settings: Settings) -> list[str]:
 def _pods(
     episodes: Sequence[Episode], names: list[str], points: Mapping[str, Snapshots], settings: Settings
 ) -> dict[str, Pod]:
-    """One pass over the data for the POD of each wide output."""
-    by_component = settings.paper if settings.by_component is None else settings.by_component
+    """Fit the POD of each output that is to be compressed, in one pass over the data."""
+    recipe = RECIPES[settings.recipe]
+    by_component = recipe.pod_by_component if settings.by_component is None else settings.by_component
     fits = {}
     for name in names:
         size = episodes[0].fields[name].size
         components = size // len(points[name]) if by_component and name in points else 1
-        if size > WIDE or name in settings.ranks:
-            rank = settings.ranks.get(name, PAPER_RANK if settings.paper else None)
-            fits[name] = FieldPod(size, components, rank)
+        if size > MAX_UNCOMPRESSED_SIZE or name in settings.ranks:
+            fits[name] = FieldPod(size, components, settings.ranks.get(name, recipe.pod_rank))
     for episode in track(episodes, "Reading", len(episodes)):
         for name, fit in fits.items():
             fit.add(episode.fields[name].load())
@@ -149,20 +156,22 @@ def _coefficients(episode: Episode, outputs: Sequence[Output], bases: Mapping[st
     return encode(outputs, bases, {output.name: episode.fields[output.name].load() for output in outputs})
 
 
-def _sensor_scaling(readings: Float64, sensors: Sequence[str], settings: Settings) -> tuple[Float64, Float64]:
+def _sensor_scaling(readings: Float64, sensors: Sequence[str], recipe: Recipe) -> tuple[Float64, Float64]:
+    """Return each sensor's offset and scale, and warn of any that is constant."""
     constant = np.ptp(readings, axis=0) == 0
     for index in np.flatnonzero(constant):
         log.warning(
             '"%s" never changes, so the policy cannot learn what a change means.', sensors[int(index)]
         )
-    if settings.paper:
+    if not recipe.standardise_sensors:
         return np.zeros(len(sensors)), np.ones(len(sensors))
     return readings.mean(axis=0), np.where(constant, 1.0, readings.std(axis=0))
 
 
-def _scale_outputs(model: Model, coefficients: Snapshots, settings: Settings) -> None:
+def _scale_outputs(model: Model, coefficients: Snapshots, recipe: Recipe) -> None:
+    """Set the policy's offset and scale from the range of the coefficients that it must give."""
     coefficients = coefficients.astype(np.float64)
-    if settings.paper:
+    if recipe.output_scaling == "min_max":
         offset, scale = coefficients.min(axis=0), np.ptp(coefficients, axis=0)
     else:
         offset, scale = coefficients.mean(axis=0), coefficients.std(axis=0)

@@ -1,17 +1,22 @@
-"""The paper's two networks. Both read a whole window, (batch, window, channels), from a zero state."""
+"""SHRED's two networks. Both read a whole window, (batch, window, channels), from a zero state."""
 
 from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
 
+from shred_train.recipes import RECIPES
 from shred_train.settings import Settings
 
 CELLS = {"lstm": nn.LSTM, "gru": nn.GRU}
 
 
 class Policy(nn.Module):
-    """f_X(f_T(s)): an LSTM, then a shallow decoder. Coefficients are `offset + scale * output`."""
+    """The policy, f_X(f_T(s)): an LSTM encodes a window of readings, and a shallow decoder gives outputs.
+
+    The coefficients are `offset + scale * output`. A `delayed` policy ignores the window's last row, as
+    models from PySHRED 1.0 do.
+    """
 
     offset: Tensor
     scale: Tensor
@@ -24,7 +29,8 @@ class Policy(nn.Module):
             sensors, settings.hidden, settings.layers, batch_first=True
         )
         self.norm = nn.LayerNorm(settings.hidden) if settings.layer_norm else nn.Identity()
-        widths, dropout = [settings.hidden, *settings.decoder], 0.1 if settings.paper else 0.0
+        widths = [settings.hidden, *settings.decoder]
+        dropout = RECIPES[settings.recipe].decoder_dropout
         stack: list[nn.Module] = []
         for inputs, width in pairwise(widths):
             stack += [nn.Linear(inputs, width), nn.Dropout(dropout), nn.ReLU()]
@@ -33,6 +39,7 @@ class Policy(nn.Module):
         self.register_buffer("scale", torch.ones(outputs))
 
     def encode(self, windows: Tensor) -> Tensor:
+        """Return each window's latent, (batch, hidden): the LSTM's summary of it."""
         latents: Tensor = self.norm(self.lstm(windows)[0][:, -2 if self.delayed else -1])
         return latents
 
@@ -42,9 +49,10 @@ class Policy(nn.Module):
 
 
 class Forecaster(nn.Module):
-    """φ(s, z): the next reading, from a window of readings and of the policy's latents.
+    """The forecaster, φ(s, z): the next reading, from a window of readings and of the policy's latents.
 
-    With `carry` one it forecasts the change from the last reading, in units of `stride`.
+    The forecast is `carry * last reading + stride * output`, in scaled units. With `carry` at one the
+    network gives the change from the last reading, and at zero the reading itself.
     """
 
     carry: Tensor
