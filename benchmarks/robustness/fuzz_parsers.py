@@ -16,12 +16,13 @@ from pathlib import Path
 import atheris
 
 with atheris.instrument_imports(include=["shred_bridge"]):
+    from shred_bridge.channels import Sensor
     from shred_bridge.codecs import frames
-    from shred_bridge.config.model import Sensor, SerialSettings
     from shred_bridge.drop_counter import DropCounter
     from shred_bridge.links.base import LinkContext, LinkRefused
     from shred_bridge.links.mqtt.link import Topic
     from shred_bridge.links.serial.protocols import MAX_LINE_BYTES, FrameProtocol, LineProtocol
+    from shred_bridge.links.serial.settings import SerialSettings
     from shred_bridge.readings.buffer import LockstepQueue
     from shred_bridge.sniff.detect import Survey
     from shred_bridge.sniff.draft_rig import draft_rig

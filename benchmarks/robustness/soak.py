@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from shred_bridge.readings.timestamps import stamp_channel
+from shred_bridge.channels import stamp_channel
 from shred_runtime.observers.event_log import EventLog
 from shred_runtime.realtime.loop import Loop
 from shred_runtime.records.recorder import Recorder

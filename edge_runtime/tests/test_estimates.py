@@ -11,8 +11,8 @@ import pytest
 from numpy import nan
 from numpy.testing import assert_allclose
 
+from shred_bridge.channels import Actuator
 from shred_bridge.codecs.commands import PIECE, payload_encoder
-from shred_bridge.config.model import Actuator
 from shred_common.errors import InputError
 from shred_runtime.inference.policy_runner import PolicyRunner
 from shred_runtime.realtime.background import BackgroundWorker

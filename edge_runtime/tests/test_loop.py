@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 from numpy.testing import assert_allclose
 
-from shred_bridge.readings.timestamps import stamp_channel
+from shred_bridge.channels import stamp_channel
 from shred_runtime.realtime.loop import Loop
 from shred_runtime.realtime.scheduler import LEAD_S
 from testkit.factories.supervisors import JOINT, LIMITS, NAMES, PERIOD_S, PaperRig, healthy, make_supervisor

@@ -1,4 +1,4 @@
-"""A bench's links, as the loop sees them: an array of readings in, named commands out."""
+"""`Rig`: all of a rig's links as the control loop sees them, with readings in and commands out."""
 
 import math
 import time
@@ -8,24 +8,32 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from shred_bridge.config.model import BrokerSettings, RigFile, SerialSettings
+from shred_bridge.channels import with_stamps
+from shred_bridge.config.model import RigFile
 from shred_bridge.drop_counter import DropCounter
-from shred_bridge.links.base import Link, LinkContext, LinkDown, LinkRefused
-from shred_bridge.links.manager import LinkManager
+from shred_bridge.links.base import Link, LinkContext
+from shred_bridge.links.manager import LinkManager, build_link
 from shred_bridge.readings.buffer import Arrival, Delivery, LatestValueBuffer, LockstepQueue
-from shred_bridge.readings.timestamps import with_stamps
 from shred_common.errors import InputError, suggest
-
-START_S = 3.0
-FLUSH_S = 2.0
-LOCKSTEP_TIMEOUT_S = 30.0  # a simulation has no deadline, and may share a busy machine
 
 
 class Rig:
-    """Entering opens the links. Leaving lets the last commands out, then closes them.
+    """A context manager that receives a rig's readings and sends its commands, over any types of link.
 
-    `sensors` gives the order of the readings. `widths` gives the number of values of each actuator,
-    and where it is empty the rig only listens.
+    Entering opens the links, and a link that fails later is reopened in the background. Leaving waits for
+    the last commands to go out, then closes the links.
+
+    Args:
+        rigfile: How the rig is wired.
+        sensors: The names of the sensors to read, in the order that a reading should have.
+        widths: The number of values in each actuator's command, by name. If empty, the rig only listens.
+        period_s: The control period.
+        lockstep: Keep every reading and command in order, for a simulation that waits for the controller.
+            Otherwise only the newest counts.
+
+    Raises:
+        InputError: A sensor is not in the rig file, or a link cannot carry its channels. On entering: a
+            link is refused, or is absent in lockstep.
     """
 
     def __init__(
@@ -43,130 +51,121 @@ class Rig:
         self._path = rigfile.path
         self._health_at_exit: list[dict[str, Any]] = []
         self._lockstep = lockstep
-        self._drain_s = min(period_s / 4, 0.05)
+        self._drain_s = min(period_s / 4, 0.05)  # the longest that `take` spends on a flood of input
         self._drops = {name: DropCounter(name) for name in rigfile.links}
-        wired = [rigfile.sensors[name] for name in sensors]
-        self._inbox = (LockstepQueue if lockstep else LatestValueBuffer)(wired, self._drops, period_s)
+        buffer_type = LockstepQueue if lockstep else LatestValueBuffer
+        self._buffer = buffer_type([rigfile.sensors[name] for name in sensors], self._drops, period_s)
         self._links: list[Link] = []
-        self._commanded: list[Link] = []
+        self._command_links: list[Link] = []
         for name, settings in rigfile.links.items():
-            actuators = [a for a in rigfile.actuators.values() if a.link == name and a.name in widths]
-            duty = LinkContext(
-                sensors=with_stamps([sensor for sensor in rigfile.sensors.values() if sensor.link == name]),
+            actuators = [actuator for actuator in rigfile.actuators_on(name) if actuator.name in widths]
+            context = LinkContext(
+                sensors=with_stamps(rigfile.sensors_on(name)),
                 actuators=actuators,
                 widths={actuator.name: widths[actuator.name] for actuator in actuators},
                 period_s=period_s,
                 lockstep=lockstep,
                 in_control=bool(widths),
-                deliver=self._inbox.put,
+                deliver=self._buffer.put,
                 drops=self._drops[name],
             )
-            # A broker with neither sensors nor actuators still carries the status.
-            if duty.sensors or actuators or (widths and isinstance(settings, BrokerSettings)):
-                self._links.append(self._build(settings, duty))
+            if context.sensors or actuators or (context.in_control and settings.REPORTS_STATUS):
+                self._links.append(build_link(settings, context, rigfile.path))
             if actuators:
-                self._commanded.append(self._links[-1])
+                self._command_links.append(self._links[-1])
 
     def __enter__(self) -> "Rig":
-        self._pump = pump = LinkManager(self._links, str(self._path))
-        try:
-            pump.start(LOCKSTEP_TIMEOUT_S if self._lockstep else START_S)
-            with pump.lock:
-                for link in self._links:
-                    fault = pump.faults.get(link, LinkDown("does not answer. Check its address."))
-                    if not pump.is_ready(link) and (self._lockstep or isinstance(fault, LinkRefused)):
-                        raise InputError(pump.describe(link, fault))
-        except BaseException:
-            pump.stop(FLUSH_S)
-            raise
-        pump.log_faults()
+        self._manager = LinkManager(self._links, self._path, self._lockstep)
+        self._manager.start()
         self.announce("waiting")  # only now, since whoever sees it may start sending on any link
         return self
 
     def __exit__(self, *exception: object) -> None:
         self._health_at_exit = self.health()
-        self._pump.stop(LOCKSTEP_TIMEOUT_S if self._lockstep else FLUSH_S)
+        self._manager.stop()
 
     def take(self) -> Delivery:
-        """Each sensor's newest valid value since the last call, by step. In lockstep, the oldest step."""
-        pump = self._pump
-        with pump.lock:
+        """Return each sensor's newest valid value since the last call, and late values for earlier steps.
+
+        In lockstep, return the oldest step that has not been taken. This never waits for a reading.
+        """
+        manager = self._manager
+        with manager.lock:
             self.taken_s = time.monotonic()
             give_up_s = self.taken_s + self._drain_s
-            while pump.turn(0) and time.monotonic() < give_up_s:
+            while manager.poll(0) and time.monotonic() < give_up_s:
                 pass
             for link in self._links:
-                pump.attempt(link, link.tick)
-            return self._inbox.take()
+                manager.attempt(link, link.tick)
+            return self._buffer.take()
 
     def latest(self) -> NDArray[np.float64]:
-        """As `take`, for a listener that cannot go back: a late value stands for this step."""
+        """As `take`, for a caller that cannot revise earlier steps: a late value counts for this one.
+
+        Returns:
+            The reading, of shape (sensors,), with NaN where there is no value.
+        """
         reading, late = self.take()
-        for dated in sorted(late):
-            if math.isnan(reading[dated.sensor]):
-                reading[dated.sensor] = dated.value
+        for aged in sorted(late):
+            if math.isnan(reading[aged.sensor]):
+                reading[aged.sensor] = aged.value
         return np.array(reading)
 
     def wait(self, timeout_s: float) -> bool:
-        """True as soon as every sensor without `hold` has reported since the last `take`."""
-        return self._pump.run_until(lambda: self._inbox.complete, timeout_s)
+        """Wait until every sensor but the set points has reported since the last `take`. False on timeout."""
+        return self._manager.run_until(lambda: self._buffer.complete, timeout_s)
 
     def await_arrival(self, since_s: float, timeout_s: float) -> Arrival | None:
-        """As `wait`, for a loop in real time. When the time is up, it gives an older arrival, if any."""
-        with self._pump.lock:
-            self._pump.run_until(lambda: self._inbox.has_arrived(since_s), timeout_s)
-            return self._inbox.arrival
+        """Wait for a full reading that arrives at or after `since_s`, on the monotonic clock.
+
+        Unlike `wait`, this does not wait for slow or dead sensors. On timeout it returns an earlier
+        arrival since the last `take`, or None.
+        """
+        with self._manager.lock:
+            self._manager.run_until(lambda: self._buffer.has_arrived(since_s), timeout_s)
+            return self._buffer.arrival
 
     def idle(self, duration_s: float) -> None:
-        """Sleeps, while keeping up with the links."""
-        self._pump.run_until(lambda: False, duration_s)
+        """Sleep, while servicing the links."""
+        self._manager.run_until(lambda: False, duration_s)
 
     def send(self, commands: Mapping[str, NDArray[Any]]) -> None:
-        """A link that is down or behind loses this command, and never sends it late."""
+        """Send an array to each actuator. A link that is down or behind drops it, and never sends it late."""
         values = {name: np.asarray(command, np.float32).ravel() for name, command in commands.items()}
-        pump = self._pump
-        with pump.lock:
-            for link in self._commanded:
-                if pump.is_ready(link):
-                    pump.attempt(link, link.send, values)
+        manager = self._manager
+        with manager.lock:
+            for link in self._command_links:
+                if manager.is_ready(link):
+                    manager.attempt(link, link.send, values)
                 else:
                     self._drops[link.name].counts["unsent"] += 1
         self.sent_s = time.monotonic()
 
     def announce(self, mode: str) -> None:
-        with self._pump.lock:
+        """Publish the controller's mode on the links that report a status."""
+        with self._manager.lock:
             for link in self._links:
                 link.announce(mode)
-            self._pump.turn(0)
+            self._manager.poll(0)
 
     @property
     def dropped(self) -> dict[str, dict[str, int]]:
-        """How much each link has thrown away, by kind."""
-        with self._pump.lock:
+        """How many messages each link has thrown away, by link name and then by kind."""
+        with self._manager.lock:
             return {name: dict(drops.counts) for name, drops in self._drops.items() if drops.counts}
 
     def health(self) -> list[dict[str, Any]]:
-        """How each link is, or was at exit. It takes no lock, so that asking cannot hold up the loop."""
-        pump: LinkManager | None = getattr(self, "_pump", None)
+        """Return each link's `name`, `up`, `fault` and `dropped`: now, or as they were at exit.
+
+        This takes no lock, so that another thread can ask without holding up the control loop.
+        """
+        manager: LinkManager | None = getattr(self, "_manager", None)
         return self._health_at_exit or [
             {
                 "name": link.name,
-                "up": bool(pump and pump.is_ready(link)),
-                "fault": str(pump.faults.get(link, "")) if pump else "",
+                "up": bool(manager and manager.is_ready(link)),
+                "fault": str(manager.faults.get(link, "")) if manager else "",
                 "dropped": dict(self._drops[link.name].counts),
             }
             for link in self._links
         ]
-
-    def _build(self, settings: SerialSettings | BrokerSettings, duty: LinkContext) -> Link:
-        """Imports only the library that this link needs, since a board pays for each at start-up."""
-        try:
-            if isinstance(settings, SerialSettings):
-                from shred_bridge.links.serial.link import SerialLink
-
-                return SerialLink(settings, duty)
-            from shred_bridge.links.mqtt.link import MqttLink
-
-            return MqttLink(settings, duty)
-        except InputError as error:
-            raise InputError(f'{self._path}: link "{settings.name}": {error}') from None

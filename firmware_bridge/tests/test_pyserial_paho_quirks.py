@@ -10,10 +10,11 @@ import serial
 from serial import rfc2217
 
 from shred_bridge.config.loader import load_rig
-from shred_bridge.config.model import BrokerSettings, SerialSettings
 from shred_bridge.links.base import LinkDown, LinkRefused
+from shred_bridge.links.mqtt.settings import BrokerSettings
 from shred_bridge.links.serial import port as ports
 from shred_bridge.links.serial.link import SerialLink
+from shred_bridge.links.serial.settings import SerialSettings
 from shred_bridge.rig import Rig
 from shred_bridge.sniff.capture import listen_to_broker
 from shred_common.errors import InputError

@@ -8,8 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from shred_bridge.channels import Sensor
 from shred_bridge.codecs.commands import format_number
-from shred_bridge.config.loader import Sensor, load_rig
+from shred_bridge.config.loader import load_rig
 from shred_bridge.rig import Rig
 from shred_common.errors import InputError
 

@@ -5,15 +5,16 @@ import struct
 import numpy as np
 import pytest
 
+from shred_bridge.channels import Sensor, stamp_channel, with_stamps
 from shred_bridge.codecs import frames
 from shred_bridge.codecs.frames import Frame, Kind
 from shred_bridge.config.loader import load_rig
-from shred_bridge.config.model import Sensor, SerialSettings
 from shred_bridge.drop_counter import DropCounter
 from shred_bridge.links.base import LinkContext
 from shred_bridge.links.serial.protocols import FrameProtocol
+from shred_bridge.links.serial.settings import SerialSettings
 from shred_bridge.readings.buffer import LatestValueBuffer
-from shred_bridge.readings.timestamps import AgedReading, stamp_channel, with_stamps
+from shred_bridge.readings.timestamps import AgedReading
 from shred_bridge.rig import Rig
 from shred_common.errors import InputError
 from testkit.factories.rigs import make_rig, write_rig

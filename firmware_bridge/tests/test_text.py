@@ -9,11 +9,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from shred_bridge.channels import Sensor
 from shred_bridge.codecs.commands import format_numbers
-from shred_bridge.config.model import Sensor, SerialSettings
 from shred_bridge.drop_counter import DropCounter
 from shred_bridge.links.base import LinkContext
 from shred_bridge.links.serial.protocols import MAX_LINE_BYTES, LineProtocol
+from shred_bridge.links.serial.settings import SerialSettings
 
 CASES = json.loads((Path(__file__).parent / "cases/serial.json").read_text())
 GOOD = "0.25,-0.50\n"

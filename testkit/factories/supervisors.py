@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from shred_bridge.config.model import Actuator, RigFile, Safety, Sensor
+from shred_bridge.channels import Actuator, Sensor
+from shred_bridge.config.model import RigFile, Safety
 from shred_bridge.drop_counter import DropCounter
 from shred_bridge.readings.buffer import LatestValueBuffer
 from shred_runtime.bundle.manifest import Calibration, SensorThresholds

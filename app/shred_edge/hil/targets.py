@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Protocol
 
-from shred_bridge.config.links import parse_broker
 from shred_bridge.config.loader import load_rig
+from shred_bridge.links.mqtt.settings import parse_broker
 from shred_common.errors import ShredError
 from shred_deploy.desktop.flash import stage
 from shred_deploy.desktop.release_archive import ReleaseArchive, ReleaseOptions

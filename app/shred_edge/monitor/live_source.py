@@ -5,10 +5,11 @@ import time
 from contextlib import closing
 from typing import NoReturn
 
-from shred_bridge.config.model import BrokerSettings, TelemetrySettings
+from shred_bridge.config.model import TelemetrySettings
 from shred_bridge.links.base import LinkDown
 from shred_bridge.links.mqtt.blocking_client import Subscription
 from shred_bridge.links.mqtt.connect import Broker
+from shred_bridge.links.mqtt.settings import BrokerSettings
 from shred_common.errors import InputError
 from shred_edge.monitor.store import RunStore
 

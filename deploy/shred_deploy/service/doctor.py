@@ -3,10 +3,11 @@
 from collections.abc import Iterable
 from importlib import import_module
 
-from shred_bridge.config.model import BrokerSettings, RigFile
+from shred_bridge.config.model import RigFile
 from shred_bridge.links.base import LinkDown
 from shred_bridge.links.mqtt.blocking_client import BlockingClient
 from shred_bridge.links.mqtt.connect import Broker
+from shred_bridge.links.mqtt.settings import BrokerSettings
 from shred_common.errors import ShredError
 from shred_deploy.shared import rig_secrets
 from shred_deploy.shared.health_checks import Finding, fine, problem, warning
@@ -39,8 +40,11 @@ def interpreter() -> Finding:
 
 
 def brokers(rigfile: RigFile) -> Iterable[BrokerSettings]:
-    named = [*rigfile.links.values(), rigfile.telemetry and rigfile.telemetry.broker]
-    return dict.fromkeys(link for link in named if isinstance(link, BrokerSettings))
+    named = [
+        *(link.broker for link in rigfile.links.values()),
+        rigfile.telemetry and rigfile.telemetry.broker,
+    ]
+    return dict.fromkeys(broker for broker in named if broker)
 
 
 def login(settings: BrokerSettings) -> Finding:

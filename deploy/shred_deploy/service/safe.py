@@ -2,11 +2,10 @@
 
 import logging
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 
-from shred_bridge.config.model import BrokerSettings, RigFile
-from shred_bridge.links.serial.link import BOOT_S
-from shred_bridge.rig import FLUSH_S, Rig
+from shred_bridge.config.model import RigFile
+from shred_bridge.links.manager import FLUSH_S
+from shred_bridge.output_port import OutputPort
 from shred_common.arrays import Float32
 from shred_common.errors import ShredError
 from shred_deploy.shared import rig_secrets
@@ -27,18 +26,14 @@ def main(release: Release) -> None:
 
 
 def _send(rigfile: RigFile, name: str, values: dict[str, Float32], period_s: float) -> None:
-    link, boot_s = rigfile.links[name], 0.0
-    if isinstance(link, BrokerSettings):
-        link = replace(link, status="")  # the broker has said `offline` for us, and that should stand
-    else:
-        boot_s = BOOT_S if link.boot_s is None else link.boot_s
-    sensors = {key: sensor for key, sensor in rigfile.sensors.items() if sensor.link == name}
-    alone = RigFile(rigfile.path, {name: link}, sensors, rigfile.actuators)
+    widths = {key: each.size for key, each in values.items()}
+    actuators = [actuator for actuator in rigfile.actuators_on(name) if actuator.name in values]
     try:
-        with Rig(alone, list(sensors), {key: each.size for key, each in values.items()}, period_s) as rig:
-            rig.send(values)
-            rig.idle(boot_s + 0.25 - FLUSH_S)  # opening a port may reset its device, and they wait for it
-            sent = not rig.dropped.get(name, {}).get("unsent")
+        # An output port publishes no status, so the `offline` that a broker has said for us stands.
+        with OutputPort(rigfile, name, actuators, widths, period_s) as output:
+            sent = output.send(values)
+            # Opening a port may reset its device, and the values wait for it. Closing waits FLUSH_S more.
+            output.idle(rigfile.links[name].boot_delay_s + 0.25 - FLUSH_S)
     except ShredError as error:
         log.error("No safe values could be sent. %s", error)
     else:

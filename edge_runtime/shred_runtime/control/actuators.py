@@ -7,7 +7,8 @@ from copy import copy
 
 import numpy as np
 
-from shred_bridge.config.model import Actuator, RigFile
+from shred_bridge.channels import Actuator
+from shred_bridge.config.model import RigFile
 from shred_common.arrays import Float32
 from shred_common.errors import InputError, suggest
 from shred_runtime.bundle.archive import Bundle

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from shred_bridge.config.model import RigFile, Sensor
+from shred_bridge.channels import Sensor
+from shred_bridge.config.model import RigFile
 from shred_runtime.bundle.manifest import Manifest
 from shred_runtime.control.sensor_validation import SensorState
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from shred_bridge.config.model import Actuator
+from shred_bridge.channels import Actuator
 from shred_common.arrays import Float32
 from shred_common.errors import InputError, suggest
 from shred_runtime.bundle.archive import Bundle

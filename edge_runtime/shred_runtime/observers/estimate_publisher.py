@@ -8,8 +8,11 @@ from typing import Protocol
 
 import numpy as np
 
+from shred_bridge.channels import Actuator
 from shred_bridge.codecs.commands import Commands, Pause, payload_encoder
-from shred_bridge.config.model import Actuator, BrokerSettings, RigFile, SerialSettings
+from shred_bridge.config.model import RigFile
+from shred_bridge.links.mqtt.settings import BrokerSettings
+from shred_bridge.output_port import OutputPort
 from shred_bridge.rig import Rig
 from shred_common.arrays import Float32
 from shred_common.errors import InputError
@@ -49,9 +52,9 @@ class EstimatePublisher:
         self._stack = ExitStack()
         widths, settings = {name: tap.width for name, tap in self._taps.items()}, rigfile.links[link]
         self._outlet: Outlet = (
-            _Port(rigfile, settings, wired, widths, period_s, lockstep)
-            if isinstance(settings, SerialSettings)
-            else _Topics(rigfile, settings, wired, widths, self._sideline.pause)
+            _Topics(rigfile, settings.broker, wired, widths, self._sideline.pause)
+            if settings.broker
+            else _Port(OutputPort(rigfile, link, wired, widths, period_s, lockstep))
         )
 
     def __enter__(self) -> "EstimatePublisher":
@@ -142,32 +145,16 @@ class _Topics:
 
 
 class _Port:
-    """A rig of their own, whose actuators they are."""
+    """Sends estimates over a link that carries nothing else, such as a second serial port."""
 
-    def __init__(
-        self,
-        rigfile: RigFile,
-        settings: SerialSettings,
-        wired: Sequence[Actuator],
-        widths: dict[str, int],
-        period_s: float,
-        lockstep: bool,
-    ) -> None:
-        ours = RigFile(rigfile.path, {settings.name: settings}, {}, {each.name: each for each in wired})
-        self._rig = Rig(ours, [], widths, period_s, lockstep)
+    def __init__(self, output: OutputPort) -> None:
+        self._output = output
 
     def open(self, stack: ExitStack) -> None:
-        stack.enter_context(self._rig)
+        stack.enter_context(self._output)
 
     def tend(self) -> None:
-        """The rig's own keeper does that."""
+        """Do nothing: the port reconnects by itself."""
 
     def send(self, values: Commands, wanted: Callable[[], bool]) -> bool:
-        before = self._unsent()
-        if not wanted():
-            return False
-        self._rig.send(values)
-        return self._unsent() == before
-
-    def _unsent(self) -> int:
-        return sum(counts.get("unsent", 0) for counts in self._rig.dropped.values())
+        return wanted() and self._output.send(values)

@@ -13,7 +13,8 @@ from typing import Any, BinaryIO, get_args
 
 import numpy as np
 
-from shred_bridge.config.model import Actuator, RigFile, Safety, Sensor
+from shred_bridge.channels import Actuator, Sensor, recorded_fields
+from shred_bridge.config.model import RigFile, Safety
 from shred_bridge.readings.timestamps import AgedReading
 from shred_common.errors import InputError, suggest
 from shred_runtime.bundle.manifest import Manifest
@@ -137,8 +138,8 @@ def _settings(supervisor: Supervisor, start_ns: int) -> dict[str, Any]:
         "sensors": supervisor.manifest.sensors,
         "rig": rigfile
         and {
-            "sensors": [asdict(sensor) for sensor in rigfile.sensors.values()],
-            "actuators": [asdict(actuator) for actuator in rigfile.actuators.values()],
+            "sensors": [recorded_fields(sensor) for sensor in rigfile.sensors.values()],
+            "actuators": [recorded_fields(actuator) for actuator in rigfile.actuators.values()],
             "safety": asdict(rigfile.safety),
         },
     }

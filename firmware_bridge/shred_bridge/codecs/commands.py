@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from shred_bridge.config.model import Actuator
+from shred_bridge.channels import Actuator
 from shred_common.errors import InputError, suggest
 
 Values = NDArray[np.float32]

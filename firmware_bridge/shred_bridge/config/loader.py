@@ -1,31 +1,37 @@
-"""Reads a rig file and refuses whatever can be seen to be wrong without a bundle or a bench."""
+"""Read a rig file, and refuse every mistake that can be seen without a bundle or the hardware.
+
+This module reads the keys that mean the same on every link. Each link type reads its own.
+"""
 
 import math
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from shred_bridge.config.conflicts import refuse_clashes
-from shred_bridge.config.links import MAX_COLUMNS, Links, check_topic, read_link, read_telemetry
-from shred_bridge.config.model import (
-    SEQUENCE,
-    Actuator,
-    BrokerSettings,
-    RigFile,
-    Safety,
-    Sensor,
-    SerialSettings,
-)
-from shred_bridge.readings.timestamps import UNITS_S
+from shred_bridge.channels import MAX_COLUMNS, UNITS_S, Actuator, Sensor
+from shred_bridge.config.conflicts import check_conflicts
+from shred_bridge.config.model import RigFile, Safety
+from shred_bridge.config.telemetry import read_telemetry
+from shred_bridge.links.registry import read_link
+from shred_bridge.links.settings import LinkSettings
 from shred_common.errors import suggest
 from shred_common.text_files import read_toml
 from shred_common.toml_table import TomlTable
 
 VERSION = 1
-TRUST_KEYS = ["stamp", "stamp_unit", "screen", "budget"]
-OUTLET_KEYS = ["link", "topic", "output", "index", "weights", "encoding", "template"]
+VALUE_KEYS = ["scale", "offset", "valid", "hold", "unit"]
+OUTPUT_KEYS = ["output", "index", "weights", "encoding"]
 LIMIT_KEYS = ["min", "max", "slew", "safe"]
+NOT_FOR_SET_POINTS = ["stamp", "stamp_unit", "screen", "budget"]
+
+Links = Mapping[str, LinkSettings]
 
 
 def load_rig(path: Path) -> RigFile:
+    """Read and check a rig file. No link is opened.
+
+    Raises:
+        InputError: The file is unreadable or has a mistake. The message names the entry and the fix.
+    """
     top = TomlTable(path, "", read_toml(path))
     if (version := top.count("version", VERSION, most=10**9)) > VERSION:
         top.refuse(f"is version {version}, and this release reads version {VERSION}. Upgrade shred-edge.")
@@ -36,37 +42,49 @@ def load_rig(path: Path) -> RigFile:
     actuators = {name: _actuator(name, table, links) for name, table in top.tables("actuators", "actuator")}
     if not sensors:
         top.refuse("has no sensors. Add a [sensors] table; `shred-edge sniff` prints one to start from.")
-    taken = {wired.link for wired in sensors.values()} | {wired.link for wired in actuators.values()}
+    control_links = {sensor.link for sensor in sensors.values()}
+    control_links |= {actuator.link for actuator in actuators.values()}
     estimates = {
-        name: _estimate(name, table, links, taken) for name, table in top.tables("estimates", "estimate")
+        name: _estimate(name, table, links, control_links)
+        for name, table in top.tables("estimates", "estimate")
     }
     safety, telemetry = (TomlTable(path, key, top.get(key, dict, {})) for key in ("safety", "telemetry"))
     rigfile = RigFile(
         path, links, sensors, actuators, _safety(safety), estimates, read_telemetry(telemetry, links)
     )
-    top.check(refuse_clashes, rigfile)
+    top.check(check_conflicts, rigfile)
     return rigfile
 
 
+def _link_of(table: TomlTable, links: Links, keys_on: Callable[[LinkSettings], list[str]]) -> LinkSettings:
+    """Return the link that a channel names, and refuse any key other than `keys_on(link)`."""
+    if "link" not in table:  # perhaps misspelt, which `allow` can point out
+        table.allow(["link", *(key for link in links.values() for key in keys_on(link))])
+    name = table.need("link", str)
+    if name not in links:
+        table.refuse(f'there is no link "{name}". {suggest(name, links)}')
+    table.allow(["link", *keys_on(links[name])])
+    return links[name]
+
+
 def _sensor(name: str, table: TomlTable, links: Links) -> Sensor:
-    table.allow(["link", "topic", "field", "scale", "offset", "valid", "hold", "unit", *TRUST_KEYS])
-    link, topic = _address(table, links)
-    field, stamp = _field(table, "field", link), _field(table, "stamp", link)
+    link = _link_of(table, links, lambda on: [*on.SENSOR_KEYS, *VALUE_KEYS, "stamp_unit", "screen", "budget"])
+    field, stamp = _field(table, "field"), _field(table, "stamp")
     valid = table.numbers("valid") or (-math.inf, math.inf)
     if len(valid) != 2 or valid[0] >= valid[1]:
         table.refuse("valid must be [lowest, highest].")
     if (scale := table.number("scale", 1.0)) == 0:
         table.refuse("scale is 0, which would erase every reading. Change it.")
-    if (hold := table.get("hold", bool, False)) and (given := [key for key in TRUST_KEYS if key in table]):
-        table.refuse(f"a set point is never late, missing or screened. Remove {given[0]}, or hold.")
+    hold = table.get("hold", bool, False)
+    if hold and (misplaced := [key for key in NOT_FOR_SET_POINTS if key in table]):
+        table.refuse(f"a set point is never late, missing or screened. Remove {misplaced[0]}, or hold.")
     if stamp is None and "stamp_unit" in table:
         table.refuse("has stamp_unit and no stamp. Add stamp, as the field that holds the step or the time.")
-    return Sensor(
+    sensor = Sensor(
         name,
         link.name,
-        topic,
-        field,
-        scale,
+        field=field,
+        scale=scale,
         offset=table.number("offset", 0.0),
         valid=(valid[0], valid[1]),
         hold=hold,
@@ -76,19 +94,15 @@ def _sensor(name: str, table: TomlTable, links: Links) -> Sensor:
         screen=table.get("screen", bool, True),
         budget=_budget(table),
     )
+    return link.read_sensor(sensor, table)
 
 
-def _field(table: TomlTable, key: str, link: SerialSettings | BrokerSettings) -> str | int | None:
+def _field(table: TomlTable, key: str) -> str | int | None:
     field: str | int | None = table.entries.get(key)
     if key in table and not (
         (type(field) is str and field) or (type(field) is int and 1 <= field <= MAX_COLUMNS)
     ):
         table.refuse(f"{key} must be a label in quotes, or a column number counted from 1.")
-    if isinstance(link, SerialSettings):
-        if link.format == "frames" and isinstance(field, str) and (key, field) != ("stamp", SEQUENCE):
-            table.refuse(f"frames carry no labels. Give {key} as a number counted from 1.")
-        if isinstance(field, int) and link.columns and field > link.columns:
-            table.refuse(f'{key} is {field}, and link "{link.name}" has {link.columns} columns. Fix one.')
     return field
 
 
@@ -104,28 +118,26 @@ def _budget(table: TomlTable) -> float | None:
     return budget
 
 
-def _estimate(name: str, table: TomlTable, links: Links, taken: set[str]) -> Actuator:
-    """`taken`: the links that carry readings or commands."""
-    if given := [key for key in LIMIT_KEYS if key in table]:
-        table.refuse(f"an estimate moves nothing, so it has no limits. Remove {given[0]}.")
-    table.allow(OUTLET_KEYS)
+def _estimate(name: str, table: TomlTable, links: Links, control_links: set[str]) -> Actuator:
+    """Read one entry of `[estimates]`. `control_links` names the links that carry readings or commands."""
+    if limits := [key for key in LIMIT_KEYS if key in table]:
+        table.refuse(f"an estimate moves nothing, so it has no limits. Remove {limits[0]}.")
+    link = _link_of(table, links, lambda on: [*on.ACTUATOR_KEYS, *OUTPUT_KEYS])
     estimate = _actuator(name, table, links)
-    if estimate.topic is None and estimate.link in taken:
+    if link.name in control_links and not link.broker:
         table.refuse(
-            f'link "{estimate.link}" carries readings or commands, which would have to wait for it. '
+            f'link "{link.name}" carries readings or commands, which would have to wait for it. '
             "Give estimates a port of their own, or a broker."
         )
     return estimate
 
 
 def _actuator(name: str, table: TomlTable, links: Links) -> Actuator:
-    table.allow([*OUTLET_KEYS, *LIMIT_KEYS])
-    link, topic = _address(table, links)
+    link = _link_of(table, links, lambda on: [*on.ACTUATOR_KEYS, *OUTPUT_KEYS, *LIMIT_KEYS])
     actuator = Actuator(
         name,
         link.name,
         output=table.get("output", str, name),
-        topic=topic,
         index=_index(table),
         weights=table.numbers("weights"),
         encoding=table.choice("encoding", ["json", "float32", "coefficients"]),
@@ -152,32 +164,14 @@ def _actuator(name: str, table: TomlTable, links: Links) -> Actuator:
             "coefficients are decoded at the far end, so index, weights, min, max, slew and a safe value "
             "other than 0 cannot be applied here. Remove them, or send the field itself."
         )
-    if topic is None and actuator.template is not None:
-        table.refuse(f"a serial line carries every actuator on it. Move template to [links.{link.name}].")
-    if actuator.encoding == "float32" and (topic is None or actuator.template is not None):
-        table.refuse(
-            'encoding = "float32" is for MQTT, without a template. On serial, use format = "frames".'
-        )
-    return actuator
+    return link.read_actuator(actuator, table)
 
 
 def _index(table: TomlTable) -> tuple[int, ...] | None:
     if "index" not in table:
         return None
-    given = table.entries["index"]
-    points = given if isinstance(given, list) else [given]
+    index = table.entries["index"]
+    points = index if isinstance(index, list) else [index]
     if not points or not all(type(point) is int and point >= 0 for point in points):
         table.refuse("index must be a position in the output counted from 0, or a list of them.")
     return tuple(points)
-
-
-def _address(table: TomlTable, links: Links) -> tuple[SerialSettings | BrokerSettings, str | None]:
-    """The link of a sensor or an actuator, and its topic if that is a broker."""
-    name = table.need("link", str)
-    if name not in links:
-        table.refuse(f'there is no link "{name}". {suggest(name, links)}')
-    if isinstance(links[name], BrokerSettings):
-        return links[name], check_topic(table, "topic", table.need("topic", str))
-    if "topic" in table:
-        table.refuse(f'has a topic, but link "{name}" is a serial port. Use field, or another link.')
-    return links[name], None

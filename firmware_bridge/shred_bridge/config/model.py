@@ -1,110 +1,48 @@
-"""How a bench is wired: what a rig file says, once it has been checked."""
+"""The contents of a rig file, once it has been checked."""
 
-import math
 from dataclasses import dataclass, field
 from pathlib import Path
 
-SEQUENCE = "sequence"  # as a stamp: a frame's own number
-
-
-@dataclass(frozen=True)
-class SerialSettings:
-    name: str
-    port: str
-    baud: int = 115200
-    format: str = "lines"
-    bits: str = "8N1"
-    dtr: bool = True
-    boot_s: float | None = None
-    columns: int | None = None
-    prefix: str = ""
-    query: str | None = None
-    template: str | None = None
-    newline: str = "\n"
-
-    def seconds_for(self, size: float) -> float:
-        """How long the wire takes to carry `size` bytes."""
-        data, parity, stop = tuple(self.bits)
-        return size * (1 + int(data) + (parity != "N") + int(stop)) / self.baud
-
-
-@dataclass(frozen=True)
-class BrokerSettings:
-    """The password itself is never held here, so that no repr or report can show it."""
-
-    name: str
-    host: str
-    port: int
-    tls: bool = False
-    username: str | None = None
-    password_file: Path | None = None
-    password_env: str | None = None
-    ca_file: Path | None = None
-    cert_file: Path | None = None
-    key_file: Path | None = None
-    status: str = ""
-
-    @property
-    def url(self) -> str:
-        host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
-
-
-@dataclass(frozen=True)
-class Sensor:
-    name: str
-    link: str
-    topic: str | None = None
-    field: str | int | None = None
-    scale: float = 1.0
-    offset: float = 0.0
-    valid: tuple[float, float] = (-math.inf, math.inf)
-    hold: bool = False
-    unit: str = ""
-    stamp: str | int | None = None  # the field that says when the reading was taken
-    stamp_unit: str = "step"
-    screen: bool = True
-    budget: float | None = None  # steps. None: as export measured it
-
-
-@dataclass(frozen=True)
-class Actuator:
-    """Or an estimate, which is sent in the same ways and has no limits."""
-
-    name: str
-    link: str
-    output: str
-    topic: str | None = None
-    index: tuple[int, ...] | None = None
-    weights: tuple[float, ...] | None = None
-    encoding: str = "json"
-    template: str | None = None
-    min: float = -math.inf
-    max: float = math.inf
-    slew: float = math.inf
-    safe: float = 0.0
+from shred_bridge.channels import Actuator, Sensor
+from shred_bridge.links.mqtt.settings import BrokerSettings
+from shred_bridge.links.settings import LinkSettings
 
 
 @dataclass(frozen=True)
 class Safety:
-    budget: float | None = None  # steps with no reading at all. None: as export measured it
+    """The `[safety]` table: when the controller goes safe, and how it comes back."""
+
+    budget: float | None = None  # steps in a row with no reading at all. None: as export measured it
     resume: str = "auto"
 
 
 @dataclass(frozen=True)
 class TelemetrySettings:
+    """The broker and the topic to which telemetry is published."""
+
     broker: BrokerSettings
     topic: str
 
-    ABOUT, TICKS = "about", "ticks"  # the two topics under it
+    ABOUT, TICKS = "about", "ticks"  # the two topics under `topic`
 
 
 @dataclass(frozen=True)
 class RigFile:
+    """How a rig is wired. Each dictionary is keyed by name, in the order of the file."""
+
     path: Path
-    links: dict[str, SerialSettings | BrokerSettings]
+    links: dict[str, LinkSettings]
     sensors: dict[str, Sensor]
     actuators: dict[str, Actuator]
     safety: Safety = Safety()
     estimates: dict[str, Actuator] = field(default_factory=dict)
     telemetry: TelemetrySettings | None = None
+
+    def sensors_on(self, link: str) -> list[Sensor]:
+        return [sensor for sensor in self.sensors.values() if sensor.link == link]
+
+    def actuators_on(self, link: str) -> list[Actuator]:
+        return [actuator for actuator in self.actuators.values() if actuator.link == link]
+
+    def estimates_on(self, link: str) -> list[Actuator]:
+        return [estimate for estimate in self.estimates.values() if estimate.link == link]

@@ -1,8 +1,9 @@
-"""Moves bytes on every link, and reopens those that fail.
+"""Run a set of links with one `select` loop, and reopen those that fail.
 
-The loop's own thread does the reading and writing, so no hand-off lies between a reading and its
-command. Each link has a keeper thread for what can block, which is opening and closing. The keeper
-also pumps now and then while the loop is away, so that buffers don't fill and a broker hears from us.
+The control loop's own thread does the reading and writing, so there is no hand-off between a reading and
+its command. Each link also has a reconnect thread for the calls that can block, `open` and `close`. While
+the control loop is busy elsewhere, those threads poll the links, so that buffers do not fill and a broker
+still hears from us.
 """
 
 import contextlib
@@ -13,77 +14,112 @@ import socket
 import threading
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
-from shred_bridge.links.base import Link, LinkDown
+from shred_bridge.links.base import Link, LinkContext, LinkDown, LinkRefused
+from shred_bridge.links.settings import LinkSettings
+from shred_common.errors import InputError
 
 log = logging.getLogger(__name__)
 
+START_S = 3.0  # how long to wait for the links to open
+FLUSH_S = 2.0  # how long to wait for the last commands to leave
+LOCKSTEP_TIMEOUT_S = 30.0  # replaces both: a simulation has no deadline, and may share a busy machine
 RETRY_S = 0.25
-KEEPER_PUMPS_EVERY_S = 0.05
-KEEPER_LOOKS_EVERY_S = 0.4  # while the loop is at the pump itself. Each waking costs an idle board
+BACKGROUND_POLL_S = 0.05
+BACKGROUND_CHECK_S = 0.4  # while the control loop is polling. Longer, since each wake-up costs an idle board
 MAX_SELECT_S = 0.5
 REPEAT_LOG_AFTER_S = 10.0
 
 
+def build_link(settings: LinkSettings, context: LinkContext, source: Path) -> Link:
+    """Build a link, and make any refusal name it and `source`, the rig file."""
+    try:
+        return settings.build(context)
+    except InputError as error:
+        raise InputError(f'{source}: link "{settings.name}": {error}') from None
+
+
 class LinkManager:
-    def __init__(self, links: Sequence[Link], source: str) -> None:
-        self.lock = threading.RLock()  # held for every call on a link that is up
+    """Opens, polls, reopens and closes links. It can be started once. `source` is the rig file."""
+
+    def __init__(self, links: Sequence[Link], source: Path, lockstep: bool) -> None:
+        self.lock = threading.RLock()  # held for every call on an open link
         self.faults: dict[Link, LinkDown] = {}  # why each link that has failed is not ready again yet
         self.links = links
         self._source = source
-        self._up: set[Link] = set()
+        self._lockstep = lockstep
+        self._open: set[Link] = set()
         self._lost = {link: threading.Event() for link in links}
         self._closing = threading.Event()
         self._logged: dict[Link, tuple[str, float]] = {}
-        self._owed_good_news: set[Link] = set()
-        self._quiet = True
-        self._alarm, self._bell = socket.socketpair()
-        self._bell.setblocking(False)
-        self._keepers = [
-            threading.Thread(target=self._keep, args=[link], name=f"link {link.name}", daemon=True)
+        self._log_on_recovery: set[Link] = set()
+        self._starting = True  # faults are not logged yet, because `start` may raise them instead
+        self._wakeup_reader, self._wakeup_writer = socket.socketpair()
+        self._wakeup_writer.setblocking(False)
+        self._threads = [
+            threading.Thread(target=self._keep_open, args=[link], name=f"link {link.name}", daemon=True)
             for link in links
         ]
 
-    def start(self, timeout_s: float) -> None:
-        """Returns when each link is ready or has failed once, or the time is up."""
-        for keeper in self._keepers:
-            keeper.start()
-        self.run_until(
-            lambda: all(self.is_ready(link) or link in self.faults for link in self.links), timeout_s
-        )
+    def start(self) -> None:
+        """Open the links, and wait until each is ready or has failed once, or the time is up.
 
-    def log_faults(self) -> None:
-        """Those so far and those to come. Until this call, the caller may prefer to raise them."""
-        self._quiet = False
+        In real time, a link that is only absent is logged and tried again in the background.
+
+        Raises:
+            InputError: A link was refused, or is not ready in lockstep. Every link is closed first.
+        """
+        try:
+            for thread in self._threads:
+                thread.start()
+            self.run_until(
+                lambda: all(self.is_ready(link) or link in self.faults for link in self.links),
+                LOCKSTEP_TIMEOUT_S if self._lockstep else START_S,
+            )
+            with self.lock:
+                for link in self.links:
+                    fault = self.faults.get(link, LinkDown("does not answer. Check its address."))
+                    if not self.is_ready(link) and (self._lockstep or isinstance(fault, LinkRefused)):
+                        raise InputError(self._describe(link, fault))
+        except BaseException:
+            self._shut_down(FLUSH_S)
+            raise
+        self._starting = False
         for link, fault in list(self.faults.items()):
-            self._report(link, fault)
+            self._log_fault(link, fault)
 
-    def describe(self, link: Link, fault: Exception) -> str:
-        return f'{self._source}: link "{link.name}": {fault}'
+    def stop(self) -> None:
+        """Wait for the last commands to leave, then close every link."""
+        self._shut_down(LOCKSTEP_TIMEOUT_S if self._lockstep else FLUSH_S)
 
     def is_ready(self, link: Link) -> bool:
-        return link in self._up and link.ready
+        return link in self._open and link.ready
 
     def run_until(self, done: Callable[[], bool], timeout_s: float) -> bool:
+        """Poll the links until `done()` is true or the time is up, and return `done()`."""
         deadline_s = time.monotonic() + timeout_s
         with self.lock:
             while not done():
                 left_s = deadline_s - time.monotonic()
-                self.turn(left_s)
+                self.poll(left_s)
                 if left_s <= 0:
                     return done()
             return True
 
-    def turn(self, timeout_s: float) -> bool:
-        """Serves each link that has work, waiting at most so long for one. Says if bytes had arrived."""
-        links = list(self._up)
+    def poll(self, timeout_s: float) -> bool:
+        """Wait up to `timeout_s` for work, service each link that has some, and return whether input came.
+
+        The caller holds `lock`.
+        """
+        links = list(self._open)
         due_s = min([link.due_s for link in links], default=math.inf)
         timeout_s = max(0.0, min(timeout_s, due_s - time.monotonic(), MAX_SELECT_S))
         blocked = [link for link in links if link.blocked]
-        watched: list[Link | socket.socket] = [self._alarm, *links]
+        watched: list[Link | socket.socket] = [self._wakeup_reader, *links]
         readable, writable, _ = select.select(watched, blocked, [], timeout_s)
-        if self._alarm in readable:
-            self._alarm.recv(4096)
+        if self._wakeup_reader in readable:
+            self._wakeup_reader.recv(4096)
         now_s = time.monotonic()
         for link in links:
             if link in readable or link in writable or link.due_s <= now_s:
@@ -93,18 +129,17 @@ class LinkManager:
         return bool(readable)
 
     def attempt(self, link: Link, action: Callable[..., object], *arguments: object) -> None:
-        """Calls one of a link's methods if it is up. A failure takes down the link, and never the loop."""
-        if link not in self._up:
+        """Call one of a link's methods, if it is open. A failure takes down the link, and never the loop."""
+        if link not in self._open:
             return
         try:
             action(*arguments)
         except Exception as error:  # noqa: BLE001  (logged, and the link is reopened)
-            self._up.discard(link)
+            self._open.discard(link)
             self._fail(link, error)
             self._lost[link].set()
 
-    def stop(self, timeout_s: float) -> None:
-        """Lets what was last sent leave, then closes every link."""
+    def _shut_down(self, timeout_s: float) -> None:
         unfinished = set(self.links)
 
         def finish(link: Link) -> None:
@@ -114,22 +149,23 @@ class LinkManager:
         def finished() -> bool:
             for link in list(unfinished):
                 self.attempt(link, finish, link)
-            return unfinished.isdisjoint(self._up.copy())
+            return unfinished.isdisjoint(self._open.copy())
 
         with self.lock:
             self._closing.set()
             self.run_until(finished, timeout_s)
-            for link in unfinished & self._up:
-                log.warning(self.describe(link, LinkDown("the last commands may not have arrived.")))
-            closing, self._up = self._up, set()
-        for link, keeper in zip(self.links, self._keepers, strict=True):
+            for link in unfinished & self._open:
+                log.warning(self._describe(link, LinkDown("the last commands may not have arrived.")))
+            closing, self._open = self._open, set()
+        for link, thread in zip(self.links, self._threads, strict=True):
             self._lost[link].set()
-            if keeper.is_alive():
-                keeper.join(timeout_s if link in closing else RETRY_S)
-        self._alarm.close()
-        self._bell.close()
+            if thread.is_alive():
+                thread.join(timeout_s if link in closing else RETRY_S)
+        self._wakeup_reader.close()
+        self._wakeup_writer.close()
 
-    def _keep(self, link: Link) -> None:
+    def _keep_open(self, link: Link) -> None:
+        """The body of a link's reconnect thread."""
         while not self._closing.is_set():
             self._lost[link].clear()
             try:
@@ -138,45 +174,49 @@ class LinkManager:
                 self._fail(link, error)
             else:
                 if not self._closing.is_set():
-                    self._up.add(link)
-                    self._ring()
-                    self._stand_in(link)
+                    self._open.add(link)
+                    self._wake_select()
+                    self._poll_until_lost(link)
                 link.close()
             self._closing.wait(RETRY_S)
 
-    def _stand_in(self, link: Link) -> None:
-        away = True
-        while not self._lost[link].wait(KEEPER_PUMPS_EVERY_S if away else KEEPER_LOOKS_EVERY_S):
-            if away := self.lock.acquire(blocking=False):
+    def _poll_until_lost(self, link: Link) -> None:
+        """Poll on the control loop's behalf whenever it is not holding the lock."""
+        loop_is_away = True
+        while not self._lost[link].wait(BACKGROUND_POLL_S if loop_is_away else BACKGROUND_CHECK_S):
+            if loop_is_away := self.lock.acquire(blocking=False):
                 try:
                     if not self._closing.is_set():
-                        self.turn(0)
+                        self.poll(0)
                 finally:
                     self.lock.release()
 
-    def _ring(self) -> None:
-        with contextlib.suppress(OSError):  # already ringing, or the pump has stopped
-            self._bell.send(b"!")
+    def _wake_select(self) -> None:
+        with contextlib.suppress(OSError):  # a wake-up is already pending, or the manager has stopped
+            self._wakeup_writer.send(b"!")
 
     def _fail(self, link: Link, error: Exception) -> None:
         fault = error if isinstance(error, LinkDown) else LinkDown(f"failed with {error!r}.")
         earlier, self.faults[link] = self.faults.get(link), fault
-        if not self._quiet and str(earlier) != str(fault):
-            self._report(link, fault)
-        self._ring()
+        if not self._starting and str(earlier) != str(fault):
+            self._log_fault(link, fault)
+        self._wake_select()
 
-    def _report(self, link: Link, fault: LinkDown) -> None:
-        """A link that flaps is logged only now and then, unless it has found a new way to fail."""
+    def _log_fault(self, link: Link, fault: LinkDown) -> None:
+        """Log each distinct fault once in `REPEAT_LOG_AFTER_S`, so that a flapping link cannot flood."""
         seen, logged_s = self._logged.get(link, ("", -math.inf))
         if time.monotonic() - logged_s >= REPEAT_LOG_AFTER_S:
             seen, logged_s = "", time.monotonic()
         if str(fault) not in seen:
             self._logged[link] = (seen + str(fault), logged_s)
-            self._owed_good_news.add(link)
-            log.warning("%s Trying again until it answers.", self.describe(link, fault))
+            self._log_on_recovery.add(link)
+            log.warning("%s Trying again until it answers.", self._describe(link, fault))
 
     def _recovered(self, link: Link) -> None:
         del self.faults[link]
-        if link in self._owed_good_news:
-            self._owed_good_news.discard(link)
+        if link in self._log_on_recovery:
+            self._log_on_recovery.discard(link)
             log.warning('%s: link "%s" is up.', self._source, link.name)
+
+    def _describe(self, link: Link, fault: Exception) -> str:
+        return f'{self._source}: link "{link.name}": {fault}'

@@ -6,9 +6,9 @@ from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-from shred_bridge.config.model import Sensor
+from shred_bridge.channels import Sensor, stamp_channel
 from shred_bridge.drop_counter import DropCounter
-from shred_bridge.readings.timestamps import AgedReading, StampedReadings, stamp_channel
+from shred_bridge.readings.timestamps import AgedReading, StampedReadings
 from shred_common.errors import ShredError
 from shred_common.toml_table import MAX_FLOAT32
 

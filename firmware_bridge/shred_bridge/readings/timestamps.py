@@ -5,13 +5,12 @@ from collections import deque
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from shred_bridge.config.model import Sensor
+from shred_bridge.channels import UNITS_S, Sensor, stamp_channel
 from shred_bridge.drop_counter import DropCounter
 
 MAX_LATE_STEPS = 16  # steps. Each one that a reading is late costs the controller one more advance
 DRIFT = 0.02  # between two clocks. An Arduino's ceramic resonator is good to about 0.005
 MAX_PENDING = 1 << 14
-UNITS_S = {"s": 1.0, "ms": 1e-3, "us": 1e-6}
 
 
 class AgedReading(NamedTuple):
@@ -106,13 +105,3 @@ class StampedReadings:
         return [
             AgedReading(age, index, value) for (age, index), value in dated.items() if age <= MAX_LATE_STEPS
         ]
-
-
-def stamp_channel(sensor: Sensor) -> Sensor:
-    """A link reads a stamp as it would one more sensor."""
-    name = f"the stamp {sensor.stamp} on {sensor.link} {sensor.topic or ''}".rstrip()
-    return Sensor(name, sensor.link, sensor.topic, sensor.stamp)
-
-
-def with_stamps(sensors: Sequence[Sensor]) -> list[Sensor]:
-    return [*sensors, *dict.fromkeys(stamp_channel(s) for s in sensors if s.stamp is not None)]

@@ -7,15 +7,15 @@ import time
 from shred_bridge.codecs import frames
 from shred_bridge.codecs.stream import Splitter
 from shred_bridge.codecs.text import line_syntax
-from shred_bridge.config.model import BrokerSettings, SerialSettings
 from shred_bridge.drop_counter import DropCounter
 from shred_bridge.links.base import LinkDown
 from shred_bridge.links.mqtt.blocking_client import Subscription
 from shred_bridge.links.mqtt.connect import Broker
 from shred_bridge.links.mqtt.link import MAX_PAYLOAD
-from shred_bridge.links.serial.link import BOOT_S
+from shred_bridge.links.mqtt.settings import BrokerSettings
 from shred_bridge.links.serial.port import Port, open_port
 from shred_bridge.links.serial.protocols import MAX_LINE_BYTES
+from shred_bridge.links.serial.settings import BOOT_S, SerialSettings
 from shred_bridge.sniff.detect import Survey
 from shred_common.errors import InputError
 

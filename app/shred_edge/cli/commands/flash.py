@@ -2,7 +2,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from shred_bridge.config.loader import load_rig
-from shred_bridge.config.model import RigFile, SerialSettings
+from shred_bridge.config.model import RigFile
 from shred_common.errors import InputError
 from shred_deploy.desktop.targets import SYSTEMS, Target
 from shred_deploy.shared.status_text import status_text
@@ -66,7 +66,7 @@ def main(args: Namespace) -> None:
 
 def _check_boot(rigfile: RigFile) -> None:
     for name in {actuator.link for actuator in rigfile.actuators.values()}:
-        if isinstance(link := rigfile.links[name], SerialSettings) and (link.boot_s or 0) > MAX_BOOT_S:
+        if rigfile.links[name].boot_delay_s > MAX_BOOT_S:
             raise InputError(
                 f'{rigfile.path}: link "{name}": after a crash, the service cannot wait over '
                 f"{MAX_BOOT_S} s to send safe values. Lower boot, or set dtr = false."

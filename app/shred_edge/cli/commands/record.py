@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from shred_bridge.channels import Sensor
 from shred_bridge.config.loader import load_rig
-from shred_bridge.config.model import RigFile, Sensor
+from shred_bridge.config.model import RigFile
 from shred_bridge.passive_sampler import PassiveSampler
 from shred_bridge.rig import Rig
 from shred_common.atomic import new_file

@@ -2,7 +2,7 @@ import logging
 import math
 from argparse import ArgumentParser, Namespace
 
-from shred_bridge.config.model import SerialSettings
+from shred_bridge.links.serial.settings import SerialSettings
 from shred_bridge.sniff.capture import listen_to_broker, listen_to_port
 from shred_bridge.sniff.detect import Channel, Survey
 from shred_bridge.sniff.draft_rig import draft_rig, sensor_names

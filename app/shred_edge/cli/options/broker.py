@@ -4,8 +4,7 @@ from argparse import Namespace, _ArgumentGroup
 from dataclasses import replace
 from pathlib import Path
 
-from shred_bridge.config.links import check_broker, parse_broker
-from shred_bridge.config.model import BrokerSettings
+from shred_bridge.links.mqtt.settings import BrokerSettings, check_broker, parse_broker
 
 FILES = {
     "password_file": "holds the password on its first line",

@@ -4,9 +4,9 @@ from collections import Counter, deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from shred_bridge.channels import Sensor
 from shred_bridge.codecs.text.line_syntax import Row, bare_name, headings
 from shred_bridge.codecs.text.value import Cell
-from shred_bridge.config.model import Sensor
 from shred_bridge.drop_counter import Unreadable
 
 

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 
+from shred_bridge.channels import Sensor
 from shred_bridge.codecs.text import line_syntax
 from shred_bridge.codecs.text.columns import Columns, Shape
 from shred_bridge.codecs.text.json_object import is_document, read_document
 from shred_bridge.codecs.text.value import MISSING, WORDS, Cell
-from shred_bridge.config.model import Sensor
 from shred_bridge.drop_counter import DropCounter, Unreadable, excerpt
 from shred_common.errors import suggest
 

@@ -8,8 +8,8 @@ from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
 from paho.mqtt.reasoncodes import ReasonCode
 
-from shred_bridge.config.model import BrokerSettings
 from shred_bridge.links.base import LinkDown, LinkRefused
+from shred_bridge.links.mqtt.settings import BrokerSettings
 from shred_bridge.links.socket_options import discard_unsent_on_close, make_prompt
 from shred_common.errors import InputError
 from shred_common.text_files import open_text

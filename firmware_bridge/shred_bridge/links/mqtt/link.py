@@ -14,9 +14,9 @@ from paho.mqtt.reasoncodes import ReasonCode
 from shred_bridge.codecs.commands import Commands, payload_encoder
 from shred_bridge.codecs.stream import Throttle
 from shred_bridge.codecs.text.decoder import TextDecoder
-from shred_bridge.config.model import BrokerSettings
 from shred_bridge.links.base import LinkContext, LinkDown
 from shred_bridge.links.mqtt.connect import OFFLINE, PROBE, Broker
+from shred_bridge.links.mqtt.settings import BrokerSettings
 from shred_bridge.links.socket_options import discard_unsent_on_close
 from shred_common.errors import InputError
 

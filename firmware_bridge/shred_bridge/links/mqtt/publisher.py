@@ -5,10 +5,10 @@ import math
 import time
 from collections.abc import Sequence
 
-from shred_bridge.config.model import BrokerSettings
 from shred_bridge.links.base import LinkDown
 from shred_bridge.links.mqtt.blocking_client import BlockingPublisher
 from shred_bridge.links.mqtt.connect import Broker
+from shred_bridge.links.mqtt.settings import BrokerSettings
 
 RETRY_S = 1.0
 REPEAT_LOG_AFTER_S = 600.0

@@ -8,13 +8,12 @@ import numpy as np
 
 from shred_bridge.codecs.commands import Commands
 from shred_bridge.codecs.stream import Throttle
-from shred_bridge.config.model import SerialSettings
 from shred_bridge.links.base import LinkContext, LinkDown
 from shred_bridge.links.serial.port import Port, open_port
 from shred_bridge.links.serial.protocols import FrameProtocol, LineProtocol, SerialProtocol
+from shred_bridge.links.serial.settings import BOOT_S, SerialSettings
 from shred_common.errors import InputError
 
-BOOT_S = 2.0  # an Arduino's bootloader, which would take commands for an upload
 RECHECK_S = 0.002
 TYPICAL_COMMAND = -1.2345678
 

@@ -14,8 +14,8 @@ from typing import Protocol
 
 import serial
 
-from shred_bridge.config.model import SerialSettings
 from shred_bridge.links.base import LinkDown, LinkRefused
+from shred_bridge.links.serial.settings import SerialSettings
 from shred_bridge.links.socket_options import make_prompt
 
 BLOCK = 1 << 16

@@ -4,15 +4,16 @@ import math
 import struct
 from typing import Protocol
 
+from shred_bridge.channels import SEQUENCE
 from shred_bridge.codecs import frames
 from shred_bridge.codecs.commands import Commands, Template, format_numbers, pack
 from shred_bridge.codecs.frames import Frame, Greeting, Kind
 from shred_bridge.codecs.stream import Splitter
 from shred_bridge.codecs.text.columns import positions
 from shred_bridge.codecs.text.decoder import TextDecoder
-from shred_bridge.config.model import SEQUENCE, SerialSettings
 from shred_bridge.drop_counter import Unreadable, excerpt
 from shred_bridge.links.base import LinkContext, LinkDown, LinkRefused
+from shred_bridge.links.serial.settings import SerialSettings
 from shred_common.errors import InputError
 
 MAX_LINE_BYTES = 1 << 14
