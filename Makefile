@@ -6,7 +6,7 @@ PARALLEL := --numprocesses=2 --dist=loadfile --no-loadscope-reorder
 # Installing compiles nothing, so each module that is used must be allowed to keep its bytecode.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup demo test test-board lint legacy pyshred
+.PHONY: setup demo test test-board lint docs legacy pyshred
 
 setup: .venv/ready
 
@@ -31,6 +31,9 @@ lint: setup
 	$(BIN)/ruff format --check . .ci
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: setup
+	$(BIN)/python docs/reference/generate.py
 
 # The interpreter of an older board, which `make test` then checks too. It has wheels up to Python 3.11.
 legacy:
