@@ -70,7 +70,7 @@ class Controller:
         """Each of `estimates`, such as the state, at the step last advanced. It costs `act` nothing."""
         if not self._manifest.estimates:
             return {}
-        return self._estimates(self._runner.estimate(self._runner.memory.latent)[0])
+        return self._estimates(self._runner.estimate(self._runner.snapshot().latent)[0])
 
     @property
     def forecast(self) -> Float64:

@@ -138,9 +138,8 @@ def test_a_slow_sensor_is_forecast_between_its_readings():
 def test_a_policy_that_gives_nan_goes_safe_and_says_why():
     supervisor = make_supervisor(limits=LIMITS)
     run_episode(supervisor, healthy(5))
-    supervisor.runner.memory = supervisor.runner.memory._replace(
-        primed=supervisor.runner.memory.primed * np.float32(nan)
-    )
+    memory = supervisor.runner.snapshot()
+    supervisor.runner.restore(memory._replace(primed=memory.primed * np.float32(nan)))
 
     ticks = run_episode(supervisor, healthy(2, 5), start=5)
 

@@ -48,7 +48,7 @@ def build_bundle(run: Run, path: Path) -> Bundle:
     model, bundle = run.model, float_bundle(run.model, path)
     reference = PolicyRunner(bundle, open_engine(bundle, "numpy", "float32"))
     weights = bundle.arrays("weights")
-    graphs = step_graphs(weights, model.manifest, reference.memory)
+    graphs = step_graphs(weights, model.manifest, reference.snapshot())
     traces = [reference.trace(readings) for readings, _ in run.validation]
     latents = np.concatenate([trace.latents for trace in traces])
     golden = _golden(model, run.validation[0][0])

@@ -92,7 +92,7 @@ class DropoutExperiment:
             for step in range(1, max(starts) + 1):
                 runner.absorb(readings[step - 1].tolist())
                 if step in starts:
-                    trials.append(Trial(step, runner.memory, readings[step:], sighted[step:]))
+                    trials.append(Trial(step, runner.snapshot(), readings[step:], sighted[step:]))
         return trials
 
     def budget(self, trials: Sequence[Trial], lost: NDArray[np.bool_], tolerance: float) -> int:
@@ -101,7 +101,7 @@ class DropoutExperiment:
         for steps in range(MAX_BUDGET):
             errors, following = [], []
             for trial in trials:
-                runner.memory = trial.memory
+                runner.restore(trial.memory)
                 tracks = [
                     SensorState(valid_count=trial.start, missed_steps=steps + 1)
                     if gone
@@ -112,7 +112,7 @@ class DropoutExperiment:
                 runner.advance()
                 if len(trial.readings) > 1:
                     following.append(
-                        Trial(trial.start, runner.memory, trial.readings[1:], trial.coefficients[1:])
+                        Trial(trial.start, runner.snapshot(), trial.readings[1:], trial.coefficients[1:])
                     )
             if not (self._mean_squares(np.array(errors)) <= tolerance**2 * self._variances).all():
                 return max(steps, 1)

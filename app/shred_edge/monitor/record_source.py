@@ -68,7 +68,7 @@ def _replayed(
     for moment, given in zip(moments, givens, strict=False):
         supervisor.step(given)
         known = supervisor.in_control and moment.tick.mode not in ("waiting", "safe")
-        yield moment._replace(latent=supervisor.runner.memory.latent.copy() if known else None)
+        yield moment._replace(latent=supervisor.runner.snapshot().latent.copy() if known else None)
 
 
 def _read_mcap(path: Path) -> Record:

@@ -62,12 +62,13 @@ class StepHistory:
                 oldest = max(oldest, age)
         if oldest:
             undone = [self._steps.pop() for _ in range(oldest)]
-            _, self._runner.memory, self.tracks = undone[-1]
+            _, memory, self.tracks = undone[-1]
+            self._runner.restore(memory)
             for step in reversed(undone):
                 self._runner.absorb(self._meet(step.reading))
 
     def _meet(self, reading: list[float]) -> list[float]:
-        self._steps.append(Step(reading, self._runner.memory, self.tracks))
+        self._steps.append(Step(reading, self._runner.snapshot(), self.tracks))
         forecast = self._runner.forecast
         self.tracks = self._screen(self.tracks, reading, forecast)
         return self._fill(self.tracks, forecast)

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 from shred_bridge.config.model import RigFile
 from shred_runtime.bundle.manifest import Manifest
-from shred_runtime.inference.policy_runner import LARGEST
+from shred_runtime.inference.policy_runner import MAX_SCALED_READING
 
 Verdict = Literal["good", "missing", "spike", "stuck"]
 
@@ -79,7 +79,7 @@ class ReadingValidator:
 def _sieve(manifest: Manifest, rigfile: RigFile | None, index: int) -> SensorValidator:
     low, high = (manifest.limits["sensors"][end][index] for end in ("low", "high"))
     margin = RANGE_MARGIN * (high - low)
-    bounds = low - margin, high + margin, LARGEST / 2 * manifest.scaling["scale"][index]
+    bounds = low - margin, high + margin, MAX_SCALED_READING / 2 * manifest.scaling["scale"][index]
     wired = rigfile.sensors[manifest.sensors[index]] if rigfile else None
     if manifest.calibration is None or (wired and (wired.hold or not wired.screen)):
         return SensorValidator(*bounds)

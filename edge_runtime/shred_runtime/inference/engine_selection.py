@@ -9,11 +9,10 @@ from shred_common.errors import InputError, ShredError, suggest
 from shred_common.metrics import relative_l2
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.bundle.manifest import spans
-from shred_runtime.inference.engines import GPU, QUANTISED, engines_for, has_gpu_provider, open_engine
+from shred_runtime.inference.engines import GPU, INT8_ENGINES, PRECISION_CHOICES, engines_for, has_gpu_provider, open_engine
 from shred_runtime.inference.pod_decoding import joint_decoder
 from shred_runtime.inference.policy_runner import PolicyRunner
 
-PRECISIONS = ("auto", "float32", "int8")
 # int8 or a GPU must be clearly faster, so that two loads on one machine make the same choice.
 CLEARLY_FASTER = 0.85
 TIMING_S = 0.05
@@ -23,12 +22,12 @@ log = logging.getLogger(__name__)
 
 
 def load_verified_runner(bundle: Bundle, precision: str = "auto", engine: str = "auto") -> PolicyRunner:
-    if precision not in PRECISIONS:
-        raise InputError(f'There is no precision "{precision}". {suggest(precision, PRECISIONS)}')
+    if precision not in PRECISION_CHOICES:
+        raise InputError(f'There is no precision "{precision}". {suggest(precision, PRECISION_CHOICES)}')
     first = "float32" if precision == "auto" else precision
     chosen = _proven(bundle, first, _candidates(bundle, first, engine))
     rivals = []
-    if precision == "auto" and chosen.engine.name in QUANTISED and bundle.manifest.variants["int8"].harmless:
+    if precision == "auto" and chosen.engine.name in INT8_ENGINES and bundle.manifest.variants["int8"].harmless:
         rivals.append(("int8", chosen.engine.name))
     if first == "float32" and engine == "auto" and has_gpu_provider():
         rivals.append(("float32", GPU))
@@ -90,14 +89,15 @@ def _proven(bundle: Bundle, precision: str, names: list[str]) -> PolicyRunner:
 
 def _time_ratio(first: PolicyRunner, second: PolicyRunner) -> float:
     """The time from a row to a command, against another's. Turns and minima keep other load out of it."""
-    row, best = np.zeros_like(first.memory.forecast), [np.inf, np.inf]
+    row, best = np.zeros_like(first.snapshot().forecast), [np.inf, np.inf]
     ways = [(runner, joint_decoder(runner, runner.bundle.manifest.controls)) for runner in (first, second)]
     until = time.perf_counter() + TIMING_S
     for turn in range(20):
         for index, (runner, decode) in enumerate(ways):
+            memory = runner.snapshot()
             for _ in range(3):
                 start = time.perf_counter()
-                decode(runner.engine.act(row, runner.memory))
+                decode(runner.engine.act(row, memory))
                 best[index] = min(best[index], time.perf_counter() - start)
         if turn > 0 and time.perf_counter() > until:
             break

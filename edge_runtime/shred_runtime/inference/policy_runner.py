@@ -1,4 +1,4 @@
-"""Readings in, POD coefficients out, with the forecast standing in for what is missing."""
+"""Runs the policy step by step: readings in, POD coefficients out."""
 
 import math
 import struct
@@ -16,19 +16,27 @@ from shred_runtime.inference.engines.numpy import numpy_equations
 from shred_runtime.inference.equations import Memory
 
 # Past this a scaled reading could overflow float32 inside the network, so it counts as missing.
-LARGEST = 1e18
+MAX_SCALED_READING = 1e18
 
 
 class Trace(NamedTuple):
-    """What a runner made of an episode, one row a step."""
+    """A runner's outputs over an episode, one row a step."""
 
-    coefficients: Float32
+    coefficients: Float32  # of the controls
     forecasts: Float64  # of each step's reading, made the step before
     latents: Float32
 
 
 class PolicyRunner:
-    """Pure: no clock and no I/O. It serves live runs, replays and scores alike."""
+    """An engine together with the recurrent state of one episode.
+
+    A step has two halves, so that the command can leave before most of the work is done: `act` computes
+    it, and `advance` updates the state. There is no clock and no I/O, so live runs, replays and scores
+    all use this class.
+
+    A missing reading is replaced by the plain forecast, as in the paper, which is all that `Controller`
+    needs. Under a `Supervisor` none arrives here: `Imputer` has already substituted a corrected forecast.
+    """
 
     def __init__(self, bundle: Bundle, engine: Engine) -> None:
         self.bundle, self.engine = bundle, engine
@@ -40,54 +48,69 @@ class PolicyRunner:
         self.reset()
 
     def reset(self) -> None:
-        """Go back to a window of padding."""
-        self.memory = self._start
-        self._acted = False
+        """Start a new episode, from a window of padding."""
+        self.restore(self._start)
+
+    def snapshot(self) -> Memory:
+        """The state after the last `advance`. Later steps never modify it, so it costs no copy."""
+        return self._memory
+
+    def restore(self, memory: Memory) -> None:
+        """Go back to a state that `snapshot` returned."""
+        self._memory, self._acted = memory, False
 
     def act(self, reading: Sequence[float]) -> Float32:
-        """reading: one for each sensor, NaN where missing. Returns the coefficients of the controls."""
+        """The controls' coefficients, (rank,), for one value from each sensor, NaN where it is missing."""
         self._acted = True
-        return self.engine.act(self._filled(reading), self.memory)
+        return self.engine.act(self._scaled_row(reading), self._memory)
 
-    def advance(self) -> None:
+    def advance(self) -> Float32:
+        """Take the last `act`'s reading into the window. Returns the new latent state, for `estimate`."""
         if not self._acted:
             raise RuntimeError("advance() needs an act() before it. Or call step(), which does both.")
-        self.memory, self._acted = self.engine.advance(self._row, self.memory), False
+        self._memory, self._acted = self.engine.advance(self._row, self._memory), False
+        return self._memory.latent
 
     def absorb(self, reading: Sequence[float]) -> None:
-        """Take in a step whose time for a command has passed."""
-        self.memory, self._acted = self.engine.advance(self._filled(reading), self.memory), False
+        """Take a reading into the window without computing a command, as for a step that is already past."""
+        self._memory, self._acted = self.engine.advance(self._scaled_row(reading), self._memory), False
 
     def warm_cache(self, reading: Sequence[float]) -> Float32:
-        """What `act` would give. Between two steps, it changes nothing but what the caches hold."""
-        return self.engine.act(self._filled(reading), self.memory)
+        """Do the work of `act` to bring its weights into the CPU's cache. Call it only between steps."""
+        return self.engine.act(self._scaled_row(reading), self._memory)
 
     @property
     def forecast(self) -> list[float]:
         """The reading expected next, in the sensors' units."""
-        rows = zip(self.memory.forecast[0].tolist(), self._scale, self._offset, strict=True)
+        rows = zip(self._memory.forecast[0].tolist(), self._scale, self._offset, strict=True)
         return [value * scale + offset for value, scale, offset in rows]
 
     def estimate(self, latents: Float32) -> Float32:
-        """The coefficients of the estimated outputs, kept off the path from reading to command."""
+        """The estimates' coefficients, (steps, rank), from latent states, (steps, hidden).
+
+        This uses neither the engine nor the runner's state, so any thread may call it.
+        """
         return self._equations.decode(latents, "estimate")
 
     def trace(self, readings: Float64) -> Trace:
-        """Run a whole episode, (steps, sensors), from the start."""
+        """Run a whole episode of readings, (steps, sensors), from the start. Leaves the runner reset."""
         self.reset()
-        rows = []
+        coefficients, forecasts, latents = [], [], []
         for reading in readings.tolist():
-            forecast, coefficients = self.forecast, self.act(reading)
-            self.advance()
-            rows.append((coefficients, forecast, self.memory.latent[0]))
+            forecasts.append(self.forecast)
+            coefficients.append(self.act(reading))
+            latents.append(self.advance()[0])
         self.reset()
-        return Trace(*map(np.array, zip(*rows, strict=True)))
+        return Trace(np.array(coefficients), np.array(forecasts), np.array(latents))
 
-    def _filled(self, reading: Sequence[float]) -> Float32:
-        """In plain floats, since for a few sensors each NumPy call would take longer than all of this."""
+    def _scaled_row(self, reading: Sequence[float]) -> Float32:
+        """The network's input, (1, sensors), with the forecast in place of each missing value.
+
+        In plain floats, since for a few sensors each NumPy call would take longer than all of this.
+        """
         scaled = [*map(truediv, map(sub, reading, self._offset), self._scale)]
-        if not math.hypot(*scaled) < LARGEST:
-            pairs = zip(scaled, self.memory.forecast[0].tolist(), strict=True)
-            scaled = [value if abs(value) < LARGEST else forecast for value, forecast in pairs]
+        if not math.hypot(*scaled) < MAX_SCALED_READING:
+            pairs = zip(scaled, self._memory.forecast[0].tolist(), strict=True)
+            scaled = [value if abs(value) < MAX_SCALED_READING else forecast for value, forecast in pairs]
         self._write_row(*scaled)
         return self._row

@@ -70,7 +70,7 @@ class EstimatePublisher:
     def __call__(self, tick: Tick) -> None:
         if self._supervisor.in_control:
             self.due += 1
-            self._newest.append(self._supervisor.runner.memory.latent.copy())
+            self._newest.append(self._supervisor.runner.snapshot().latent.copy())
         else:
             self._newest.clear()
         self._sideline.ticked()

@@ -68,7 +68,7 @@ class TelemetryPublisher:
 
     def __call__(self, tick: Tick) -> None:
         supervisor, taken_s = self._supervisor, self._rig.taken_s
-        latent = supervisor.runner.memory.latent.copy() if supervisor.in_control else None
+        latent = supervisor.runner.snapshot().latent.copy() if supervisor.in_control else None
         interval_s, self._taken_s = taken_s - self._taken_s, taken_s
         latency_s, busy_s = self._rig.sent_s - taken_s, time.monotonic() - taken_s
         self._backlog.append((self._loop.ticks, tick, latent, interval_s, latency_s, busy_s))

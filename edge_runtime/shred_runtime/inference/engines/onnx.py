@@ -9,8 +9,6 @@ from shred_runtime.bundle.archive import Bundle
 from shred_runtime.inference.engines.base import ACT_OUTPUTS, ADVANCE_OUTPUTS, Decoder
 from shred_runtime.inference.equations import Memory
 
-GPU_PROVIDER = "CUDAExecutionProvider"
-
 
 class OnnxEngine:
     def __init__(self, bundle: Bundle, name: str, precision: str, provider: str) -> None:
