@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from shred_common.errors import InputError
+from shred_common.periods import same_period
 from shred_data.episode import Episode
 from shred_data.load import FORMATS, format_names, read_file
 from shred_data.selection import DEFAULT_SELECTION, DataSelection
-from shred_data.tables.resample import SAME_PERIOD
 
 PLAIN_TEXT = (".txt", ".dat", ".log", ".lvm")
 
@@ -45,7 +45,7 @@ def common_period(episodes: Sequence[Episode], given: float | None = None) -> fl
         raise InputError(f"{episodes[0].label}: has no time column or `period`. Give --period SECONDS.")
     typical = given or sorted(periods.values())[len(periods) // 2]
     for label, period_s in periods.items():
-        if abs(period_s / typical - 1) <= SAME_PERIOD:
+        if same_period(period_s, typical):
             continue
         if given:
             raise InputError(

@@ -8,11 +8,11 @@ from typing import Any
 
 from shred_common.arrays import Float32, Float64
 from shred_common.errors import InputError
+from shred_common.periods import same_period
 from shred_data.dataset import read_demonstrations
 from shred_data.episode import Episode
 from shred_data.offline_errors import offline_errors
 from shred_data.selection import DataSelection
-from shred_data.tables.resample import SAME_PERIOD
 from shred_edge.api.paths import as_paths
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.bundle.manifest import Manifest
@@ -74,7 +74,7 @@ def _check_fit(episodes: Sequence[Episode], bundle: Bundle) -> None:
                 f"{bundle.path} gives {output.size}. Evaluate on data from the same mesh or rig."
             )
     for episode in episodes:
-        if episode.period_s and abs(episode.period_s / period_s - 1) > SAME_PERIOD:
+        if episode.period_s and not same_period(episode.period_s, period_s):
             message = "%s: has a period of %g s, but the bundle's is %g s. Each row counts as one step."
             log.warning(message, episode.label, episode.period_s, period_s)
             break

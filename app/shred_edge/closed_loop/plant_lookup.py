@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from shred_common.errors import InputError
+from shred_common.periods import same_period
 from shred_data.dataset import common_plant
 from shred_data.episode import Episode
 from shred_runtime.bundle.archive import Bundle
@@ -79,7 +80,7 @@ def mismatch(spec: PlantSpec, sensors: Sequence[str], controls: Sequence[int], p
         return (
             f"{spec.name}: takes {plant.control_size} control values, and the policy gives {sum(controls)}."
         )
-    if abs(period_s / plant.period_s - 1) > 1e-3:
+    if not same_period(period_s, plant.period_s):
         return f"{spec.name}: has a period of {plant.period_s:g} s, and the policy {period_s:g} s."
     return ""
 

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shred_common.arrays import Float64
+from shred_common.periods import same_period
 
-SAME_PERIOD = 0.02  # two periods within this share of each other are one
 EVEN = 0.01  # of a step: jitter below this is the rounding of the stamps
 
 Indices = NDArray[np.int64]
@@ -42,7 +42,7 @@ def usual_step(times: Float64) -> float:
 
 def step_numbers(times: Float64, step_s: float, period_s: float) -> Indices:
     """The step in which each row falls. step_s: the log's own."""
-    if abs(step_s / period_s - 1) <= SAME_PERIOD:
+    if same_period(step_s, period_s):
         return _tracked(times / step_s)
     # Each step closes half a row late, so that jitter does not move a row to the next.
     return np.asarray(np.ceil((times - times[0] - min(step_s, period_s) / 2) / period_s), np.int64)

@@ -9,7 +9,8 @@ import numpy as np
 
 from shred_common.arrays import Float64
 from shred_common.errors import InputError
-from shred_data.tables.resample import EVEN, SAME_PERIOD, Flags, Indices, sample, step_numbers, usual_step
+from shred_common.periods import same_period
+from shred_data.tables.resample import EVEN, Flags, Indices, sample, step_numbers, usual_step
 from shred_data.tables.table import LineNumbers, LogTable
 from shred_data.tables.time_column import NO_TIME_COLUMN, TimeColumn
 
@@ -72,7 +73,7 @@ def read_segments(
             Segment(steps.numbers, lines[start:stop][steps.rows], steps.readings, sent[steps.rows])
         )
         jitter_s = max(jitter_s, np.abs(np.diff(times[start:stop]) - (step_s or 1.0)).max(initial=0))
-    if step_s and (jitter_s > EVEN * step_s or abs(step_s / (period_s or step_s) - 1) > SAME_PERIOD):
+    if step_s and (jitter_s > EVEN * step_s or not same_period(step_s, period_s or step_s)):
         _say_resampled(table, episodes, len(lines), step_s, period_s or step_s)
     return SegmentedLog(episodes, step_s)
 

@@ -29,6 +29,8 @@ class Source(Protocol):
     @property
     def heading(self) -> Header: ...
 
+    def texts(self, column: int) -> dict[int, str]: ...
+
     def is_dated(self, column: int) -> bool: ...
 
     def read(
@@ -100,6 +102,10 @@ class LogTable:
         if not len(lines):
             raise InputError(f"{self.label}: has column names but no rows. Give it a row for each step.")
         return values, lines
+
+    def texts(self, column: int) -> dict[int, str]:
+        """The cells of a column of words, by the line numbers that `read` returns."""
+        return self.source.texts(column)
 
     @cached_property
     def _exact(self) -> dict[str, list[int]]:

@@ -32,6 +32,9 @@ class TextSource:
     rows: Callable[[], Iterator[Row]]
     expects_comma: bool = False  # as the decimal mark
 
+    def texts(self, column: int) -> dict[int, str]:
+        return {row.line: row.cells[column].strip() for row in self.rows() if column < len(row.cells)}
+
     def is_dated(self, column: int) -> bool:
         cells = self._sample(column)
         return 2 * sum(map(is_stamp, cells)) > len(cells)

@@ -40,6 +40,9 @@ class TypedSource:
         names = [column.name for column in columns]
         return LogTable(cls(str(path), columns, Header(names, list(map(unit_of, names)), 0, 0)))
 
+    def texts(self, column: int) -> dict[int, str]:
+        return {row: str(value).strip() for row, value in enumerate(self.columns[column].load(), 1)}
+
     def is_dated(self, column: int) -> bool:
         _, rows, load, kind = self.columns[column]
         return kind in "Mm" or (kind in "OU" and rows > 0 and is_stamp(str(load()[0])))

@@ -9,7 +9,14 @@ from shred_common.errors import InputError, ShredError, suggest
 from shred_common.metrics import relative_l2
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.bundle.manifest import spans
-from shred_runtime.inference.engines import GPU, INT8_ENGINES, PRECISION_CHOICES, engines_for, has_gpu_provider, open_engine
+from shred_runtime.inference.engines import (
+    GPU,
+    INT8_ENGINES,
+    PRECISION_CHOICES,
+    engines_for,
+    has_gpu_provider,
+    open_engine,
+)
 from shred_runtime.inference.pod_decoding import joint_decoder
 from shred_runtime.inference.policy_runner import PolicyRunner
 
@@ -27,7 +34,11 @@ def load_verified_runner(bundle: Bundle, precision: str = "auto", engine: str = 
     first = "float32" if precision == "auto" else precision
     chosen = _proven(bundle, first, _candidates(bundle, first, engine))
     rivals = []
-    if precision == "auto" and chosen.engine.name in INT8_ENGINES and bundle.manifest.variants["int8"].harmless:
+    if (
+        precision == "auto"
+        and chosen.engine.name in INT8_ENGINES
+        and bundle.manifest.variants["int8"].harmless
+    ):
         rivals.append(("int8", chosen.engine.name))
     if first == "float32" and engine == "auto" and has_gpu_provider():
         rivals.append(("float32", GPU))

@@ -17,6 +17,7 @@ from shred_bridge.channels import Actuator, Sensor, recorded_fields
 from shred_bridge.config.model import RigFile, Safety
 from shred_bridge.readings.timestamps import AgedReading
 from shred_common.errors import InputError, suggest
+from shred_common.periods import same_period
 from shred_runtime.bundle.manifest import Manifest
 from shred_runtime.control.supervisor import Mode, Supervisor, Tick, TickInput
 from shred_runtime.records.csv import Entry, Log, older_part
@@ -95,7 +96,7 @@ def read_mcap(path: Path, manifest: Manifest) -> Log:
     for name in manifest.sensors:
         if name not in settings["sensors"]:
             raise InputError(f'{path}: has no sensor "{name}". {suggest(name, settings["sensors"])}')
-    if not math.isclose(settings["period_s"], manifest.period_s, rel_tol=0.02):
+    if not same_period(settings["period_s"], manifest.period_s):
         raise InputError(
             f"{path}: has a period of {settings['period_s']:g} s, and the bundle's is "
             f"{manifest.period_s:g} s. Replay it with a bundle of the same period."

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from shred_common.errors import InputError
+from shred_runtime.inference.engines import ENGINE_CHOICES, PRECISION_CHOICES
 
 
 def add_bundle(parser: ArgumentParser) -> None:
@@ -16,13 +17,13 @@ def add_bundle(parser: ArgumentParser) -> None:
 def add_engine(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--precision",
-        choices=("auto", "float32", "int8"),
+        choices=PRECISION_CHOICES,
         default="auto",
         help="auto (the default) takes int8 only where it is faster here and as accurate",
     )
     parser.add_argument(
         "--engine",
-        choices=("auto", "litert", "tflite-runtime", "onnxruntime", "numpy", "onnxruntime-gpu"),
+        choices=ENGINE_CHOICES,
         default="auto",
         help="auto (the default) takes the first of these that proves right, or a GPU that is faster",
     )
