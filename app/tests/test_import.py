@@ -19,10 +19,10 @@ from testkit.reference_models import shred_c
 
 ROOT = Path(__file__).parents[2]
 PAGE = (ROOT / "docs/guides/importing.md").read_text(encoding="utf-8")
-FROM_PYSHRED, FROM_AUTHORS = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
+PYSHRED_SNIPPET, SHRED_C_SNIPPET = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
 PYSHRED = ROOT / ".venv-pyshred"
 UNSEEN = shred_c.readings_of(shred_c.flows(1, seed=7, steps=31))[0]
-READING = ["--sensors", ",".join(shred_c.SENSORS), "--period", 0.1, "--window", shred_c.LAG]
+DATA_OPTIONS = ["--sensors", ",".join(shred_c.SENSORS), "--period", 0.1, "--window", shred_c.LAG]
 
 
 @pytest.fixture(autouse=True)
@@ -38,12 +38,13 @@ def model(tmp_path, monkeypatch):
     return shred_c.trained()
 
 
-def importing(model, *options, checkpoint=None):
+def import_args(model, *options, checkpoint=None):
+    """The arguments of an `import` of the reference model."""
     checkpoint = checkpoint or model.folder / "shred.pt"
-    return "import", checkpoint, "--data", model.folder / "data.npz", "--out", "run", *READING, *options
+    return "import", checkpoint, "--data", model.folder / "data.npz", "--out", "run", *DATA_OPTIONS, *options
 
 
-def on_a_board(run, readings):
+def exported_outputs(run, readings):
     """Each output and each forecast, from the exported float32 graphs."""
     shred_edge.export(run, "policy.shred")
     controller = shred_edge.Controller.load("policy.shred", "float32", "litert")
@@ -57,12 +58,12 @@ def on_a_board(run, readings):
 @pytest.mark.parametrize(
     "known", [("--basis", "basis.npz"), ("--train-share", 0.5)], ids=["saved", "rebuilt"]
 )
-def test_the_authors_layout_gives_plain_torchs_numbers(cli, model, known):
-    exec(FROM_AUTHORS, {"datamanager": model.manager})
+def test_shred_cs_layout_gives_plain_torchs_numbers(cli, model, known):
+    exec(SHRED_C_SNIPPET, {"datamanager": model.manager})
 
-    result = cli.json(*importing(model, "--forecaster", model.folder / "forecaster.pt", *known))
+    result = cli.json(*import_args(model, "--forecaster", model.folder / "forecaster.pt", *known))
 
-    ours, (fields, forecasts) = on_a_board("run", UNSEEN), shred_c.by_plain_torch(model, UNSEEN)
+    ours, (fields, forecasts) = exported_outputs("run", UNSEEN), shred_c.by_plain_torch(model, UNSEEN)
     for name, expected in {**fields, "forecast": forecasts}.items():
         assert_allclose(ours[name], expected, rtol=0, atol=1e-5)
     assert {each["name"]: each["modes"] for each in result["imported"]["outputs"]} == shred_c.RANKS
@@ -72,7 +73,7 @@ def test_a_basis_rebuilt_on_another_split_is_aligned_with_the_network(cli, model
     theirs = shred_c.by_plain_torch(model, UNSEEN)[0]["control"]
 
     def distance(*options):
-        result = cli.json(*importing(model, "--forecaster", model.folder / "forecaster.pt", *options))
+        result = cli.json(*import_args(model, "--forecaster", model.folder / "forecaster.pt", *options))
         imported = Run.load(Path("run")).model
         ours = imported.decode(imported.trace(UNSEEN)[0])["control"]
         return result["imported"]["outputs"][0]["scaling"], relative_l2(theirs, ours)
@@ -87,31 +88,31 @@ def test_without_a_forecaster_one_is_trained_and_the_report_says_where_the_model
     data["pressure"][..., shred_c.PRESSURES], data["reference"][..., 10] = smooth[..., :2], smooth[..., 2]
     answers = [shred_c.by_plain_torch(model, episode)[0] for episode in smooth[:, :-1]]
     np.savez("smooth.npz", **data | {name: [each[name] for each in answers] for name in shred_c.RANKS})
-    exec(FROM_AUTHORS, {"datamanager": model.manager})
+    exec(SHRED_C_SNIPPET, {"datamanager": model.manager})
 
-    said = cli(*importing(model, "--data", "smooth.npz", "--basis", "basis.npz", "--epochs", 60)).out
+    output = cli(*import_args(model, "--data", "smooth.npz", "--basis", "basis.npz", "--epochs", 60)).out
     cli("export", "run", "--out", "policy.shred")
 
     errors = cli.json("evaluate", "policy.shred", "smooth.npz", "--precision", "float32")["errors"]
     holding = relative_l2(smooth[:, 1:], smooth[:, :-1])
     assert errors["control"]["relative_l2"] < 1e-5
     assert errors["forecast"]["relative_l2"] < holding / 2
-    assert "forecaster was trained here" in said
+    assert "forecaster was trained here" in output
     assert "from shred-c" in Path("run/report.html").read_text(encoding="utf-8")
 
 
 def test_a_model_that_does_not_match_the_data_is_not_written(cli, model):
     swapped = "reference[10],pressure[3],pressure[7]"
 
-    message = cli(*importing(model, "--sensors", swapped), status=1).err
+    message = cli(*import_args(model, "--sensors", swapped), status=1).err
 
     assert re.search(r'misses "control" in the data by \d+%.*order of --sensors', message)
     assert not list(Path().iterdir())
 
 
-class Trap:
+class CodeInPickle:
     def __reduce__(self):
-        return os.mkdir, ("sprung",)
+        return os.mkdir, ("made_by_the_pickle",)
 
 
 def saving(**changes):
@@ -125,7 +126,7 @@ def with_lstm(network):
 @pytest.mark.parametrize(
     ("write", "options", "message"),
     [
-        (saving(trap=Trap()), [], "mkdir, and no pickle is run here"),
+        (saving(extra=CodeInPickle()), [], "mkdir, and no pickle is run here"),
         (
             lambda _: torch.save(shred_c.Shred(), "bad.pt"),
             [],
@@ -153,7 +154,7 @@ def test_what_cannot_be_run_is_refused_by_name(cli, model, write, options, messa
     write(model.shred.state_dict())
     np.savez("basis.npz", control_modes=np.ones((6, 30)))
 
-    assert re.search(message, cli.refusal(*importing(model, *options, checkpoint="bad.pt")))
+    assert re.search(message, cli.refusal(*import_args(model, *options, checkpoint="bad.pt")))
     assert {path.name for path in Path().iterdir()} == {"bad.pt", "basis.npz"}
 
 
@@ -161,7 +162,7 @@ def test_a_training_checkpoint_from_several_gpus_is_unwrapped(cli, model):
     state = {f"module.{key}": value.double() for key, value in model.shred.state_dict().items()}
     torch.save({"epoch": 3, "model_state_dict": state}, "wrapped.pt")
 
-    result = cli.json(*importing(model, "--epochs", 1, checkpoint="wrapped.pt"))
+    result = cli.json(*import_args(model, "--epochs", 1, checkpoint="wrapped.pt"))
 
     assert result["errors"]["control"]["relative_l2"] < 0.1
 
@@ -173,7 +174,7 @@ def pyshred(request, tmp_path_factory):
         pytest.skip("needs PySHRED: run `make pyshred`, then `make test` again")
     folder, path = tmp_path_factory.mktemp("pyshred"), [PYSHRED / request.param, PYSHRED / "shared"]
     subprocess.run(
-        [sys.executable, "-m", "testkit.reference_models.pyshred", folder, FROM_PYSHRED],
+        [sys.executable, "-m", "testkit.reference_models.pyshred", folder, PYSHRED_SNIPPET],
         cwd=ROOT,
         env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, path))},
         check=True,
@@ -190,7 +191,7 @@ def test_a_pyshred_model_gives_pyshreds_own_outputs(pyshred, case, basis, monkey
 
     result = shred_edge.import_model("shred.pt", "data.npz", "run", window=6, basis=basis, epochs=1)
 
-    ours = on_a_board("run", expected.pop("readings"))
+    ours = exported_outputs("run", expected.pop("readings"))
     assert result["imported"]["from"] == f"PySHRED {version}"
     assert ours.keys() - {"forecast"} == expected.keys()
     for name, values in expected.items():

@@ -38,11 +38,12 @@ FAULTS = {
 STALL = range(15, 20)
 
 
-class Stalling(PolicyUnderTest):
-    """The actuators do nothing for half a second, and the policy is not told."""
+class StalledActuators(PolicyUnderTest):
+    """A policy whose actuators do nothing during the steps `STALL`, without its being told."""
 
     def __call__(self, case: EpisodeSpec) -> Outcome:
-        controller, working = self.controller(), (step not in STALL for step in count())
+        controller = self.controller()
+        working = (step not in STALL for step in count())
 
         def policy(reading: Vector) -> Vector:
             return controller.step(reading) * next(working)
@@ -50,8 +51,8 @@ class Stalling(PolicyUnderTest):
         return case.score(case.driver(policy, self.faults))
 
 
-class Unseen:
-    """Scenarios from a seed of their own. The expert's episodes serve offline and in closed loop alike."""
+class UnseenScenarios:
+    """Scenarios that training never saw. Their expert episodes serve offline and in closed loop alike."""
 
     def __init__(self, spec: PlantSpec, folder: Path) -> None:
         self.folder, self._baselines = folder, []
@@ -68,14 +69,15 @@ class Unseen:
             expert = case.score(lambda *_, commands=commands: next(commands))
             self._baselines.append((expert, case.score(idle(spec.build()))))
 
-    def run(self, contender: PolicyUnderTest) -> list[ScoredEpisode]:
+    def run(self, policy: PolicyUnderTest) -> list[ScoredEpisode]:
         return [
-            ScoredEpisode(case, contender(case), *others)
+            ScoredEpisode(case, policy(case), *others)
             for case, others in zip(self.cases, self._baselines, strict=True)
         ]
 
 
 def bundle_from(episodes: list[Path], folder: Path, seed: int) -> Path:
+    """Train and export a bundle in `folder`, unless an earlier run has."""
     if not (folder / "run").exists():
         with timed(f"Training {folder.name}"):
             shred_edge.train(episodes, folder / "run", seed=seed)
@@ -85,6 +87,7 @@ def bundle_from(episodes: list[Path], folder: Path, seed: int) -> Path:
 
 
 def offline(bundle: Path, unseen: Path) -> dict[str, str]:
+    """Return the table's rows of offline errors."""
     errors = shred_edge.evaluate(bundle, unseen, precision="float32")["errors"]
     return {
         f"{title} error (relative L2)": "{mean_relative:.3%} ({relative_l2:.3%})".format(**errors[name])
@@ -92,7 +95,8 @@ def offline(bundle: Path, unseen: Path) -> dict[str, str]:
     }
 
 
-def closed_loop(path: Path, unseen: Unseen) -> dict[str, str]:
+def closed_loop(path: Path, unseen: UnseenScenarios) -> dict[str, str]:
+    """Return the table's rows of closed-loop costs, without faults and with each."""
     bundle = Bundle.load(path)
     trials = unseen.run(PolicyUnderTest(bundle, "litert", "float32"))
     healthy, least = summarise(trials), min(summarise([trial])["gain_kept"] for trial in trials)
@@ -104,9 +108,9 @@ def closed_loop(path: Path, unseen: Unseen) -> dict[str, str]:
         title: PolicyUnderTest(bundle, "litert", "float32", parse_faults(bundle, [fault]))
         for title, fault in FAULTS.items()
     }
-    others |= {"actuators stalled": Stalling(bundle, "litert", "float32")}
-    for title, contender in others.items():
-        faulty = unseen.run(contender)
+    others |= {"actuators stalled": StalledActuators(bundle, "litert", "float32")}
+    for title, policy in others.items():
+        faulty = unseen.run(policy)
         worst = max(one.policy.cost / other.policy.cost for one, other in zip(faulty, trials, strict=True))
         ratio = summarise(faulty)["cost"]["policy"] / healthy["cost"]["policy"]
         rows[f"Cost ÷ fault-free, {title} (worst)"] = f"{ratio:.4f} ({worst:.4f})"
@@ -132,7 +136,7 @@ def main() -> None:
     with timed("Demonstrations"):
         shred_edge.generate("cylinder", work / "data", preset=args.preset)
     with timed("Unseen episodes"):
-        unseen = Unseen(spec, work / "unseen")
+        unseen = UnseenScenarios(spec, work / "unseen")
     print("Their angles:", np.sort(np.ravel([case.scenario() for case in unseen.cases])).round(2))
 
     paths = sorted((work / "data").glob("*.npz"))

@@ -2,7 +2,7 @@
 
 python benchmarks/accuracy/faults.py demo/policy.shred
 
-It ends with status 1 if a fault costs more than its aim.
+It ends with status 1 if a fault costs over 1.10 times the fault-free cost, or a stuck sensor over 1.25.
 """
 
 import argparse
@@ -19,8 +19,8 @@ from shred_sim.parallel import in_parallel
 from shred_sim.registry import EpisodeSeed
 
 FAULTS = ["drop=0.5", "outage=3.0", "gap=1.0", "delay=2", "noise=0.02", "spike=0.05"]
-AIM, AIM_STUCK = 1.10, 1.25  # times the fault-free cost
-RUNAWAY = 1000  # likewise. No control at all costs about 12
+MAX_RATIO, MAX_RATIO_STUCK = 1.10, 1.25  # times the fault-free cost
+DIVERGED_RATIO = 1000  # likewise. No control at all costs about 12
 
 
 def main() -> None:
@@ -43,23 +43,24 @@ def main() -> None:
     print("| Fault | Ours | Worst scenario | Holding the last value |\n| --- | --- | --- | --- |")
     missed = []
     for spec in [*FAULTS, *(f"stuck={name}" for name in bundle.manifest.sensors)]:
-        contenders = (
+        policies = (
             kind(bundle, "litert", "float32", parse_faults(bundle, [spec]))
             for kind in (PolicyUnderTest, ZeroOrderHoldBaseline)
         )
-        ours, held = (np.array([each.cost for each in in_parallel(one, cases, spec)]) for one in contenders)
+        ours, baseline = (np.array([each.cost for each in in_parallel(one, cases, spec)]) for one in policies)
         print(
-            f"| `{spec}` | {ratio(ours, base)} | {(ours / base).max():.2f} | {ratio(held, base)} |",
+            f"| `{spec}` | {ratio(ours, base)} | {(ours / base).max():.2f} | {ratio(baseline, base)} |",
             flush=True,
         )
-        if ours.mean() > (AIM if spec in FAULTS else AIM_STUCK) * base.mean():
+        if ours.mean() > (MAX_RATIO if spec in FAULTS else MAX_RATIO_STUCK) * base.mean():
             missed.append(spec)
     if missed:
-        sys.exit(f"Over the aim: {', '.join(missed)}")
+        sys.exit(f"Over the limit: {', '.join(missed)}")
 
 
 def ratio(costs: np.ndarray, base: np.ndarray) -> str:
-    if diverged := int((costs > RUNAWAY * base).sum()):
+    """Format the mean cost over the fault-free one, or say in how many scenarios the policy diverges."""
+    if diverged := int((costs > DIVERGED_RATIO * base).sum()):
         return f"diverges in {diverged} of {len(costs)}"
     return f"{costs.mean() / base.mean():.3f}"
 

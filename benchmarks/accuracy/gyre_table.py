@@ -62,49 +62,47 @@ ROWS = {
 }
 
 
-class Table:
+class GyreBenchmark:
+    """The measurements of the table at one mesh size, cached in a work folder."""
+
     def __init__(self, preset: str, work: Path) -> None:
         self.preset, self.work = preset, work / preset
-        self._benches: list[ClosedLoopEvaluator] = []
+        self._evaluators: list[ClosedLoopEvaluator] = []
 
     def column(self, name: str, seed: int) -> dict[str, float]:
+        """Train one of `COLUMNS` with this seed, and return its figures, keyed as `ROWS`."""
         folder = self.work / f"{name}-{seed}"
-        results = _kept(folder / "training.json", lambda: self._train(name, seed, folder))
-        results |= _kept(folder / "errors.json", lambda: self._offline(folder))
+        results = _cached(folder / "training.json", lambda: self._train(name, seed, folder))
+        results |= _cached(folder / "errors.json", lambda: self._offline(folder))
         return (
-            results if name == "short" else results | _kept(folder / "loop.json", lambda: self._loop(folder))
+            results
+            if name == "short"
+            else results | _cached(folder / "loop.json", lambda: self._closed_loop(folder))
         )
 
     def _train(self, name: str, seed: int, folder: Path) -> dict[str, float]:
-        """The paper's recipe learns from clean episodes, as it did there: 80 to train on, of 100."""
+        """Train and time a model. As published, the paper's recipe trains on 80 of 100 clean episodes."""
         data = sorted(self._data("data", clean=100, disturbed=140, seed=0).glob("*.npz"))
         chosen = {**AS_IN_THE_PAPER, **COLUMNS[name][1], "seed": seed}
         with _fitting_time() as spent:
             if name == "ours":
                 shred_edge.train(data, folder, **chosen)
             else:  # with one round, the plant has nothing to choose between
-                episodes, journal = (
-                    read_demonstrations(data[:100] if name == "paper" else data),
-                    CheckpointStore(folder, ""),
-                )
-                run = train_run(episodes, Settings().changed(name, chosen), journal, simulator=None)
+                episodes = read_demonstrations(data[:100] if name == "paper" else data)
+                checkpoints = CheckpointStore(folder, "")
+                run = train_run(episodes, Settings().changed(name, chosen), checkpoints, simulator=None)
                 folder.mkdir(exist_ok=True)
                 run.write(folder)
-                journal.discard()
+                checkpoints.discard()
         return {"Training time (s)": sum(spent)}
 
     def _offline(self, folder: Path) -> dict[str, float]:
-        bundle, unseen = (
-            folder / "policy.shred",
-            self._data("test", clean=OFFLINE_SCENARIOS, disturbed=0, seed=1),
-        )
+        bundle = folder / "policy.shred"
+        unseen = self._data("test", clean=OFFLINE_SCENARIOS, disturbed=0, seed=1)
         build_bundle(Run.load(folder), bundle).write(bundle)
         errors = shred_edge.evaluate(bundle, unseen, precision="float32")["errors"]
-        controller, command, forecast = (
-            shred_edge.Controller.load(bundle, "float32"),
-            ErrorNorms(),
-            ErrorNorms(),
-        )
+        controller = shred_edge.Controller.load(bundle, "float32")
+        command, forecast = ErrorNorms(), ErrorNorms()  # of each episode's first
         for episode in read_demonstrations([unseen]):
             controller.reset()
             command.add(episode.controls["control"].load()[:1], controller.step(episode.readings[0]))
@@ -117,9 +115,9 @@ class Table:
             "of which the first forecast": forecast.mean_relative / (DoubleGyre.steps - 1),
         }
 
-    def _loop(self, folder: Path) -> dict[str, float]:
+    def _closed_loop(self, folder: Path) -> dict[str, float]:
         bundle, spec = Bundle.load(folder / "policy.shred"), PlantSpec("gyre", self.preset)
-        self._benches = self._benches or [
+        self._evaluators = self._evaluators or [
             ClosedLoopEvaluator(
                 [EpisodeSpec(spec, EpisodeSeed("test", 0, index), steps=steps) for index in range(count)]
             )
@@ -127,11 +125,11 @@ class Table:
         ]
         exact, quantised, lossy = (
             summarise(
-                self._benches[0].run(PolicyUnderTest(bundle, "litert", precision, faults), "Closed loop")
+                self._evaluators[0].run(PolicyUnderTest(bundle, "litert", precision, faults), "Closed loop")
             )
             for precision, faults in (("float32", []), ("int8", []), ("float32", [Drop(0.5)]))
         )
-        long = self._benches[1].run(PolicyUnderTest(bundle, "litert", "float32"), "Four horizons")
+        long = self._evaluators[1].run(PolicyUnderTest(bundle, "litert", "float32"), "Four horizons")
         return {
             "Cost ÷ expert's, mean": exact["cost_ratio"],
             "Cost ÷ expert's, worst": exact["worst_cost_ratio"],
@@ -150,6 +148,7 @@ class Table:
 
 @contextmanager
 def _fitting_time() -> Iterator[list[float]]:
+    """Collect the processor time of each stage of gradient descent, which leaves out the simulator."""
     spent, fit = [], rounds.fit
 
     def timed(*arguments: Any) -> Any:
@@ -162,13 +161,15 @@ def _fitting_time() -> Iterator[list[float]]:
         yield spent
 
 
-def _kept(path: Path, measure: Callable[[], dict[str, float]]) -> dict[str, float]:
+def _cached(path: Path, measure: Callable[[], dict[str, float]]) -> dict[str, float]:
+    """Read the results in `path`, first measuring them if the file does not exist."""
     if not path.exists():
         path.write_text(json.dumps(measure(), indent=1))
     return dict(json.loads(path.read_text()))
 
 
 def _cell(row: str, results: list[dict[str, float]]) -> str:
+    """Format one row's results over the seeds, as their mean and range."""
     values, text = [result[row] for result in results if row in result], ROWS[row].format
     if diverged := sum(value > DIVERGED * 1e-10 for value in values):
         return "diverges" if len(values) == 1 else f"diverges with {diverged} of {len(values)} seeds"
@@ -184,9 +185,9 @@ def main() -> None:
     parser.add_argument("--work", type=Path, required=True)
     args = parser.parse_args()
     torch.set_num_threads(1)
-    bench = Table(args.preset, args.work)
+    benchmark = GyreBenchmark(args.preset, args.work)
     columns = {
-        title: [bench.column(name, seed) for seed in args.seeds] for name, (title, _) in COLUMNS.items()
+        title: [benchmark.column(name, seed) for seed in args.seeds] for name, (title, _) in COLUMNS.items()
     }
     print(table([("", *columns), *((row, *(_cell(row, each) for each in columns.values())) for row in ROWS)]))
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import shred_edge
-from benchmarks.accuracy.cylinder import Stalling, timed
+from benchmarks.accuracy.cylinder import StalledActuators, timed
 from shred_data.dataset import read_demonstrations
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
 from shred_edge.closed_loop.evaluator import ClosedLoopEvaluator, summarise
@@ -29,7 +29,8 @@ FAULTS = {
 }
 
 
-def column(variant: str, work: Path, seed: int, bench: ClosedLoopEvaluator) -> dict[str, str]:
+def column(variant: str, work: Path, seed: int, evaluator: ClosedLoopEvaluator) -> dict[str, str]:
+    """Train and export one of `VARIANTS`, unless an earlier run has, and return its closed-loop rows."""
     folder, paths = work / f"{variant}-{seed}", sorted((work / "data").glob("*.npz"))
     if variant == "no-recovery":
         paths = [path for path in paths if not read_demonstrations([path])[0].origin["disturbed"]]
@@ -39,11 +40,12 @@ def column(variant: str, work: Path, seed: int, bench: ClosedLoopEvaluator) -> d
             shred_edge.train(paths, folder / "run", seed=seed, **settings)
     if not (folder / "policy.shred").exists():
         shred_edge.export(folder / "run", folder / "policy.shred")
-    return closed_loop(Bundle.load(folder / "policy.shred"), bench)
+    return closed_loop(Bundle.load(folder / "policy.shred"), evaluator)
 
 
-def closed_loop(bundle: Bundle, bench: ClosedLoopEvaluator) -> dict[str, str]:
-    trials = bench.run(PolicyUnderTest(bundle, "litert", "float32"), "Closed loop")
+def closed_loop(bundle: Bundle, evaluator: ClosedLoopEvaluator) -> dict[str, str]:
+    """Return the costs, and the share of the expert's gain that is kept under each fault."""
+    trials = evaluator.run(PolicyUnderTest(bundle, "litert", "float32"), "Closed loop")
     healthy = summarise(trials)
     rows = {f"Cost, {driver}": f"{cost:.4g}" for driver, cost in healthy["cost"].items()}
     rows["Gain kept"] = f"{healthy['gain_kept']:.1%}"
@@ -52,8 +54,9 @@ def closed_loop(bundle: Bundle, bench: ClosedLoopEvaluator) -> dict[str, str]:
         title: PolicyUnderTest(bundle, "litert", "float32", parse_faults(bundle, [fault]))
         for title, fault in FAULTS.items()
     }
-    for title, contender in (others | {"actuators stalled": Stalling(bundle, "litert", "float32")}).items():
-        rows[f"With {title}"] = f"{summarise(bench.run(contender, title))['gain_kept']:.1%}"
+    others["actuators stalled"] = StalledActuators(bundle, "litert", "float32")
+    for title, policy in others.items():
+        rows[f"With {title}"] = f"{summarise(evaluator.run(policy, title))['gain_kept']:.1%}"
     return rows
 
 
@@ -69,10 +72,10 @@ def main() -> None:
 
     with timed("Demonstrations"):
         shred_edge.generate(args.plant, work / "data", preset=args.preset)
-    bench = ClosedLoopEvaluator(
+    evaluator = ClosedLoopEvaluator(
         [EpisodeSpec(spec, EpisodeSeed("test", 0, index)) for index in range(SCENARIOS)]
     )
-    columns = [column(variant, work, args.seed, bench) for variant in args.variants]
+    columns = [column(variant, work, args.seed, evaluator) for variant in args.variants]
     print(table([("", *args.variants), *((row, *(each[row] for each in columns)) for row in columns[0])]))
 
 

@@ -15,7 +15,7 @@ from pathlib import Path
 
 
 def measure(paths: list[Path]) -> tuple[float, float]:
-    """Seconds, and megabytes."""
+    """Train on these files, and return the processor time in seconds and the peak memory in megabytes."""
     import torch
 
     from shred_data.dataset import read_demonstrations

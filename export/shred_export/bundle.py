@@ -1,12 +1,13 @@
-"""A bundle from a trained model, with each variant measured against torch."""
+"""Building a bundle from a trained model, and measuring each of its precisions against torch."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from shred_common.arrays import Float32, Float64
 from shred_common.errors import ShredError
@@ -29,68 +30,95 @@ from shred_train.run_folder import Run
 
 FLOAT_TOLERANCE = 1e-4  # far above rounding, and far below any fault
 INT8_MARGIN = 3.0  # interpreters round activations differently
-GOLDEN_STEPS, GOLDEN_FIELDS = 40, 8
+GOLDEN_STEPS = 40
+GOLDEN_FIELDS = 8  # the last steps, for which decoded fields are stored too
 
 
 def float_bundle(model: Model, path: Path) -> Bundle:
-    """All that the NumPy engine needs."""
-    weights, names = step_weights(model), [output.name for output in model.manifest.outputs]
+    """Build a minimal bundle, which only the NumPy engine can run. Training uses it for its rollouts."""
+    weights = step_weights(model)
     members = {
         **pack("weights", weights),
         **pack("start", start_memory(model, weights)._asdict()),
-        **pack("bases", {str(names.index(name)): basis for name, basis in model.bases.items()}),
-        **pack("points", {str(names.index(name)): points for name, points in model.points.items()}),
+        **pack("bases", _by_output_index(model, model.bases)),
+        **pack("points", _by_output_index(model, model.points)),
     }
     return Bundle(path, model.manifest, members)
 
 
 def build_bundle(run: Run, path: Path) -> Bundle:
-    model, bundle = run.model, float_bundle(run.model, path)
+    """Build the complete bundle in memory: graphs, golden vectors, fault thresholds and scores.
+
+    Args:
+        run: The trained model, with the validation data to measure it on.
+        path: Names the bundle in messages. Nothing is written.
+
+    Returns:
+        A bundle that the release gate has not seen: it has no closed-loop score, and no precision is
+        marked as harmless.
+
+    Raises:
+        ShredError: The float32 graphs do not give torch's results.
+    """
+    model = run.model
+    bundle = float_bundle(model, path)
     reference = PolicyRunner(bundle, open_engine(bundle, "numpy", "float32"))
     weights = bundle.arrays("weights")
     graphs = step_graphs(weights, model.manifest, reference.snapshot())
     traces = [reference.trace(readings) for readings, _ in run.validation]
     latents = np.concatenate([trace.latents for trace in traces])
-    golden = _golden(model, run.validation[0][0])
-    decoders, rounding = _decoders(model, np.concatenate([trace.coefficients for trace in traces]), golden)
-    named = {
+    golden = _golden_vectors(model, run.validation[0][0])
+    decoders, basis_error = _int8_decoders(
+        model, np.concatenate([trace.coefficients for trace in traces]), golden
+    )
+    named_graphs = {
         "advance.float32": graphs["advance"],
         "act.float32": graphs["act"],
         "act.int8": quantise(graphs["act"], weights, latents),
     }
-    names = [output.name for output in model.manifest.outputs]
     members = {
         **bundle.members,
-        **{f"graphs/{name}.onnx": graph.SerializeToString() for name, graph in named.items()},
-        **{f"graphs/{name}.tflite": to_tflite(graph) for name, graph in named.items()},
+        **{f"graphs/{name}.onnx": graph.SerializeToString() for name, graph in named_graphs.items()},
+        **{f"graphs/{name}.tflite": to_tflite(graph) for name, graph in named_graphs.items()},
         **pack("golden", golden),
         **decoders,
-        **pack("examples", {str(names.index(name)): example for name, example in run.examples.items()}),
+        **pack("examples", _by_output_index(model, run.examples)),
     }
     bundle = replace(bundle, members=members)
-    variants, errors = _measure(bundle, model, run.validation, rounding)
-    exact = PolicyRunner(bundle, open_engine(bundle, "litert", "float32"))
+    variants, errors = _measure_variants(bundle, model, run.validation, basis_error)
+    shipped = PolicyRunner(bundle, open_engine(bundle, "litert", "float32"))
     scores: BundleScores = {**run.scores(), "validation": errors, "closed_loop": None}
     manifest = replace(
         model.manifest,
         variants=variants,
-        calibration=calibrate(exact, [readings for readings, _ in run.validation]),
+        calibration=calibrate(shipped, [readings for readings, _ in run.validation]),
         scores=dict(scores),
         provenance={**run.provenance(), "exported_by": version("shred-edge"), "torch": version("torch")},
     )
     return replace(bundle, manifest=manifest)
 
 
-def _golden(model: Model, readings: Float64) -> dict[str, Any]:
-    """Real readings, with gaps that bring the forecaster in, and torch's answers on whole windows."""
+def _by_output_index(model: Model, arrays: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
+    """Key arrays by their output's position, since a user's name for it may not suit an archive."""
+    names = [output.name for output in model.manifest.outputs]
+    return {str(names.index(name)): array for name, array in arrays.items()}
+
+
+def _golden_vectors(model: Model, readings: Float64) -> dict[str, Any]:
+    """Record torch's results on real readings, for a board to check its engine against.
+
+    Some readings are removed, so that the check covers the forecaster too.
+    """
     readings = readings[:GOLDEN_STEPS].copy()
     readings[3::4, ::2] = readings[5::7] = np.nan
     coefficients, forecasts = model.trace(readings)
-    return {"readings": readings, "coefficients": _controls(model, coefficients), "forecasts": forecasts}
+    return {"readings": readings, "coefficients": _control_part(model, coefficients), "forecasts": forecasts}
 
 
-def _decoders(model: Model, coefficients: Float32, golden: dict[str, Any]) -> tuple[dict[str, bytes], float]:
-    """The members that decode large controls in int8, and the largest error of any."""
+def _int8_decoders(
+    model: Model, coefficients: Float32, golden: dict[str, Any]
+) -> tuple[dict[str, bytes], float]:
+    """Return the members that decode large controls in int8, and the largest error among them."""
     members, errors = dict[str, bytes](), [0.0]
     for index, (name, span) in enumerate(spans(model.manifest.controls).items()):
         if name in model.bases and (quantised := quantised_basis(model.bases[name], coefficients[:, span])):
@@ -100,29 +128,30 @@ def _decoders(model: Model, coefficients: Float32, golden: dict[str, Any]) -> tu
     return members, max(errors)
 
 
-def _measure(
-    bundle: Bundle, model: Model, validation: Sequence[tuple[Float64, Float32]], rounding: float
+def _measure_variants(
+    bundle: Bundle, model: Model, validation: Sequence[tuple[Float64, Float32]], basis_error: float
 ) -> tuple[dict[str, Variant], dict[str, float]]:
-    """Each variant against torch, and the error of each, torch too, against the demonstrations."""
+    """Compare each precision with torch, and measure the error of all three against the demonstrations."""
     demonstrated = np.concatenate([coefficients for _, coefficients in validation])
-    exact = np.concatenate([_controls(model, model.trace(readings)[0]) for readings, _ in validation])
+    exact = np.concatenate([_control_part(model, model.trace(readings)[0]) for readings, _ in validation])
     variants, errors = {}, {"torch": relative_l2(demonstrated, exact)}
     for precision in ("float32", "int8"):
         runner = PolicyRunner(bundle, open_engine(bundle, "litert", precision))
-        ours = np.concatenate([runner.trace(readings).coefficients for readings, _ in validation])
-        deviation, missed = relative_l2(exact, ours), golden_error(runner)
-        if precision == "float32" and not (deviation <= FLOAT_TOLERANCE and missed <= FLOAT_TOLERANCE):
+        exported = np.concatenate([runner.trace(readings).coefficients for readings, _ in validation])
+        deviation, golden = relative_l2(exact, exported), golden_error(runner)
+        if precision == "float32" and not (deviation <= FLOAT_TOLERANCE and golden <= FLOAT_TOLERANCE):
             raise ShredError(
-                f"{bundle.path}: the float32 graphs differ from torch by {max(deviation, missed):.2g}, so "
+                f"{bundle.path}: the float32 graphs differ from torch by {max(deviation, golden):.2g}, so "
                 "nothing was written. The network is too sensitive to rounding: train it with another seed."
             )
-        errors[precision] = relative_l2(demonstrated, ours)
+        errors[precision] = relative_l2(demonstrated, exported)
+        tolerance = FLOAT_TOLERANCE
         if precision == "int8":  # the rounding of a basis is independent of the network's
-            deviation = float(np.hypot(deviation, rounding))
-        tolerance = FLOAT_TOLERANCE + (INT8_MARGIN * max(deviation, missed) if precision == "int8" else 0)
+            deviation = float(np.hypot(deviation, basis_error))
+            tolerance += INT8_MARGIN * max(deviation, golden)
         variants[precision] = Variant(tolerance, deviation, harmless=False)  # until the release gate says so
     return variants, errors
 
 
-def _controls(model: Model, coefficients: Float32) -> Float32:
+def _control_part(model: Model, coefficients: Float32) -> Float32:
     return coefficients[:, : sum(output.rank for output in model.manifest.controls)]

@@ -1,4 +1,4 @@
-"""A torch model's weights by the names that the step equations use, with all scaling folded in."""
+"""A torch model's weights and initial state, in the form that the runtime's step equations take."""
 
 import numpy as np
 import torch
@@ -12,14 +12,15 @@ from shred_train.model.shred import Model
 
 @torch.no_grad()
 def step_weights(model: Model) -> dict[str, Float32]:
+    """Return the weights under the equations' names, with output scaling folded into the last layers."""
     policy, forecaster = model.policy, model.forecaster
     layers: dict[str, tuple[Tensor, Tensor]] = {}
     for network, lstm in (("policy", policy.lstm), ("forecaster", forecaster.lstm)):
         for index in range(lstm.num_layers):
-            for ours, theirs in (("input", "ih"), ("hidden", "hh")):
-                layers[f"{network}.{index}.{ours}"] = (
-                    lstm.get_parameter(f"weight_{theirs}_l{index}"),
-                    lstm.get_parameter(f"bias_{theirs}_l{index}"),
+            for our_name, torch_name in (("input", "ih"), ("hidden", "hh")):
+                layers[f"{network}.{index}.{our_name}"] = (
+                    lstm.get_parameter(f"weight_{torch_name}_l{index}"),
+                    lstm.get_parameter(f"bias_{torch_name}_l{index}"),
                 )
 
     *hidden, last = (layer for layer in policy.decoder if isinstance(layer, nn.Linear))
@@ -33,6 +34,7 @@ def step_weights(model: Model) -> dict[str, Float32]:
 
     tensors = {"carry": forecaster.carry[None]}
     if isinstance(norm := policy.norm, nn.LayerNorm):
+        # Averages are written as linear layers, so that an engine needs no further operator.
         mean = torch.full((1, len(norm.weight)), 1 / len(norm.weight))
         layers |= {"norm.mean": (mean, torch.zeros(1)), "norm.variance": (mean, torch.tensor([norm.eps]))}
         tensors |= {"norm.gain": norm.weight[None], "norm.shift": norm.bias[None]}
@@ -43,7 +45,7 @@ def step_weights(model: Model) -> dict[str, Float32]:
 
 @torch.no_grad()
 def start_memory(model: Model, weights: dict[str, Float32]) -> Memory:
-    """The memory before the first reading: every window in flight has read only padding."""
+    """Compute the recurrent state before the first reading, when every window holds only padding."""
     equations = numpy_equations(weights, model.manifest)
     padding = model.scaled(np.array([model.manifest.padding])).cpu().numpy()
     latent = np.zeros((1, equations.hidden("policy")), np.float32)  # the paper pads latents with zeros
@@ -51,6 +53,6 @@ def start_memory(model: Model, weights: dict[str, Float32]) -> Memory:
     for network, row in (("policy", padding), ("forecaster", np.hstack([padding, latent]))):
         states[network] = np.zeros(equations.state_shape(network), np.float32)
         for _ in range(model.manifest.window):
-            summary, states[network] = equations.push(network, row, states[network])
-    forecast = equations.forecast(summary, padding)
+            encoded, states[network] = equations.push(network, row, states[network])
+    forecast = equations.forecast(encoded, padding)
     return Memory(**states, primed=equations.prime(states["policy"]), forecast=forecast, latent=latent)

@@ -54,4 +54,4 @@ def test_thresholds_leave_room_for_all_that_was_healthy(measured):
     assert sensors["unused"].spike == pytest.approx(2 * abs(np.diff(noise)).max())
     assert sensors["target"].spike == 2
     assert sensors["constant"].spike is None
-    assert [trust.repeats for trust in sensors.values()] == [0, 0, 4 * 5, None, None]
+    assert [sensor.repeats for sensor in sensors.values()] == [0, 0, 4 * 5, None, None]

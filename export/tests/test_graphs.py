@@ -1,3 +1,5 @@
+"""The exported ONNX and TFLite graphs must be portable, and give torch's numbers."""
+
 import numpy as np
 import onnx
 import pytest
@@ -6,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from shred_common.metrics import relative_l2
 from shred_edge import ShredError
-from shred_export import bundle as building
+from shred_export import bundle as bundle_module
 from shred_export.onnx.quantise import round_weights
 from shred_export.tflite.from_onnx import to_tflite
 from shred_runtime.inference.engine_selection import golden_error
@@ -59,7 +61,7 @@ def test_export_refuses_graphs_that_differ_from_torch(monkeypatch):
         next(node for node in model.graph.node if node.op_type == "Sigmoid").op_type = "Tanh"
         return to_tflite(model)
 
-    monkeypatch.setattr(building, "to_tflite", swapping)
+    monkeypatch.setattr(bundle_module, "to_tflite", swapping)
 
     with pytest.raises(ShredError, match="differ from torch"):
         random_bundle()

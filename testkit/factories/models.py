@@ -1,4 +1,4 @@
-"""Untrained models of any shape, and the paper's equations written out plainly to check them against."""
+"""Untrained models of any shape, and the SHRED equations written out plainly to check them against."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -21,7 +21,10 @@ OUTPUTS = [
 
 
 def random_model(sensors=3, window=5, seed=0, delayed=False, **sizes):
-    """Its scaling, padding and carry are all far from neutral, so that a mistake in any of them shows."""
+    """Return a model with random weights, and its settings. `sizes` are keys of `Settings`.
+
+    Its scaling, padding and carry are all far from neutral, so that a mistake in any of them shows.
+    """
     rng, settings = np.random.default_rng(seed), replace(Settings(window=window), **sizes)
     manifest = Manifest(
         [f"s{index}" for index in range(sensors)],
@@ -38,8 +41,10 @@ def random_model(sensors=3, window=5, seed=0, delayed=False, **sizes):
     with torch.no_grad():
         for weight in (*policy.parameters(), *forecaster.parameters()):
             weight *= 2
-        policy.offset.normal_(), policy.scale.uniform_(0.5, 2)
-        forecaster.carry.uniform_(0, 0.9), forecaster.stride.uniform_(0.2, 1)
+        policy.offset.normal_()
+        policy.scale.uniform_(0.5, 2)
+        forecaster.carry.uniform_(0, 0.9)
+        forecaster.stride.uniform_(0.2, 1)
     bases = {
         output.name: np.linalg.qr(rng.normal(size=(output.size, output.rank)))[0].T.astype(np.float32)
         for output in OUTPUTS
@@ -49,7 +54,7 @@ def random_model(sensors=3, window=5, seed=0, delayed=False, **sizes):
 
 
 def random_bundle(path=Path("random.shred"), **shape):
-    """The model, and its bundle in memory."""
+    """Return a `random_model` of this shape, and its exported bundle in memory."""
     model, settings = random_model(**shape)
     readings = np.random.default_rng(1).normal(size=(60, len(model.manifest.sensors)))
     validation = [(readings, model.trace(readings)[0][:, :4])]
@@ -59,7 +64,10 @@ def random_bundle(path=Path("random.shred"), **shape):
 
 @torch.no_grad()
 def by_the_paper(model, readings):
-    """û = Ψ f_X(f_T(s)) on each whole window, with ŝ = φ(s, z) for what is missing. A list of steps."""
+    """Compute û = Ψ f_X(f_T(s)) on each whole window, with ŝ = φ(s, z) in place of missing readings.
+
+    This is the slow, obvious reference for the runtime. It returns each step's command, state and forecast.
+    """
     manifest, policy, forecaster = model.manifest, model.policy, model.forecaster
     offset, scale, length = *map(np.array, manifest.scaling.values()), manifest.window
     s = [torch.tensor((manifest.padding - offset) / scale).float()] * length

@@ -1,6 +1,6 @@
-"""Trains models with the real PySHRED, in a process of its own, since that needs NumPy below 2.
+"""Train models with the real PySHRED, in a process of its own, since that needs NumPy below 2.
 
-    python pyshred_models.py FOLDER SNIPPET
+    python -m testkit.reference_models.pyshred FOLDER SNIPPET
 
 For each case it leaves the data, the state dict, the basis file that the manual's SNIPPET writes, and
 PySHRED's own outputs for readings that it has not seen.
@@ -23,7 +23,7 @@ CASES = {  # the sequence model, the modes of each field in PySHRED's order, and
 
 
 def flow(seed, steps):
-    """Three sensors far from unit scale, and fields that depend on their readings before the current one."""
+    """Make three sensors far from unit scale, and fields that depend on their earlier readings."""
     waves = np.random.default_rng(seed).uniform(-1, 1, (steps, 3))
     earlier = np.pad(waves, [(2, 0), (0, 0)])
     lagged = np.column_stack([earlier[1:-1], earlier[:-2, 0]]) * [1, 0.6, 0.35, 0.2]
@@ -33,6 +33,7 @@ def flow(seed, steps):
 
 
 def train(sequence, modes, trajectories, snippet):
+    """Train one case, and write its files into the current folder."""
     data, manager = flow(1, STEPS), pyshred.DataManager(LAGS)
     if trajectories:
         data = {name: array.reshape(trajectories, -1, array.shape[1]) for name, array in data.items()}

@@ -16,7 +16,10 @@ SENSORS = ["pressure[3,7]", "reference[0::2][5]"]
 
 
 def flows(trajectories, seed=1, steps=21):
-    """Vector fields are interleaved. The control is one step shorter, and two of its modes are alike."""
+    """Make trajectories of fields, with the components of each vector field interleaved.
+
+    The control is one step shorter than the rest, and two of its modes have the same energy.
+    """
     waves = np.random.default_rng(seed).uniform(-1, 1, (trajectories, steps, 3))
     before = np.pad(waves[:, :-1], [(0, 0), (1, 0), (0, 0)])
     rng = np.random.default_rng(0)
@@ -38,17 +41,20 @@ def flows(trajectories, seed=1, steps=21):
 
 
 def readings_of(data):
-    return np.concatenate([data["pressure"][..., PRESSURES], data["reference"][..., ::2][..., NODES]], 2)[
-        :, :-1
-    ]
+    """Take the readings that `SENSORS` names: (trajectories, steps, sensors)."""
+    pressures, velocities = data["pressure"][..., PRESSURES], data["reference"][..., ::2][..., NODES]
+    return np.concatenate([pressures, velocities], axis=2)[:, :-1]
 
 
 def windows(series):
+    """Cut (trajectories, steps, channels) into zero-padded windows of `LAG` rows."""
     padded = nn.functional.pad(torch.as_tensor(series, dtype=torch.float32), (0, 0, LAG - 1, 0))
     return torch.stack([rows[k : k + LAG] for rows in padded for k in range(series.shape[1])])
 
 
 class Shred(nn.Module):
+    """A policy with the layer names of shred-c's."""
+
     def __init__(self, widths=(16, 64, 56, 48), outputs=10):
         super().__init__()
         self.lstm = nn.LSTM(3, widths[0], 2, batch_first=True)
@@ -62,6 +68,8 @@ class Shred(nn.Module):
 
 
 class Forecaster(nn.Module):
+    """A forecaster with the layer names of shred-c's."""
+
     def __init__(self):
         super().__init__()
         self.lstm, self.projection = nn.LSTM(3 + 16, 9, 2, batch_first=True), nn.Linear(9, 3)
@@ -69,7 +77,11 @@ class Forecaster(nn.Module):
 
 @functools.cache
 def trained():
-    """A folder with data.npz, shred.pt and forecaster.pt, trained on the first 16 of 32 trajectories."""
+    """Train a policy, once, on the first 16 of 32 trajectories.
+
+    The result has both networks, a stand-in for shred-c's data manager, and a `folder` with data.npz,
+    shred.pt and forecaster.pt.
+    """
     data, folder = flows(32), lasting_folder()
     manager, targets = SimpleNamespace(dims=dict.fromkeys(RANKS, 2), proj_POD={}, scaler={}), []
     for name, rank in RANKS.items():
@@ -98,7 +110,7 @@ def trained():
 
 @torch.no_grad()
 def by_plain_torch(model, readings):
-    """Each field at each step of one episode, and the forecast of the step after."""
+    """Compute each field at each step of one episode, and the forecast of the step after."""
     latents = model.shred.latent(windows(readings[None]))
     outputs, parts = model.shred.decoder(latents).double().numpy(), {name: [] for name in RANKS}
     for key, modes in model.manager.proj_POD.items():
@@ -106,6 +118,5 @@ def by_plain_torch(model, readings):
         parts[key[:-2]].append((scaler.data_min_ + ours * (scaler.data_max_ - scaler.data_min_)) @ modes)
     history = windows(np.hstack([readings, latents])[None])
     forecasts = model.forecaster.projection(model.forecaster.lstm(history)[1][0][-1]).numpy()
-    return {
-        name: np.stack(part, axis=-1).reshape(len(readings), -1) for name, part in parts.items()
-    }, forecasts
+    fields = {name: np.stack(part, axis=-1).reshape(len(readings), -1) for name, part in parts.items()}
+    return fields, forecasts

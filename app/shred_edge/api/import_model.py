@@ -1,4 +1,4 @@
-"""Importing as one call: a model trained elsewhere, checked against its data, becomes a run."""
+"""`shred_edge.import_model`: turn a model that was trained elsewhere into a run folder."""
 
 from collections.abc import Sequence
 from os import PathLike
@@ -20,8 +20,9 @@ from shred_train.importers.state_dicts import read_forecaster, read_policy
 from shred_train.pipeline import describe_job
 from shred_train.run_folder import RUN_FILE
 from shred_train.settings import load_settings
+from shred_train.summary import PlantDescription
 
-MAX_ERROR = 0.7  # of the data's spread: a model this far out explains half their variance
+MAX_ERROR = 0.7  # of the data's standard deviation: a model this far out explains half their variance
 
 
 def import_model(
@@ -39,51 +40,79 @@ def import_model(
     config: str | PathLike[str] | None = None,
     **settings: Any,
 ) -> dict[str, Any]:
-    """Write the run folder `out` from a shred-c, SHRED-ROM or PySHRED state dict, and return its scores.
+    """Import a model of shred-c, SHRED-ROM or PySHRED as a run folder, which `export` takes like any other.
 
-    `data` are what it was trained on, and `window` its lag. `settings` say how to read the data, as for
-    `train`, and `ranks` gives each field's number of modes. `docs/guides/importing.md` explains the rest.
-    Raises ShredError if a control misses the data by more than `max_error` of their spread.
+    A state dict holds neither the POD (proper orthogonal decomposition) basis nor the scaling. Whatever the
+    arguments do not state is recovered from the training data, and the result is checked against those data.
+    No code in the files is run. `docs/guides/importing.md` has examples.
+
+    Args:
+        checkpoint: The policy's state dict, as saved by `torch.save(model.state_dict(), FILE)`.
+        data: The files or folders that the model was trained on.
+        out: The run folder to write. An earlier run there is replaced.
+        window: The `lag` or `lags` that the model was trained with.
+        forecaster: shred-c's second state dict. Without one, a forecaster is trained.
+        basis: A file with the modes and scaling of training. Without one, they are rebuilt from the data.
+        outputs: The fields that the network gives, in its order. By default they are inferred.
+        pyshred: The PySHRED version that trained it, "1.0" or "1.1". By default, the one that fits better.
+        train_share: The model was trained on this first part of the data: above 0, and at most 1.
+            The default is 0.8 for PySHRED, and otherwise the part is taken as unknown.
+        max_error: The largest error to accept in a control, as a share of its standard deviation.
+        config: A TOML file of settings, as for `train`.
+        **settings: Keys of that file, which override it. They say how to read the data, as for `train`.
+            `ranks` gives each field's number of modes, and `epochs` and `seed` apply to a new forecaster.
+
+    Returns:
+        The run's provenance and scores, as `train` returns them, with errors measured on all the data.
+        The further key `imported` says where the model is `from`, how each of its `outputs` was matched,
+        and whether the `forecaster` was "imported" or "trained".
+
+    Raises:
+        InputError: A file or setting is unfit, or the architecture cannot be run.
+        ShredError: A control's error is over `max_error`. Nothing is written.
     """
     sources = [Path(path) for path in (checkpoint, forecaster, basis) if path]
-    policy, out = read_policy(Path(checkpoint)), Path(out)
-    theirs = read_forecaster(Path(forecaster), policy) if forecaster else None
+    out = Path(out)
+    policy = read_policy(Path(checkpoint))
+    saved_forecaster = read_forecaster(Path(forecaster), policy) if forecaster else None
     chosen = load_settings(Path(config) if config else None, settings | {"window": window}, "import")
-    for part in filter(None, (policy, theirs)):
+    for part in filter(None, (policy, saved_forecaster)):
         chosen = chosen.changed(str(part.path), part.sizes)
     check_replaceable(out, RUN_FILE)
     episodes = read_demonstrations(as_paths(data), chosen)
-    _keep_out_of(out, [*sources, *(episode.path for episode in episodes)])
+    _check_no_input_inside(out, [*sources, *(episode.path for episode in episodes)])
     period_s = common_period(episodes, chosen.period)
     saved = SavedBasis.load(Path(basis), episodes[0]) if basis else SavedBasis()
     hints = ImportHints(
-        saved, outputs or saved.words("outputs"), _share(train_share), _version(pyshred, saved)
+        saved,
+        outputs or saved.words("outputs"),
+        _checked_share(train_share),
+        _pyshred_version(pyshred, saved),
     )
 
     found = match(policy, episodes, chosen, hints, max_error)
     stamps = [(path.stat().st_size, path.stat().st_mtime_ns) for path in sources]
-    checkpoints = CheckpointStore(
-        out, describe_job(episodes, chosen) + repr([stamps, found.delayed, train_share])
-    )
-    run = convert(policy, theirs, found, episodes, chosen, checkpoints, _plant(episodes, period_s))
+    job = describe_job(episodes, chosen) + repr([stamps, found.delayed, train_share])
+    checkpoints = CheckpointStore(out, job)
+    run = convert(policy, saved_forecaster, found, episodes, chosen, checkpoints, _plant(episodes, period_s))
     return save_run(run, out, checkpoints)
 
 
-def _keep_out_of(out: Path, inputs: Sequence[Path]) -> None:
+def _check_no_input_inside(out: Path, inputs: Sequence[Path]) -> None:
     for path in inputs:
         if out.resolve() in path.resolve().parents:
             raise InputError(f"{out}: holds {path}, which the run could overwrite. Name another folder.")
 
 
-def _share(share: float | None) -> float | None:
+def _checked_share(share: float | None) -> float | None:
     if share is not None and not 0 < share <= 1:
         raise InputError(f"import: the train share is {share}. Make it above 0 and at most 1, such as 0.8.")
     return share
 
 
-def _version(given: str | None, saved: SavedBasis) -> str | None:
-    """Such as "1.0", of "v1.0.21"."""
-    if not (text := given or "".join(saved.words("pyshred"))):
+def _pyshred_version(stated: str | None, saved: SavedBasis) -> str | None:
+    """Return the version that the user or the basis file states, such as "1.0" for "v1.0.21"."""
+    if not (text := stated or "".join(saved.words("pyshred"))):
         return None
     if (version := ".".join(str(text).lstrip("v").split(".")[:2])) not in PYSHRED_DELAYED:
         raise InputError(
@@ -92,9 +121,10 @@ def _version(given: str | None, saved: SavedBasis) -> str | None:
     return version
 
 
-def _plant(episodes: Sequence[Episode], period_s: float) -> Any:
-    """The plant that made the data, for `export` to score the model on."""
-    if described := stored_user_plant(episodes):
+def _plant(episodes: Sequence[Episode], period_s: float) -> PlantDescription | None:
+    """Describe the plant that made the data, if any, so that `export` can score the model on it."""
+    described: PlantDescription | None = stored_user_plant(episodes)
+    if described:
         return described
     spec = episodes_plant(episodes, period_s)
-    return spec and spec.described
+    return spec.described if spec else None

@@ -1,4 +1,7 @@
-"""The step equations as ONNX graphs: running them on symbols writes down each operator."""
+"""Tracing the step equations into ONNX graphs, by running them on symbols that record each operator.
+
+The runtime runs the same equations on NumPy arrays, so the two cannot drift apart.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,11 +18,13 @@ from shred_runtime.inference.engines.base import ACT_INPUTS, ACT_OUTPUTS, ADVANC
 from shred_runtime.inference.equations import Equations, Memory
 
 OPSET, IR_VERSION = 13, 7  # old enough for the ONNX Runtime of any board
-END = 2**31 - 1
+END = 2**31 - 1  # as the end of a slice: to the end of the axis
 
 
 @dataclass(frozen=True)
 class Symbol:
+    """A tensor in the graph being traced. Arithmetic on it adds a node to that graph."""
+
     tracer: "Tracer"
     name: str
 
@@ -43,6 +48,8 @@ class Symbol:
 
 
 class Tracer:
+    """The equations' `Operators`, implemented by collecting ONNX nodes and constants."""
+
     def __init__(self, weights: Mapping[str, Float32]) -> None:
         self._weights = weights
         self.nodes: list[onnx.NodeProto] = []
@@ -87,7 +94,10 @@ class Tracer:
 def step_graphs(
     weights: Mapping[str, Float32], manifest: Manifest, start: Memory
 ) -> dict[str, onnx.ModelProto]:
-    """`act` and `advance`, with all state as explicit inputs and outputs."""
+    """Trace the `act` and `advance` graphs, with all state as explicit inputs and outputs.
+
+    `start` gives the shapes of that state.
+    """
     shapes = {"row": start.forecast.shape, **{name: array.shape for name, array in start._asdict().items()}}
 
     def trace(

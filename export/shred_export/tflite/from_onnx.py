@@ -1,4 +1,7 @@
-"""ONNX to TFLite, for the few operators of the step graphs. Each becomes long-established builtins."""
+"""Converting the step graphs from ONNX to TFLite.
+
+Only their few operators are covered. Each becomes long-established builtins, which old interpreters have.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,12 +18,15 @@ from shred_export.tflite.writer import TfliteWriter
 
 
 def to_tflite(model: onnx.ModelProto) -> bytes:
-    return Lowering(model.graph).run()
+    """Convert a graph whose shapes are inferred. Raises ShredError for an operator that is not covered."""
+    return Converter(model.graph).run()
 
 
-class Lowering:
+class Converter:
+    """The conversion of one graph, with a method for each kind of ONNX node."""
+
     def __init__(self, graph: onnx.GraphProto) -> None:
-        self._graph, self._out = graph, TfliteWriter()
+        self._graph, self._writer = graph, TfliteWriter()
         self._constants = {tensor.name: numpy_helper.to_array(tensor) for tensor in graph.initializer}
         self._quantised: dict[str, tuple[NDArray[Any], NDArray[Any]]] = {}
         self._shapes = {
@@ -51,23 +57,25 @@ class Lowering:
                     f'The ONNX operator "{node.op_type}" cannot be lowered. Use only: {", ".join(rules)}.'
                 )
             rules[node.op_type](node)
-        return self._out.finish(inputs, [value.name for value in self._graph.output])
+        return self._writer.finish(inputs, [value.name for value in self._graph.output])
 
     def _direct(self, kind: str, options: Any, node: onnx.NodeProto) -> None:
-        self._out.operator(kind, list(map(self._operand, node.input)), self._results(node), options)
+        """Convert a node for which TFLite has a builtin with the same inputs."""
+        self._writer.operator(kind, list(map(self._operand, node.input)), self._results(node), options)
 
     def _concat(self, node: onnx.NodeProto) -> None:
         self._direct("CONCATENATION", schema.ConcatenationOptionsT(axis=_axis(node)), node)
 
     def _split(self, node: onnx.NodeProto) -> None:
-        axis = self._out.constant(np.array(_axis(node), np.int32))
+        axis = self._writer.constant(np.array(_axis(node), np.int32))
         options = schema.SplitOptionsT(numSplits=len(node.output))
-        self._out.operator("SPLIT", [axis, node.input[0]], self._results(node), options)
+        self._writer.operator("SPLIT", [axis, node.input[0]], self._results(node), options)
 
     def _slice(self, node: onnx.NodeProto) -> None:
-        self._out.slice(node.input[0], self._constants[node.input[1]].tolist(), *self._results(node))
+        self._writer.slice(node.input[0], self._constants[node.input[1]].tolist(), *self._results(node))
 
     def _dequantise(self, node: onnx.NodeProto) -> None:
+        """Remember int8 weights for the `Gemm` that uses them, since TFLite multiplies by them directly."""
         self._quantised[node.output[0]] = self._constants[node.input[0]], self._constants[node.input[1]]
 
     def _gemm(self, node: onnx.NodeProto) -> None:
@@ -75,18 +83,22 @@ class Lowering:
         if weight not in self._quantised:
             self._direct("FULLY_CONNECTED", schema.FullyConnectedOptionsT(), node)
             return
-        out, [y] = self._out, self._results(node)
-        scaled = out.int8_product(x, *self._quantised[weight], out.variable(f"{y}.scaled", self._shapes[y]))
-        out.operator("ADD", [scaled, self._operand(bias)], [y], schema.AddOptionsT())
+        writer, [y] = self._writer, self._results(node)
+        scaled = writer.int8_product(
+            x, *self._quantised[weight], writer.variable(f"{y}.scaled", self._shapes[y])
+        )
+        writer.operator("ADD", [scaled, self._operand(bias)], [y], schema.AddOptionsT())
 
     def _operand(self, name: str) -> str:
-        return self._out.constant(self._constants[name], name) if name in self._constants else name
+        """Return a node's input by name, first adding it to the model if it is a constant."""
+        return self._writer.constant(self._constants[name], name) if name in self._constants else name
 
     def _results(self, node: onnx.NodeProto) -> list[str]:
+        """Add a node's outputs to the model, and return their names."""
         return list(map(self._variable, node.output))
 
     def _variable(self, name: str) -> str:
-        return self._out.variable(name, self._shapes[name])
+        return self._writer.variable(name, self._shapes[name])
 
 
 def _axis(node: onnx.NodeProto) -> int:

@@ -17,7 +17,11 @@ TYPES = {
 
 
 class TfliteWriter:
-    """Tensors are known by name, and operators are added in the order in which they run."""
+    """A TFLite model under construction.
+
+    Tensors are known by name, and a method that makes one returns that name. Add operators in the order in
+    which they must run.
+    """
 
     def __init__(self) -> None:
         self._model = schema.ModelT(version=3, description="shred-edge", operatorCodes=[])
@@ -27,9 +31,11 @@ class TfliteWriter:
         self._codes: list[tuple[str, int]] = []
 
     def variable(self, name: str, shape: Sequence[int]) -> str:
+        """Add a float32 tensor that is an input, or an operator's result."""
         return self._add(schema.TensorT(name=name, shape=list(shape), type=TYPES["float32"], buffer=0))
 
     def constant(self, value: NDArray[Any], name: str = "", scale: float | None = None) -> str:
+        """Add a constant tensor, unless one has this name already. An int8 tensor needs a `scale`."""
         if name in self._indices:
             return name
         tensor = schema.TensorT(name=name or f"literal_{len(self._indices)}", shape=list(value.shape))
@@ -47,6 +53,7 @@ class TfliteWriter:
         options: Any = None,
         version: int = 1,
     ) -> None:
+        """Add a builtin operator, such as "ADD". None among `inputs` leaves out an optional one."""
         if (kind, version) not in self._codes:
             self._codes.append((kind, version))
             code = getattr(schema.BuiltinOperator, kind)
@@ -62,15 +69,16 @@ class TfliteWriter:
         self._graph.operators.append(operator)
 
     def slice(self, x: str, begin: Sequence[int], y: str) -> str:
+        """Fill the variable `y` with the block of `x` that starts at `begin`."""
         box = [self.constant(np.array(corner, np.int32)) for corner in (begin, self._shape(y))]
         self.operator("SLICE", [x, *box], [y], schema.SliceOptionsT())
         return y
 
     def int8_product(self, x: str, levels: NDArray[np.int8], scales: NDArray[np.float32], y: str) -> str:
-        """y = scales ⊙ (levels · x)
+        """Add the operators for y = scales ⊙ (levels · x).
 
-        tflite-runtime 2.14 misreads a scale for each row, and says nothing. So the tensor has one scale,
-        and a multiplication applies the rows' own.
+        tflite-runtime 2.14 silently misreads a scale for each row. So the tensor has one scale, and a
+        multiplication applies the rows' own.
         """
         product = self.variable(f"{y}.product", self._shape(y))
         options = schema.FullyConnectedOptionsT(asymmetricQuantizeInputs=True)
@@ -80,6 +88,7 @@ class TfliteWriter:
         return y
 
     def finish(self, inputs: Sequence[str], outputs: Sequence[str]) -> bytes:
+        """Return the model as the bytes of a .tflite file."""
         self._graph.inputs = [self._indices[name] for name in inputs]
         self._graph.outputs = [self._indices[name] for name in outputs]
         self._model.subgraphs = [self._graph]

@@ -1,3 +1,5 @@
+"""`shred-edge import`: turn a model that was trained elsewhere into a run folder."""
+
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
