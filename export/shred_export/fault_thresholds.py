@@ -22,7 +22,7 @@ STARTUP_TOLERANCE = 1.0
 TRIALS = 32
 MAX_BUDGET = 250  # steps, which bounds the time that export takes
 SPIKE_MARGIN = 2.0  # times the largest healthy residual
-JUMP_MARGIN = 1.25  # times the largest healthy step, so that a forecast is_lost astray accuses no sensor
+JUMP_MARGIN = 1.25  # times the largest healthy step, so that a bad forecast rejects no good reading
 MIN_SPIKE = 0.5  # standard deviations, so that a forecaster trained without noise rejects no reading
 REPEAT_MARGIN = 4  # times the longest healthy run of one value
 SET_POINT_SHARE = 0.1  # a sensor that is constant for this share of an episode is never called stuck
@@ -138,7 +138,7 @@ class DropoutExperiment:
         return MAX_BUDGET
 
     def _mean_squares(self, rows: Float32) -> Float64:
-        """Return each control's mean square. POD modes are orthonormal, so coefficients stand for the field."""
+        """Return the mean square of each control. POD modes are orthonormal, so no decoding is needed."""
         return np.array([np.square(rows[:, span], dtype=np.float64).mean() for span in self._outputs])
 
 
