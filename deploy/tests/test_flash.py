@@ -13,7 +13,7 @@ import pytest
 from shred_deploy.desktop import bootstrap, pack_code
 from shred_deploy.desktop.wheels import Wheels
 from shred_deploy.shared import rig_secrets
-from testkit.factories.releases import POLICY, altered, serial_rig
+from testkit.factories.releases import POLICY, altered_bundle, serial_rig
 
 FAILED = {"scores": {"closed_loop": {"passed": False}}, "provenance": {"plant": {"name": "gyre"}}}
 BROKER = '[links.lab]\nbroker = "mqtt://rig@127.0.0.1"\n'
@@ -26,20 +26,20 @@ def rig(tmp_path):
 
 @pytest.fixture(autouse=True)
 def ssh(tmp_path, monkeypatch):
-    """A stand-in that notes its arguments, and runs the board's line here, as sshd would. Gives that note."""
+    """A fake ssh that runs the remote command here. Returns the file to which it writes its arguments."""
     (folder := tmp_path / "bin").mkdir()
     (folder / "ssh").write_text(
-        '#!/bin/sh\necho "$@" > "$0.said"\nfor last; do :; done\nexec sh -c "$last"\n'
+        '#!/bin/sh\necho "$@" > "$0.arguments"\nfor last; do :; done\nexec sh -c "$last"\n'
     )
     (folder / "ssh").chmod(0o755)
     (folder / "python3").symlink_to(sys.executable)
     monkeypatch.setenv("PATH", f"{folder}{os.pathsep}{os.environ['PATH']}")
-    return folder / "ssh.said"
+    return folder / "ssh.arguments"
 
 
 @pytest.fixture
 def archive(cli, rig, tmp_path, monkeypatch):
-    monkeypatch.setattr(Wheels, "gather", lambda *_: [])
+    monkeypatch.setattr(Wheels, "gather", lambda *_, **__: [])
 
     def archive(*options, bundle=POLICY, host="jetpack-6"):
         cli("flash", bundle, host, "--rig", rig, "--archive", tmp_path / "release.pyz", *options)
@@ -49,7 +49,7 @@ def archive(cli, rig, tmp_path, monkeypatch):
 
 
 def test_a_bundle_that_failed_its_gate_is_refused_unless_forced(cli, rig, ssh, archive, tmp_path):
-    bundle = altered(tmp_path / "failed.shred", **FAILED)
+    bundle = altered_bundle(tmp_path / "failed.shred", **FAILED)
 
     assert "FAILED the closed-loop gate" in cli("flash", bundle, "rig", "--rig", rig, status=1).err
     assert not ssh.exists()
@@ -89,17 +89,21 @@ def test_a_rig_file_that_cannot_work_is_refused_on_the_desktop(cli, rig, ssh, mo
 def test_a_python_that_is_too_old_is_told_so_and_its_path_reaches_no_shell(cli, rig, ssh, tmp_path):
     (python := tmp_path / "old python; $(id)").write_text("#!/bin/sh\necho 3.8\n")
     python.chmod(0o755)
-    words = ["flash", POLICY, "rig", "--rig", rig, "--archive", tmp_path / "release.pyz"]
+    arguments = ["flash", POLICY, "rig", "--rig", rig, "--archive", tmp_path / "release.pyz"]
 
-    said = cli(*words, "--python", python, status=1).err
+    stderr = cli(*arguments, "--python", python, status=1).err
 
-    assert "rig: Python 3.8 is too old" in said
+    assert "rig: Python 3.8 is too old" in stderr
     assert "old python" not in ssh.read_text()
-    assert "is not a Python that runs here" in cli.refusal(*words, "--python", tmp_path / "absent")
+    assert "is not a Python that runs here" in cli.refusal(*arguments, "--python", tmp_path / "absent")
 
 
 def test_what_runs_first_can_be_read_by_python_3_6():
-    for source in Path(bootstrap.__file__).read_text(encoding="utf-8"), bootstrap.AGENT, pack_code.MAIN:
+    for source in (
+        Path(bootstrap.__file__).read_text(encoding="utf-8"),
+        bootstrap.AGENT_LOADER,
+        pack_code.MAIN,
+    ):
         assert ast.parse(source, feature_version=(3, 6)).body
 
 
@@ -107,6 +111,12 @@ def test_the_agent_needs_only_the_standard_library(archive):
     done = subprocess.run([sys.executable, "-I", "-S", archive(host="rig"), "--help"], capture_output=True)
 
     assert b"rollback" in done.stdout, done.stderr
+
+
+def test_a_release_carries_every_package_of_the_project():
+    packages = {path.parent.name for path in Path(__file__).parents[2].glob("*/shred_*/__init__.py")}
+
+    assert set(pack_code.PACKAGES) == packages
 
 
 @pytest.mark.parametrize("source", ['password_env = "LAB_PASSWORD"', 'password_file = "word"'])
@@ -128,6 +138,6 @@ def test_a_password_travels_in_a_private_archive_and_is_found_on_arrival(
 
 
 def test_an_archive_never_takes_the_place_of_its_bundle(cli, rig, tmp_path):
-    bundle = altered(tmp_path / "policy.shred")
+    bundle = altered_bundle(tmp_path / "policy.shred")
 
     assert "also an input" in cli.refusal("flash", bundle, "jetpack-6", "--rig", rig, "--archive", bundle)

@@ -16,7 +16,7 @@ from shred_deploy.desktop.targets import Target
 from shred_deploy.desktop.wheels import Wheels
 from shred_deploy.service import safe, selftest
 from shred_deploy.shared.layout import Release, read_json, write_json
-from testkit.factories.releases import POLICY, SAFE, altered, await_control, serial_rig
+from testkit.factories.releases import POLICY, SAFE, altered_bundle, await_control, serial_rig
 from testkit.infrastructure.devices import TIMEOUT_S, Peer, until
 from testkit.infrastructure.mosquitto import Mosquitto
 
@@ -30,29 +30,30 @@ main(Release(folder := Path(sys.argv[1])), folder / "pulse.json", folder)
 
 
 def unpacked(rig, bundle=POLICY):
-    with (rig.parent / "parcel").open("w+b") as file:
+    """Pack a release, and unpack it beside the rig file as a board would."""
+    with (rig.parent / "release.zip").open("w+b") as file:
         ReleaseArchive(bundle, load_rig(rig), ReleaseOptions()).write(
-            file, Wheels(Target.named("jetpack-6")), whole=False
+            file, Wheels(Target.named("jetpack-6")), with_wheels=False
         )
         zipfile.ZipFile(file).extractall(rig.parent / "1-release")
     return Release(rig.parent / "1-release")
 
 
-@pytest.mark.parametrize(("units", "asked"), [("60000000", b"WATCHDOG_USEC=2000000\n"), ("10000000", b"")])
-def test_the_loop_says_that_it_is_ready_and_feeds_the_watchdog(device, tmp_path, units, asked):
-    """It sets the watchdog's time, unless the user has changed the unit's."""
+@pytest.mark.parametrize(
+    ("unit_usec", "requested"), [("60000000", b"WATCHDOG_USEC=2000000\n"), ("10000000", b"")]
+)
+def test_the_loop_says_that_it_is_ready_and_feeds_the_watchdog(device, tmp_path, unit_usec, requested):
+    """The loop sets the watchdog's time, unless the user has changed the unit's."""
     release, address = unpacked(serial_rig(tmp_path, device.path)), f"@shred-{os.urandom(6).hex()}"
     write_json(release.folder / "release.json", {"engine": "numpy", "precision": "float32"})
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
         systemd.bind(address.replace("@", "\0"))
         systemd.settimeout(TIMEOUT_S)
-        command, environment = (
-            [sys.executable, "-c", RUN, release.folder],
-            {**os.environ, "NOTIFY_SOCKET": address, "WATCHDOG_USEC": units},
-        )
+        command = [sys.executable, "-c", RUN, release.folder]
+        environment = {**os.environ, "NOTIFY_SOCKET": address, "WATCHDOG_USEC": unit_usec}
         with subprocess.Popen(command, env=environment) as service:
             try:
-                assert systemd.recv(1000) == b"READY=1\n%bWATCHDOG=1\nSTATUS=waiting" % asked
+                assert systemd.recv(1000) == b"READY=1\n%bWATCHDOG=1\nSTATUS=waiting" % requested
                 assert read_json(release.folder / "pulse.json")["unheard"] == ["a", "b"]
                 await_control(device)
                 until(lambda: systemd.recv(1000) in (b"WATCHDOG=1\nSTATUS=live", b"WATCHDOG=1\nSTATUS=blind"))
@@ -92,6 +93,6 @@ def test_the_self_test_refuses_wrong_numbers_and_a_step_that_outlasts_the_period
 
     assert selftest.main(unpacked(rig))["golden_error"] < 1e-5
     with pytest.raises(ShredError, match="misses the golden vectors"):
-        selftest.main(unpacked(rig, altered(tmp_path / "wrong.shred", wrong=True)))
+        selftest.main(unpacked(rig, altered_bundle(tmp_path / "wrong.shred", wrong_golden=True)))
     with pytest.raises(ShredError, match=r"A step takes .* and the period is 0.001 ms"):
-        selftest.main(unpacked(rig, altered(tmp_path / "fast.shred", period_s=1e-6)))
+        selftest.main(unpacked(rig, altered_bundle(tmp_path / "fast.shred", period_s=1e-6)))

@@ -1,4 +1,4 @@
-"""Releases side by side, and what is kept of them."""
+"""The store of releases and what it keeps, probation's timing check, and the rotation of records."""
 
 import shutil
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from shred_common.errors import InputError, ShredError
-from shred_deploy.agent.timing_check import Steadiness
+from shred_deploy.agent.timing_check import TimingCheck
 from shred_deploy.service.record_rotation import next_record
 from shred_deploy.shared.layout import COMPLETE, ReleaseSpec, Store, write_json
 
@@ -17,11 +17,11 @@ def store(tmp_path):
     return store
 
 
-def staged(store, environment="1-aa", **order):
+def staged(store, environment="1-aa", **settings):
     (store.home / "environments" / environment).mkdir(exist_ok=True)
     (store.home / "environments" / environment / COMPLETE).touch()
-    order = ReleaseSpec("policy.shred", "0" * 64, "", **order)
-    (release := store.next_release(order)).begin(order)
+    spec = ReleaseSpec("policy.shred", "0" * 64, "", **settings)
+    (release := store.next_release(spec)).create(spec)
     (release.folder / "env").symlink_to(Path("../../environments", environment))
     write_json(release.folder / "release.json", {"previous": store.current() and store.current().name})
     return release
@@ -48,22 +48,22 @@ def test_failed_flashes_never_crowd_out_the_releases_that_work(store):
         store.prune()
 
     assert store.releases() == [*working, failed]
-    assert store.earlier(None) == working[0]
+    assert store.rollback_target(None) == working[0]
     with pytest.raises(InputError, match="that passed probation"):
-        store.earlier(failed.name)
+        store.rollback_target(failed.name)
 
 
 def test_a_release_that_was_rolled_back_is_not_the_next_ones_way_back(store):
     good, _ = flashed(store), flashed(store)
-    store.switch(store.earlier(None))
+    store.switch(store.rollback_target(None))
 
     newest = flashed(store)
 
     assert store.releases() == [good, newest]
-    assert store.earlier(None) == good
+    assert store.rollback_target(None) == good
 
 
-def test_guests_and_whatever_is_half_made_are_cleared(store):
+def test_temporary_releases_and_whatever_is_half_installed_are_cleared(store):
     kept = flashed(store)
     staged(store, guest=True)
     (staged(store).folder / "order.json").write_text("")  # as a power cut can leave it
@@ -75,16 +75,16 @@ def test_guests_and_whatever_is_half_made_are_cleared(store):
     assert store.releases() == [kept]
     assert [folder.name for folder in store.home.glob("environments/*")] == ["1-aa"]
     with pytest.raises(ShredError, match="no earlier release"):
-        store.earlier(None)
+        store.rollback_target(None)
 
 
 def test_a_board_as_layout_1_left_it_still_reads(tmp_path):
     shutil.copytree(Path(__file__).parent / "layouts/1", tmp_path / "home")
     (tmp_path / "home/current").symlink_to("releases/2-9637ff3a")
-    (store := Store(tmp_path / "home")).check()
+    (store := Store(tmp_path / "home")).check_layout()
 
     assert store.current().spec.ports == ["/dev/ttyACM0"]
-    assert store.earlier(None).info["engine"] == "litert"
+    assert store.rollback_target(None).info["engine"] == "litert"
     assert store.releases()[-1].failure.startswith("it did not start")
 
 
@@ -100,13 +100,13 @@ def test_a_board_as_layout_1_left_it_still_reads(tmp_path):
     ],
 )
 def test_a_loop_is_steady_once_it_has_kept_time_for_the_whole_probation(skipped, passed, failure):
-    steadiness = Steadiness(duration_s=2, period_s=0.02)
+    timing = TimingCheck(duration_s=2, period_s=0.02)
 
     for second in range(len(skipped) + 1):
         lost = sum(skipped[:second])
-        steadiness.add({"time_s": 100 + second, "ticks": 50 * second - lost, "skipped": lost})
+        timing.add({"time_s": 100 + second, "ticks": 50 * second - lost, "skipped": lost})
 
-    assert (steadiness.passed, steadiness.failure) == (passed, failure)
+    assert (timing.passed, timing.failure) == (passed, failure)
 
 
 def test_old_records_make_room_but_restarts_that_record_nothing_do_not_displace_them(tmp_path):

@@ -1,6 +1,7 @@
 """Which wheels each board gets, from a small index that has the gaps of the real one."""
 
 import socket
+import sys
 import zipfile
 
 import pytest
@@ -97,6 +98,13 @@ def test_wheels_are_kept_for_when_there_is_no_index(index):
     index.rename(index.with_name("gone"))
 
     assert chosen(Target.named("pi-trixie-64"), "numpy") == first
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems have their own cache folders")
+def test_the_cache_is_where_the_first_release_kept_it(tmp_path):
+    gathered = Wheels(Target.named("pi-trixie-64"), "numpy").gather()
+
+    assert {wheel.parents[1] for wheel in gathered} == {tmp_path / "shred-edge/wheels"}
 
 
 def test_an_index_that_does_not_answer_is_not_taken_for_one_with_no_interpreter(index, monkeypatch):

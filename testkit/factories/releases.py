@@ -1,4 +1,4 @@
-"""Bundles and rig files to flash, which take no training: sensors `a` and `b`, and a motor, every 20 ms."""
+"""Bundles and rig files for tests of flashing. They need no training: sensors `a` and `b`, a motor, 20 ms."""
 
 import contextlib
 import os
@@ -10,20 +10,20 @@ from shred_runtime.bundle.archive import Bundle, pack
 from testkit.infrastructure.devices import until
 
 POLICY = Path(__file__).parents[2] / "app/tests/formats/1/policy.shred"
-SAFE = b"1.875"
+SAFE = b"1.875"  # the motor's safe value, as the device receives it
 
 
-def altered(path, wrong=False, **manifest):
-    """`POLICY` with another manifest. `wrong`: no engine can reproduce its golden vectors."""
+def altered_bundle(path, wrong_golden=False, **manifest):
+    """Write `POLICY` with other manifest fields, and optionally golden vectors that no engine can match."""
     bundle = Bundle.load(POLICY)
-    coefficients = bundle.arrays("golden")["coefficients"] * (1.5 if wrong else 1)
+    coefficients = bundle.arrays("golden")["coefficients"] * (1.5 if wrong_golden else 1)
     members = {**bundle.members, **pack("golden", {"coefficients": coefficients})}
     replace(bundle, manifest=replace(bundle.manifest, **manifest), members=members).write(path)
     return path
 
 
 def serial_rig(folder, port, safety="budget = inf"):
-    """Unless told otherwise, the loop never goes safe by itself once it is in control."""
+    """Write a rig file for one serial port. By default the loop never goes safe once it is in control."""
     (path := folder / "rig.toml").write_text(
         f'[links.daq]\nport = "{port}"\nboot = 0\ncolumns = 2\n'
         '[sensors]\na = { link = "daq", screen = false }\nb = { link = "daq", screen = false }\n'
@@ -34,7 +34,7 @@ def serial_rig(folder, port, safety="budget = inf"):
 
 
 def await_control(device):
-    """Feeds a `SerialDevice` until commands come that were worked out after this call."""
+    """Send readings from a `SerialDevice` until it receives fresh commands that are not the safe value."""
     os.set_blocking(device.fileno(), False)
     device.read()
     lines = []
@@ -49,4 +49,5 @@ def await_control(device):
 
 
 def await_safe(device):
+    """Wait until the last command that a `SerialDevice` has received is the safe value."""
     until(lambda: device.read(0.05).endswith(SAFE + b"\n"))

@@ -1,4 +1,4 @@
-"""A board: Debian with real systemd and sshd in a container, with loopback as its only network."""
+"""A stand-in for a board: Debian with real systemd and sshd in a container, with no network but loopback."""
 
 import contextlib
 import os
@@ -17,8 +17,9 @@ PASSWORD = "a $ecret; for sudo"
 
 
 class Container:
-    """A context manager. `ports` maps a device's name on the board to a pseudo-terminal here.
+    """A context manager that boots a fresh board with systemd-nspawn, on a disk in memory.
 
+    `ports` maps a device's name on the board to a pseudo-terminal here.
     As on a Raspberry Pi, the user `pi` needs no password for sudo. As on a Jetson, `nvidia` does.
     """
 
@@ -52,10 +53,11 @@ class Container:
 
     @property
     def address(self):
-        """The arguments that name it to a command."""
+        """The arguments with which a `shred-edge` command reaches this board."""
         return [self.host, "--ssh-config", self.ssh_config]
 
     def boot(self):
+        """Start the board, and wait until sshd answers."""
         for port in self._ports.values():
             os.chown(port, 0, DIALOUT)
             Path(port).chmod(0o660)
@@ -63,21 +65,11 @@ class Container:
         options = ["--boot", "--private-network", "--register=no", "--link-journal=no", "--console=read-only"]
         options += ["--keep-unit"] if self._groups else []
         join = 'for group in $GROUPS_TO_JOIN; do echo $$ > "$group/cgroup.procs"; done; exec "$@"'
+        machine = self._folder.name.replace("_", "0")  # it must be a valid host name
+        nspawn = [self._nspawn, "-D", self.root, "-M", machine, *options, *binds]
         with (self._folder / "console").open("w") as console:
             self._process = subprocess.Popen(
-                [
-                    "sh",
-                    "-c",
-                    join,
-                    "-",
-                    self._nspawn,
-                    "-D",
-                    self.root,
-                    "-M",
-                    self._folder.name.replace("_", "0"),
-                    *options,
-                    *binds,
-                ],
+                ["sh", "-c", join, "-", *nspawn],
                 env={**os.environ, "GROUPS_TO_JOIN": " ".join(map(str, self._groups))},
                 stdin=subprocess.DEVNULL,
                 stdout=console,
@@ -93,13 +85,13 @@ class Container:
         self.boot()
 
     def cut_power(self):
-        """Every process ends at once. Unlike a real cut, it loses nothing that was written and not synced."""
+        """Kill every process at once. Unlike a real power cut, this loses no unsynced writes."""
         if self._process.poll() is None:
             os.kill(self._init, signal.SIGKILL)
             self._process.wait(TIMEOUT_S)
 
     def run(self, *command, check=True):
-        """As root, at the board's own console."""
+        """Run a command on the board as root, without SSH, and return the finished process."""
         enter = [self._nsenter, "--target", str(self._init), "--all"]
         environment = {"PATH": "/usr/sbin:/usr/bin", "LANG": "C.UTF-8"}
         done = subprocess.run([*enter, *map(str, command)], capture_output=True, text=True, env=environment)
@@ -107,14 +99,15 @@ class Container:
         return done
 
     def path(self, name):
+        """Where a path on the board is found on this machine."""
         return self.root / str(name).lstrip("/")
 
     @contextlib.contextmanager
     def full_disk(self):
+        """Keep the board's disk full for the length of the block."""
         with (filler := self.path("filler")).open("wb") as file:
-            self._resize(
-                shutil.disk_usage(self.root).used + (32 << 20)
-            )  # with room for what is being written
+            # Shrink the disk first, leaving room for what is being written.
+            self._resize(shutil.disk_usage(self.root).used + (32 << 20))
             with contextlib.suppress(OSError):
                 while True:
                     os.write(file.fileno(), bytes(1 << 16))
@@ -128,11 +121,13 @@ class Container:
         subprocess.run(["mount", "-o", f"remount,size={size}", self.root], check=True)
 
     def _find_init(self):
+        """The process id of the container's systemd, or 0 if it has not started yet."""
         assert self._process.poll() is None, (self._folder / "console").read_text()
         found = subprocess.run(["pgrep", "-x", "-P", str(self._process.pid), "systemd"], capture_output=True)
         return int(found.stdout or 0)
 
     def _add_users(self):
+        """Create the two users, and the key and the ssh config with which to log in as them."""
         key, host_key = self._folder / "key", self.path("etc/ssh/ssh_host_ed25519_key.pub")
         subprocess.run(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", key], check=True)
         for user, tag in ("pi", "NOPASSWD:"), ("nvidia", ""):
@@ -164,7 +159,7 @@ def _hierarchies():
 
 @contextlib.contextmanager
 def _own_cgroup(parent, name):
-    """So that two containers never share one."""
+    """Create a cgroup for one container, so that two never share one, and remove it afterwards."""
     (parent / name).mkdir()
     try:
         yield parent / name

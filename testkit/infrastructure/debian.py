@@ -1,4 +1,4 @@
-"""Debian systems that stand in for boards, built from this machine's mirror and kept between runs."""
+"""Debian systems that stand in for boards, built from this machine's mirror and cached between runs."""
 
 import hashlib
 import os
@@ -23,7 +23,7 @@ PROCESSOR = {
 
 
 def board_root():
-    """The files of a system that boots. Copy them, and leave these as they are."""
+    """The root folder of a Debian system that boots. It is cached, so copy it before changing it."""
     if os.name != "posix" or os.geteuid() != 0:
         pytest.skip("needs root, to boot a container: sudo make test-board")
     debootstrap = requirements.tool("debootstrap", "debootstrap")
@@ -33,11 +33,11 @@ def board_root():
         for bulk in ("var/cache/apt/archives", "var/lib/apt/lists", "usr/share/doc", "usr/share/locale"):
             shutil.rmtree(root / bulk)
 
-    return _kept("board", BOARD, build)
+    return _cached("board", BOARD, build)
 
 
 def arm_root(architecture):
-    """Debian's Python for that architecture, unpacked. An apt of its own leaves this machine's alone."""
+    """A folder with Debian's Python for an ARM architecture, for qemu. The host's apt state is untouched."""
     apt, dpkg = requirements.tool("apt-get", "apt"), requirements.tool("dpkg-deb", "dpkg")
 
     def build(root):
@@ -68,10 +68,11 @@ def arm_root(architecture):
             (root / name).parent.mkdir(parents=True, exist_ok=True)
             (root / name).write_text(text)
 
-    return _kept(architecture, [ARM[architecture], PROCESSOR], build)
+    return _cached(architecture, [ARM[architecture], PROCESSOR], build)
 
 
-def _kept(name, recipe, build):
+def _cached(name, recipe, build):
+    """The folder that `build` fills, built once for each `recipe` even if tests run in parallel."""
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "shred-edge-tests")
     root = cache / f"{name}-{hashlib.sha256(repr([SUITE, recipe]).encode()).hexdigest()[:8]}"
     cache.mkdir(parents=True, exist_ok=True)

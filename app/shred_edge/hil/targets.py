@@ -1,4 +1,4 @@
-"""Where a controller under test runs: as a process here, or as the service of a board."""
+"""Where the controller runs in a hardware-in-the-loop test: in a process here, or as a board's service."""
 
 import json
 import random
@@ -21,32 +21,41 @@ from shred_deploy.desktop.ssh import Board, Connection
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.inference.engine_selection import load_verified_runner
 
-STOP_S = 30.0
-ASK_EVERY_S = 2.0
+STOP_TIMEOUT_S = 30.0
+REMOTE_CHECK_INTERVAL_S = 2.0
 
 
 class Runtime(Protocol):
+    """A controller that a target has started."""
+
     def check(self) -> None:
-        """Raises if it has ended."""
+        """Raise ShredError if the controller has ended. Cheap enough to call at every step."""
 
     def stop(self) -> dict[str, Any]:
-        """What it says of its run."""
+        """Stop the controller, and return its session's summary, as `run --json` prints it."""
 
 
 class HilTarget(Protocol):
-    broker_url: str  # as the controller knows it
-    engine: str
+    """A machine on which a controller can be started, afresh for each episode."""
+
+    broker_url: str  # the address at which the controller reaches the broker
+    engine: str  # this and `precision` may be "auto" until the first start
     precision: str
 
-    def start(self, rig_text: str) -> AbstractContextManager[Runtime]: ...
+    def start(self, rig_text: str) -> AbstractContextManager[Runtime]:
+        """Start a controller with this text as its rig file."""
 
 
 class LocalTarget:
+    """Run the controller on this machine, as a `shred-edge run` process."""
+
     def __init__(self, bundle: Bundle, broker_url: str, precision: str, engine: str, lockstep: bool) -> None:
         chosen = load_verified_runner(bundle, precision, engine).engine
         self.broker_url, self.engine, self.precision = broker_url, chosen.name, chosen.precision
         self._command = [sys.executable, "-m", "shred_edge", "run", str(bundle.path.resolve()), "--json"]
-        self._command += ["--precision", self.precision, "--engine", self.engine, *["--lockstep"] * lockstep]
+        self._command += ["--precision", self.precision, "--engine", self.engine]
+        if lockstep:
+            self._command.append("--lockstep")
 
     @contextmanager
     def start(self, rig_text: str) -> Iterator[Runtime]:
@@ -54,13 +63,15 @@ class LocalTarget:
             command = [*self._command, "--rig", str(rig)]
             with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, cwd=rig.parent) as process:
                 try:
-                    yield _Process(process, log)
+                    yield _LocalRuntime(process, log)
                 finally:
                     process.kill()
 
 
 @dataclass(frozen=True)
-class _Process:
+class _LocalRuntime:
+    """A controller's process, and the file that takes its standard error."""
+
     process: subprocess.Popen[bytes]
     log: Path
 
@@ -71,20 +82,21 @@ class _Process:
     def stop(self) -> dict[str, Any]:
         self.process.terminate()
         try:
-            said: dict[str, Any] = json.loads(self.process.communicate(timeout=STOP_S)[0])
+            summary: dict[str, Any] = json.loads(self.process.communicate(timeout=STOP_TIMEOUT_S)[0])
         except (subprocess.TimeoutExpired, ValueError) as error:
             raise self._failure() from error
-        return said
+        return summary
 
     def _failure(self) -> ShredError:
-        said = self.log.read_text(errors="replace").strip()
-        return ShredError(f"The runtime failed, with status {self.process.returncode}. It said:\n{said}")
+        stderr = self.log.read_text(errors="replace").strip()
+        return ShredError(f"The runtime failed, with status {self.process.returncode}. It said:\n{stderr}")
 
 
 class RemoteTarget:
-    """A context manager. The board's own controller is stopped meanwhile, and comes back however this ends.
+    """Run the controller on a board, as a temporary release. Use it as a context manager.
 
-    A broker on our loopback is reached through the SSH connection.
+    The board's own controller is stopped for the test, and comes back however the test ends. A broker on our
+    loopback is reached through the SSH connection. Once started, the target is its own `Runtime`.
     """
 
     def __init__(
@@ -95,14 +107,15 @@ class RemoteTarget:
         if broker.host in ("127.0.0.1", "::1", "localhost"):
             tunnel = random.randrange(20000, 32768), broker.port  # below the ports that Linux hands out
             self.broker_url = f"mqtt://127.0.0.1:{tunnel[0]}"
-        self._connection = Connection(board, wheels=True, tunnel=tunnel)
-        self._bundle, self._options = bundle, ReleaseOptions(precision, engine, guest=True, lockstep=lockstep)
-        self._asked_s = 0.0
+        self._connection = Connection(board, with_packaging=True, tunnel=tunnel)
+        self._bundle = bundle
+        self._options = ReleaseOptions(precision, engine, temporary=True, lockstep=lockstep)
+        self._checked_s = 0.0
 
     def __enter__(self) -> "RemoteTarget":
         with ExitStack() as stack:
-            stack.enter_context(self._connection).ask("lend")
-            stack.callback(self._give_back)
+            stack.enter_context(self._connection).request("hil_begin")
+            stack.callback(self._end_session)
             self._stack = stack.pop_all()
         return self
 
@@ -115,25 +128,26 @@ class RemoteTarget:
             staged = stage(ReleaseArchive(self._bundle.path, load_rig(rig), self._options), self._connection)
         self.engine, self.precision = staged["engine"], staged["precision"]
         self._options = replace(self._options, precision=self.precision)  # the same in every episode
-        self._connection.ask("start_guest", release=staged["release"])
+        self._connection.request("hil_start", release=staged["release"])
         yield self
 
     def check(self) -> None:
-        """Seldom, since it is called at every step and a round trip takes time."""
-        if time.monotonic() - self._asked_s > ASK_EVERY_S:
-            self._connection.ask("check_guest")
-            self._asked_s = time.monotonic()
+        """Ask the board only now and then, since this is called at every step and a round trip is slow."""
+        if time.monotonic() - self._checked_s > REMOTE_CHECK_INTERVAL_S:
+            self._connection.request("hil_check")
+            self._checked_s = time.monotonic()
 
     def stop(self) -> dict[str, Any]:
-        return dict(self._connection.ask("stop_guest"))
+        return dict(self._connection.request("hil_stop"))
 
-    def _give_back(self) -> None:
-        with suppress(ShredError):  # a board that has lost us sees to it by itself
-            self._connection.ask("give_back")
+    def _end_session(self) -> None:
+        with suppress(ShredError):  # a board that has lost the connection ends the session by itself
+            self._connection.request("hil_end")
 
 
 @contextmanager
 def _rig_file(text: str) -> Iterator[Path]:
     with tempfile.TemporaryDirectory(prefix="shred-hil-") as folder:
-        (rig := Path(folder, "rig.toml")).write_text(text, encoding="utf-8")
+        rig = Path(folder, "rig.toml")
+        rig.write_text(text, encoding="utf-8")
         yield rig

@@ -1,4 +1,8 @@
-"""The command line of an offline archive, and of the guardian."""
+"""The agent's command line, for when there is no desktop.
+
+A user runs it at the board's console as an offline archive (`flash --archive`), and systemd runs it as the
+probation monitor.
+"""
 
 import argparse
 import json
@@ -6,23 +10,26 @@ import logging
 import os
 import sys
 import zipfile
+from collections.abc import Callable
 from typing import Any
 
 from shred_common.errors import ShredError
 from shred_deploy.agent import commands, install, lock, probation
-from shred_deploy.agent.server import in_charge
+from shred_deploy.agent.server import agent_context
 from shred_deploy.agent.status import status
 from shred_deploy.shared.layout import PROBATION, Store
+from shred_deploy.shared.results import BoardStatus
 from shred_deploy.shared.status_text import status_text, uninstall_text
 
 
 def main() -> int:
+    """Run the command in `sys.argv`, and return the exit status."""
     try:
-        with in_charge(logging.StreamHandler()) as store:
-            if guardian := GUARDIANS.get(" ".join(sys.argv[1:])):
-                guardian(store)
+        with agent_context(logging.StreamHandler()) as store:
+            if probation_step := PROBATION_STEPS.get(" ".join(sys.argv[1:])):
+                probation_step(store)
             else:
-                _obey(store, _parse())
+                _dispatch(store, _parse())
     except ShredError as error:
         print(error, file=sys.stderr)
         return error.exit_status
@@ -33,29 +40,38 @@ def main() -> int:
 
 def _parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description="Install this release of shred-edge, or manage the board.")
-    parser.add_argument("verb", nargs="?", choices=VERBS, default="flash", help="flash, unless given")
+    parser.add_argument("command", nargs="?", choices=COMMANDS, default="flash", help="default: flash")
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     return parser.parse_args()
 
 
-def _obey(store: Store, args: argparse.Namespace) -> None:
-    if args.verb != "status" and os.geteuid() != 0:
+def _dispatch(store: Store, args: argparse.Namespace) -> None:
+    if args.command != "status" and os.geteuid() != 0:
         raise ShredError("This needs root. Run it with sudo.")
-    result = VERBS[args.verb](store)
-    text = uninstall_text if args.verb == "uninstall" else status_text
-    print(json.dumps(result, indent=2) if args.json else text(result))
+    result = COMMANDS[args.command](store)
+    if args.json:
+        print(json.dumps(result, indent=2))
+    else:
+        print(uninstall_text(result) if args.command == "uninstall" else status_text(result))
 
 
-def _flash(store: Store) -> dict[str, Any]:
-    lock.reserve()
+def _flash(store: Store) -> BoardStatus:
+    """Flash the release in the archive that Python is running."""
+    lock.acquire()
     with zipfile.ZipFile(sys.path[0]) as archive:
-        release, probation_s = install.stage(store, archive), float(archive.read(PROBATION))
+        release = install.stage(store, archive)
+        probation_s = float(archive.read(PROBATION))
     return commands.activate(store, release.name, probation_s)
 
 
-GUARDIANS = {"guard": probation.guard, "settle": probation.settle}
-VERBS: dict[str, Any] = {
+# Only the probation unit calls these, so they are kept out of --help.
+PROBATION_STEPS = {"monitor": probation.monitor, "finalise": probation.finalise}
+COMMANDS: dict[str, Callable[[Store], Any]] = {
     "flash": _flash,
     "status": status,
-    **{verb: getattr(commands, verb) for verb in ("start", "stop", "resume", "rollback", "uninstall")},
+    "start": commands.start,
+    "stop": commands.stop,
+    "resume": commands.resume,
+    "rollback": commands.rollback,
+    "uninstall": commands.uninstall,
 }

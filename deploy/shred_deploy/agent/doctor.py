@@ -1,51 +1,69 @@
-"""`doctor` on a board."""
+"""The checks that `doctor HOST` makes on a board."""
 
-import pwd
-from typing import Any
+from collections.abc import Sequence
 
 from shred_common.errors import ShredError
+from shred_deploy.agent import systemd
 from shred_deploy.agent.status import status
-from shred_deploy.agent.subprocesses import ask_release
+from shred_deploy.agent.subprocesses import run_job
 from shred_deploy.shared import health_checks
-from shred_deploy.shared.health_checks import Finding, fine, problem, warning
-from shred_deploy.shared.layout import USER, Store
+from shred_deploy.shared.health_checks import RigEndpoints, ok, problem, warning
+from shred_deploy.shared.layout import USER, Release, Store
+from shred_deploy.shared.results import Finding
 
 
-def doctor(store: Store, desktop_s: float, wiring: dict[str, Any] | None) -> list[Finding]:
-    """`wiring`: the ports and brokers of a rig file that is not flashed yet. Else the release's are taken."""
-    found = [*health_checks.machine(store.home.parent, desktop_s), *_service(store)]
-    if release := store.current():
-        try:
-            examined = ask_release(release, "doctor")
-        except ShredError as error:
-            fix = "Flash again, with --rebuild."
-            found.append(problem("interpreter", f"Release {release.name} cannot run: {error}", fix))
-        else:
-            found += examined["interpreter"] + ([] if wiring else examined["brokers"])
-    ports = wiring["ports"] if wiring else release.spec.ports if release else []
-    user = USER if not wiring and any(account.pw_name == USER for account in pwd.getpwall()) else None
-    found += health_checks.ports(ports, user, ours=True)
-    return found + [health_checks.listener(*broker) for broker in (wiring["brokers"] if wiring else [])]
+def doctor(store: Store, desktop_s: float, endpoints: RigEndpoints | None) -> list[Finding]:
+    """Check the machine, the service, the current release, and a rig's ports and brokers.
+
+    Args:
+        store: The board's releases.
+        desktop_s: The desktop's Unix time, with which the board's clock is compared.
+        endpoints: Those of a rig file that is not flashed yet. With None, the current release's are checked.
+    """
+    findings = [*health_checks.machine(store.home.parent, desktop_s), *_check_service(store)]
+    release = store.current()
+    if release:
+        findings += _check_release(release, with_brokers=not endpoints)
+    if endpoints:
+        findings += _check_ports(endpoints["ports"], user=None)  # a flash gives the service's user access
+        findings += [health_checks.broker_port(host, port) for host, port in endpoints["brokers"]]
+    else:
+        findings += _check_ports(release.spec.ports if release else [], USER if systemd.has_user() else None)
+    return findings
 
 
-def _service(store: Store) -> list[Finding]:
+def _check_ports(ports: Sequence[str], user: str | None) -> list[Finding]:
+    return health_checks.ports(ports, user, ignore_service=True)
+
+
+def _check_release(release: Release, with_brokers: bool) -> list[Finding]:
+    """Have the release check itself, since the agent has neither its engine nor an MQTT client."""
+    try:
+        findings: dict[str, list[Finding]] = run_job(release, "doctor")
+    except ShredError as error:
+        fix = "Flash again, with --rebuild."
+        return [problem("interpreter", f"Release {release.name} cannot run: {error}", fix)]
+    return findings["interpreter"] + (findings["brokers"] if with_brokers else [])
+
+
+def _check_service(store: Store) -> list[Finding]:
     try:
         now = status(store)
     except ShredError as error:
         return [problem("service", str(error), "Use a system with systemd, such as Raspberry Pi OS.")]
     if not now["release"]:
-        return [fine("service", "systemd is there, and nothing has been flashed yet.")]
+        return [ok("service", "systemd is there, and nothing has been flashed yet.")]
     if not now["running"] and now["service"] == "inactive":
         return [warning("service", f"Release {now['release']} is stopped.", "Use `shred-edge start`.")]
     if not now["running"]:
         return [problem("service", f"Release {now['release']} does not stay up.", "See `shred-edge logs`.")]
-    found = [fine("service", f"Release {now['release']} is running, in mode {now['mode']}.")]
+    findings = [ok("service", f"Release {now['release']} is running, in mode {now['mode']}.")]
     if now["unheard"]:
         fix = "Connect them, and compare the rig file with what `shred-edge sniff` shows."
-        found.append(warning("sensors", f"Not heard: {', '.join(now['unheard'])}.", fix))
+        findings.append(warning("sensors", f"Not heard: {', '.join(now['unheard'])}.", fix))
     if not now["real_time"]:
         fix = (
             "On a kernel with RT_GROUP_SCHED, run: sudo sysctl kernel.sched_rt_runtime_us=-1, and restart it."
         )
-        found.append(warning("service", "The kernel refused it real-time priority.", fix))
-    return found
+        findings.append(warning("service", "The kernel refused it real-time priority.", fix))
+    return findings

@@ -1,4 +1,4 @@
-"""What the desktop must know of a board to choose wheels for it."""
+"""Describe the board's Python, so that the desktop can choose wheels for it."""
 
 import hashlib
 import platform
@@ -9,13 +9,16 @@ from typing import Any
 
 
 def python() -> Path:
-    """The interpreter itself, even if it was reached through a virtual environment."""
+    """The path of the interpreter itself, even if it was reached through a virtual environment."""
     return Path(sys.executable).resolve()
 
 
 def target() -> dict[str, Any]:
-    """By Python's own wheel tags, since a 32-bit system on a 64-bit kernel calls itself aarch64."""
-    from packaging.tags import sys_tags  # it travels with the agent, but only to a flash
+    """The fields of a `desktop.targets.Target` for this board.
+
+    The platform comes from wheel tags, since a 32-bit system on a 64-bit kernel calls itself aarch64.
+    """
+    from packaging.tags import sys_tags  # sent with the agent only for a flash
 
     tags = list(sys_tags())
     return {
@@ -26,6 +29,10 @@ def target() -> dict[str, Any]:
     }
 
 
-def environment_key(ordered: str) -> str:
-    """An environment serves only the interpreter that made it."""
-    return hashlib.sha256(repr([ordered, str(python()), sys.version_info[:2]]).encode()).hexdigest()[:12]
+def environment_key(environment: str) -> str:
+    """The key under which this board stores a `ReleaseSpec.environment`.
+
+    The key includes the interpreter, since a virtual environment works only with the one that made it.
+    """
+    identity = [environment, str(python()), sys.version_info[:2]]
+    return hashlib.sha256(repr(identity).encode()).hexdigest()[:12]

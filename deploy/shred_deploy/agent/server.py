@@ -1,4 +1,4 @@
-"""The board's end of a connection: it answers requests in turn, and ends at the first failure."""
+"""The agent's end of an SSH connection. It answers requests in turn, and exits at the first that fails."""
 
 import contextlib
 import errno
@@ -9,118 +9,131 @@ import sys
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 from shred_common.errors import ShredError
-from shred_deploy.agent import commands, doctor, hil_session, install, platform_info
-from shred_deploy.agent.lock import reserve
+from shred_deploy.agent import commands, hil_session, install, lock, platform_info
+from shred_deploy.agent.doctor import doctor
 from shred_deploy.agent.status import status
 from shred_deploy.shared.layout import RECORDS, Store
+from shred_deploy.shared.results import BoardRecord, StagedRelease
 from shred_deploy.shared.rpc import TIMEOUT_S, Channel
-
-ANSWERS: list[Callable[..., Any]] = [
-    *(
-        status,
-        commands.activate,
-        commands.rollback,
-        commands.start,
-        commands.stop,
-        commands.resume,
-        commands.logs,
-    ),
-    *(commands.uninstall, doctor.doctor),
-    *(
-        hil_session.lend,
-        hil_session.start_guest,
-        hil_session.check_guest,
-        hil_session.stop_guest,
-        hil_session.give_back,
-    ),
-]
 
 
 def serve() -> None:
-    # The alarm ends an agent whose desktop has vanished without a word, and so frees its lock.
+    """Answer the desktop's requests on standard input and output, until it hangs up."""
+    # The alarm kills an agent whose desktop has gone silent, and so frees its lock.
     channel = Channel(sys.stdin.buffer, sys.stdout.buffer, progress=lambda: signal.alarm(TIMEOUT_S))
-    agent = Agent(channel)
+    handlers = _request_handlers(channel)
     with contextlib.suppress(EOFError):
         try:
-            with in_charge(_Relay(channel)) as store:
+            with agent_context(_LogForwarder(channel)) as store:
                 while True:
                     signal.alarm(TIMEOUT_S)
-                    request = channel.receive()
+                    arguments = channel.receive()
                     signal.alarm(0)
-                    channel.send({"result": agent.answer(store, request)})
+                    handler = handlers[arguments.pop("request")]
+                    channel.send({"result": handler(store, **arguments)})
         except ShredError as error:
             channel.send({"error": str(error), "status": error.exit_status})
 
 
 @contextlib.contextmanager
-def in_charge(handler: logging.Handler) -> Iterator[Store]:
-    """What holds for every request, from a desktop or from the console."""
+def agent_context(log_handler: logging.Handler) -> Iterator[Store]:
+    """Set the process up and open the store, for the SSH server and the command line alike.
+
+    A file error inside the block becomes a ShredError that says what to do.
+    """
     os.umask(0o022)
-    logging.basicConfig(level=logging.INFO, format="%(message)s", handlers=[handler])
+    logging.basicConfig(level=logging.INFO, format="%(message)s", handlers=[log_handler])
+    store = Store()
     try:
-        (store := Store()).check()
+        store.check_layout()
         yield store
     except zipfile.BadZipFile as error:
         raise ShredError(f"The release was damaged on its way here ({error}). Copy it again.") from error
     except OSError as error:
         fix = "Make room" if error.errno == errno.ENOSPC else "Fix that"
         raise ShredError(
-            f"{error.filename or Store().home}: {error.strerror}. {fix}, and try again."
+            f"{error.filename or store.home}: {error.strerror}. {fix}, and try again."
         ) from error
 
 
-class Agent:
-    """Its methods are the requests that carry or prepare for a file."""
+def _request_handlers(channel: Channel) -> dict[str, Callable[..., Any]]:
+    """Every request, by name. Each takes the store and the request's arguments, and returns JSON data."""
+    return {
+        # The steps of a flash, in order.
+        "describe": lambda store: platform_info.target(),
+        "prepare": _prepare,
+        "stage": partial(_stage, channel),
+        "activate": commands.activate,
+        # One for each command of the same name.
+        "status": status,
+        "logs": commands.logs,
+        "start": commands.start,
+        "stop": commands.stop,
+        "resume": commands.resume,
+        "rollback": commands.rollback,
+        "uninstall": commands.uninstall,
+        "doctor": doctor,
+        # For `fetch`.
+        "list_records": _list_records,
+        "send_record": partial(_send_record, channel),
+        "delete_record": _delete_record,
+        # For `hil --board`.
+        "hil_begin": hil_session.begin,
+        "hil_start": hil_session.start_release,
+        "hil_check": hil_session.check_release,
+        "hil_stop": hil_session.stop_release,
+        "hil_end": hil_session.end,
+    }
 
-    def __init__(self, channel: Channel) -> None:
-        self._channel = channel
-        ours: list[Callable[..., Any]] = [self.describe, self.prepare, self.stage, self.records, self.record]
-        self._answers = {answer.__name__: answer for answer in [*ANSWERS, *ours, self.delete_record]}
 
-    def answer(self, store: Store, request: dict[str, Any]) -> Any:
-        return self._answers[request.pop("request")](store, **request)
+def _prepare(store: Store, environment: str) -> bool:
+    """Take the lock, and return whether the board has that environment already."""
+    lock.acquire()
+    return bool(store.environments(platform_info.environment_key(environment)))
 
-    def describe(self, store: Store) -> dict[str, Any]:
-        return platform_info.target()
 
-    def prepare(self, store: Store, environment: str) -> bool:
-        """Takes the lock. Says if the board has that environment already."""
-        reserve()
-        return bool(store.environments(platform_info.environment_key(environment)))
-
-    def stage(self, store: Store, bytes: int) -> dict[str, Any]:
-        reserve()
-        install.check_room(store, bytes)
-        # A file with no name: no other user can open it, and nothing is left if the flash is cut off.
-        with tempfile.TemporaryFile(dir=store.home.parent) as file:
-            self._channel.receive_file(file, bytes)
-            signal.alarm(0)
-            release = install.stage(store, zipfile.ZipFile(file))
-        return {"release": release.name, **release.info}
-
-    def records(self, store: Store) -> list[dict[str, Any]]:
-        """Oldest first."""
-        growing = (status(store)["recording"] or "").partition(".")[0]  # its older part may be replaced too
-        return [
-            {"name": path.name, "bytes": path.stat().st_size, "open": path.name.partition(".")[0] == growing}
-            for path in sorted(RECORDS.glob("*.mcap"))
-            if not path.is_symlink()
-        ]
-
-    def record(self, store: Store, name: str) -> None:
-        with os.fdopen(os.open(RECORDS / name, os.O_RDONLY | os.O_NOFOLLOW), "rb") as file:
-            self._channel.send({}, file, os.fstat(file.fileno()).st_size)
+def _stage(channel: Channel, store: Store, bytes: int) -> StagedRelease:
+    """Receive a release archive of that size, and stage it."""
+    lock.acquire()
+    install.check_disk_space(store, bytes)
+    # A file with no name: no other user can open it, and nothing is left if the flash is cut off.
+    with tempfile.TemporaryFile(dir=store.home.parent) as file:
+        channel.receive_file(file, bytes)
         signal.alarm(0)
+        release = install.stage(store, zipfile.ZipFile(file))
+    return {"release": release.name, **release.info}
 
-    def delete_record(self, store: Store, name: str) -> None:
-        (RECORDS / name).unlink()
+
+def _list_records(store: Store) -> list[BoardRecord]:
+    """The board's records, oldest first."""
+    # Compare stems, since the older part of the record being written may be replaced too.
+    open_stem = (status(store)["recording"] or "").partition(".")[0]
+    return [
+        {"name": path.name, "bytes": path.stat().st_size, "open": path.name.partition(".")[0] == open_stem}
+        for path in sorted(RECORDS.glob("*.mcap"))
+        if not path.is_symlink()
+    ]
 
 
-class _Relay(logging.Handler):
-    """If the desktop has gone, this raises, and so ends the work at the next stage."""
+def _send_record(channel: Channel, store: Store, name: str) -> None:
+    with os.fdopen(os.open(RECORDS / name, os.O_RDONLY | os.O_NOFOLLOW), "rb") as file:
+        channel.send({}, file, os.fstat(file.fileno()).st_size)
+    signal.alarm(0)
+
+
+def _delete_record(store: Store, name: str) -> None:
+    (RECORDS / name).unlink()
+
+
+class _LogForwarder(logging.Handler):
+    """Send the agent's log to the desktop.
+
+    If the desktop has gone, logging raises EOFError, which ends a flash at the start of its next stage.
+    """
 
     def __init__(self, channel: Channel) -> None:
         super().__init__()

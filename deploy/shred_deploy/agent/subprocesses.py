@@ -1,4 +1,4 @@
-"""Running the board's own programs. No shell is ever involved."""
+"""Run programs on the board, in a fixed environment and never through a shell."""
 
 import json
 import pwd
@@ -13,34 +13,42 @@ from shred_deploy.shared.layout import USER, Release
 ENVIRONMENT = {"PATH": "/usr/sbin:/usr/bin:/sbin:/bin", "LANG": "C.UTF-8", "OPENBLAS_NUM_THREADS": "1"}
 
 
-def attempt(*command: str | Path, **options: Any) -> subprocess.CompletedProcess[str]:
+def run_unchecked(*command: str | Path, **options: Any) -> subprocess.CompletedProcess[str]:
+    """Run a program and capture its output, whatever its exit status. `options` go to `subprocess.run`."""
     settings = {"env": ENVIRONMENT, "cwd": "/", "stdin": subprocess.DEVNULL, **options}
     return subprocess.run(command, capture_output=True, encoding="utf-8", errors="replace", **settings)
 
 
 def run(*command: str | Path) -> str:
-    done = attempt(*command)
-    if done.returncode:
-        raise ShredError(f"{Path(command[0]).name} failed: {_last_words(done)}")
-    return done.stdout
+    """Run a program and return its output, or raise ShredError if it fails."""
+    process = run_unchecked(*command)
+    if process.returncode:
+        raise ShredError(f"{Path(command[0]).name} failed: {_error_message(process)}")
+    return process.stdout
 
 
-def ask_release(release: Release, job: str) -> Any:
-    """The answer of one of the service's jobs, run as the service's user in the release's environment."""
+def run_job(release: Release, job: str) -> Any:
+    """Run a job of `shred_deploy.service` as the service's user, and return the JSON that it prints.
+
+    The job is the release's own code, in its own environment, and may be older or newer than the agent.
+    """
     account = pwd.getpwnam(USER)
     identity = {"user": account.pw_uid, "group": account.pw_gid, "extra_groups": groups_of(USER)}
+    command: list[str | Path] = [release.python, "-I", "-m", "shred_deploy.service", job, release.folder]
     try:
-        done = attempt(release.python, "-I", "-m", "shred_deploy.service", job, release.folder, **identity)
+        process = run_unchecked(*command, **identity)
     except OSError as error:
         raise ShredError(
             f"The user {USER} cannot run {release.python.resolve()} ({error.strerror}). "
             "Name a Python that every user can read with --python, and flash with --rebuild."
         ) from error
-    if done.returncode:
-        raise (InputError if done.returncode == InputError.exit_status else ShredError)(_last_words(done))
-    return json.loads(done.stdout.splitlines()[-1])
+    if process.returncode:
+        error_type = InputError if process.returncode == InputError.exit_status else ShredError
+        raise error_type(_error_message(process))
+    return json.loads(process.stdout.splitlines()[-1])
 
 
-def _last_words(done: subprocess.CompletedProcess[str]) -> str:
-    said = done.stderr.strip().splitlines()
-    return said[-1] if said and done.returncode > 0 else f"It ended with status {done.returncode}."
+def _error_message(process: subprocess.CompletedProcess[str]) -> str:
+    """The last line of standard error, unless there is none or a signal killed the program."""
+    lines = process.stderr.strip().splitlines()
+    return lines[-1] if lines and process.returncode > 0 else f"It ended with status {process.returncode}."

@@ -1,20 +1,22 @@
-"""The service as systemd knows it."""
+"""The controller's systemd service: its unit, its user, its state and its journal."""
 
 import json
 import pwd
+import re
 from pathlib import Path
-from typing import Any
 
 from shred_common.errors import ShredError
-from shred_deploy.agent.subprocesses import attempt, run
+from shred_deploy.agent.subprocesses import run, run_unchecked
 from shred_deploy.shared.health_checks import group_for
-from shred_deploy.shared.layout import HOME, USER, Release
+from shred_deploy.shared.layout import HOME, PRIVATE, USER, Release
+from shred_deploy.shared.results import LogEntry, LogPage
 
 SERVICE = "shred-edge.service"
-UNIT = Path("/etc/systemd/system", SERVICE)
-OVERRIDE = Path("/run/systemd/system", f"{SERVICE}.d", "trial.conf")  # in memory: gone after a restart
+PROBATION_MONITOR = "shred-edge-trial.service"
+UNIT_FILE = Path("/etc/systemd/system", SERVICE)
+DROP_IN = Path("/run/systemd/system", f"{SERVICE}.d", "trial.conf")  # in memory, so a reboot clears it
 
-COMMANDS = """\
+EXEC_LINES = """\
 ExecStart={0}/env/bin/python -I -m shred_deploy.service run {0}
 ExecStopPost=-{0}/env/bin/python -I -m shred_deploy.service safe {0}
 """
@@ -28,7 +30,7 @@ StartLimitIntervalSec=0
 
 [Service]
 Type=notify
-{COMMANDS.format(HOME / "current")}\
+{EXEC_LINES.format(HOME / "current")}\
 # Unlike CPUSchedulingPolicy, this lets the service start on a kernel that refuses real-time priority.
 ExecStartPost=-+/usr/bin/chrt --all-tasks --fifo --pid 40 $MAINPID
 Restart=always
@@ -72,13 +74,22 @@ WantedBy=multi-user.target
 
 
 def require() -> None:
+    """Raise ShredError unless this system runs systemd."""
     if not Path("/run/systemd/system").is_dir():
         raise ShredError("This system was not started by systemd. Use `shred-edge run` there instead.")
 
 
+def has_user() -> bool:
+    """Whether the service's user exists."""
+    return any(account.pw_name == USER for account in pwd.getpwall())
+
+
 def add_user(ports: list[str]) -> None:
-    """In the groups that own the rig's ports, and in dialout for those that are not plugged in yet."""
-    if USER not in {account.pw_name for account in pwd.getpwall()}:
+    """Create the service's user if need be, and let it open these serial ports.
+
+    The user joins the groups that own the ports, and dialout for ports that are not plugged in yet.
+    """
+    if not has_user():
         run(
             "useradd", "--system", "--user-group", "-M", "-d", "/nonexistent", "-s", "/usr/sbin/nologin", USER
         )
@@ -87,55 +98,75 @@ def add_user(ports: list[str]) -> None:
 
 
 def add_unit() -> None:
-    """It belongs to the layout and serves every release, so a flash never replaces it."""
-    if not UNIT.exists():
+    """Write the unit, unless it exists. One unit serves every release, so a flash never replaces it."""
+    if not UNIT_FILE.exists():
         # JetPack 4's systemd does not know this set of calls, and would take it for an empty one.
-        known = attempt("systemd-analyze", "syscall-filter", "@system-service").returncode == 0
+        known = run_unchecked("systemd-analyze", "syscall-filter", "@system-service").returncode == 0
         text = UNIT_TEXT if known else UNIT_TEXT.replace("SystemCallFilter=@system-service\n", "")
-        (scratch := UNIT.with_suffix(".partial")).write_text(text)
+        scratch = UNIT_FILE.with_suffix(".partial")
+        scratch.write_text(text)
         run("sync", scratch)
-        scratch.replace(UNIT)
+        scratch.replace(UNIT_FILE)
 
 
-def point_at(release: Release | None) -> None:
-    """Until the board restarts, the service is this release, with one life. None: the current one again."""
-    OVERRIDE.unlink(missing_ok=True)
+def override_release(release: Release | None) -> None:
+    """Point the service at `release` until the next boot, or with None at the current release again.
+
+    An overriding release is not restarted if it dies. One for `hil` has no watchdog either, since in
+    lockstep its loop waits for the simulator.
+    """
+    DROP_IN.unlink(missing_ok=True)
     if release:
-        text = f"[Service]\nRestart=no\nExecStart=\nExecStopPost=\n{COMMANDS.format(release.folder)}"
-        OVERRIDE.parent.mkdir(exist_ok=True)
-        OVERRIDE.write_text(text + ("Type=simple\nWatchdogSec=0\n" if release.spec.guest else ""))
+        text = f"[Service]\nRestart=no\nExecStart=\nExecStopPost=\n{EXEC_LINES.format(release.folder)}"
+        if release.spec.guest:
+            text += "Type=simple\nWatchdogSec=0\n"
+        DROP_IN.parent.mkdir(exist_ok=True)
+        DROP_IN.write_text(text)
     run("systemctl", "daemon-reload")
 
 
-def tell(verb: str, *arguments: str, unit: str = SERVICE) -> bool:
-    return attempt("systemctl", verb, *arguments, unit).returncode == 0
+def systemctl(command: str, *arguments: str, unit: str = SERVICE) -> bool:
+    """Run a systemctl command on a unit, and return whether it succeeded."""
+    return run_unchecked("systemctl", command, *arguments, unit).returncode == 0
 
 
-def show(unit: str = SERVICE) -> dict[str, str]:
+def properties(unit: str = SERVICE) -> dict[str, str]:
+    """Those of a unit's properties that the agent uses, under systemd's names."""
     wanted = "ActiveState,UnitFileState,MainPID,NRestarts,InvocationID,Result,ExecMainStatus"
     lines = run("systemctl", "show", f"--property={wanted}", unit).splitlines()
     return {name: value for name, _, value in (line.partition("=") for line in lines)}
 
 
 def is_up(unit: str = SERVICE) -> bool:
-    """Also while it starts, stops, or waits to start again."""
-    return show(unit)["ActiveState"] not in ("inactive", "failed")
+    """Whether a unit is running, starting, stopping, or waiting to restart."""
+    return properties(unit)["ActiveState"] not in ("inactive", "failed")
 
 
-def journal(*filters: str) -> list[dict[str, Any]]:
-    attempt("journalctl", "--sync")
-    entries = map(json.loads, attempt("journalctl", "--output=json", "--all", *filters).stdout.splitlines())
-    return [
+def journal(*filters: str) -> LogPage:
+    """Read the entries that match journalctl's `filters`."""
+    run_unchecked("journalctl", "--sync")
+    output = run_unchecked("journalctl", "--output=json", "--all", *filters).stdout
+    rows = [json.loads(line) for line in output.splitlines()]
+    entries: list[LogEntry] = [
         {
-            "time": int(entry["__REALTIME_TIMESTAMP"]) / 1e6,
-            "priority": int(entry.get("PRIORITY", 6)),
-            "message": _text(entry.get("MESSAGE") or ""),
-            "cursor": entry["__CURSOR"],
+            "time": int(row["__REALTIME_TIMESTAMP"]) / 1e6,
+            "priority": int(row.get("PRIORITY", 6)),
+            "message": _printable(row.get("MESSAGE") or ""),
         }
-        for entry in entries
+        for row in rows
     ]
+    return {"entries": entries, "cursor": rows[-1]["__CURSOR"] if rows else None}
 
 
-def _text(message: str | list[int]) -> str:
-    """The journal gives bytes for what it cannot print."""
+def with_recent_errors(headline: str) -> str:
+    """The headline, then the warnings and errors of the service's latest start, each once and indented."""
+    invocation = properties()["InvocationID"]
+    page = journal(f"_SYSTEMD_INVOCATION_ID={invocation}", "--priority=warning", "--lines=20")
+    private_folder = re.compile(rf"{HOME}/releases/[^/]+/{PRIVATE}/")  # it means nothing to the user
+    messages = dict.fromkeys(private_folder.sub("", entry["message"]) for entry in page["entries"])
+    return "\n  ".join([headline, *messages])
+
+
+def _printable(message: str | list[int]) -> str:
+    """Escape a message that the journal gives as bytes, as it does any that it cannot print."""
     return message if isinstance(message, str) else ascii(bytes(message).decode(errors="replace"))[1:-1]

@@ -1,41 +1,61 @@
-"""Copying a board's records to the desktop."""
+"""Copy a board's records to the desktop."""
 
 import itertools
 import re
 from pathlib import Path
-from typing import Any
 
 from shred_common.atomic import new_file
 from shred_common.errors import InputError, ShredError
 from shred_deploy.desktop.ssh import Board, Connection
+from shred_deploy.shared.results import BoardRecord, FetchedRecord
 
 
-def fetch(board: Board, folder: Path, last: int | None, delete: bool) -> list[dict[str, Any]]:
-    """`delete` takes each off the board once it is on our disk, but for the one still being written."""
+def fetch(board: Board, folder: Path, last: int | None, delete: bool) -> list[FetchedRecord]:
+    """Copy the records that are not empty into `folder`, oldest first.
+
+    Args:
+        board: The board to copy from.
+        folder: Where to put them. No file there is lost: a name that is taken gets a number.
+        last: Copy only this many, the newest. None copies all.
+        delete: Delete each from the board once it is on our disk, except the one still being written.
+    """
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder}: is a file. Name a folder for the records.")
-    fetched = []
     with Connection(board) as connection:
-        for record in [each for each in connection.ask("records") if each["bytes"]][-(last or 0) :]:
-            if not re.fullmatch(r"\w[\w.-]*", name := record["name"]):
-                raise ShredError(f"{board.host}: {name!r} is no name for a record. Remove that file.")
-            with new_file(arrival := folder / f"{name}.new") as scratch, scratch.open("wb") as file:
-                connection.ask("record", file, name=name)
-            path = arrival.replace(_place(arrival, folder / name))
-            if deleted := delete and not record["open"]:
-                connection.ask("delete_record", name=name)
-            fetched.append({"path": str(path), "bytes": path.stat().st_size, "deleted": deleted})
-    return fetched
+        records: list[BoardRecord] = connection.request("list_records")
+        records = [record for record in records if record["bytes"]]
+        if last:
+            records = records[-last:]
+        return [_fetch_record(connection, record, folder, delete) for record in records]
 
 
-def _place(arrival: Path, wanted: Path) -> Path:
-    """A file is replaced only by a longer copy of itself. Names recur, as from two boards."""
-    others = (wanted.with_stem(f"{wanted.stem}-{number}") for number in itertools.count(2))
-    return next(
-        path for path in itertools.chain([wanted], others) if not path.exists() or _begins(arrival, path)
-    )
+def _fetch_record(connection: Connection, record: BoardRecord, folder: Path, delete: bool) -> FetchedRecord:
+    name = record["name"]
+    if not re.fullmatch(r"\w[\w.-]*", name):  # the name comes from the board, and must stay inside `folder`
+        raise ShredError(f"{connection.board.host}: {name!r} is no name for a record. Remove that file.")
+    download = folder / f"{name}.new"
+    with new_file(download) as scratch, scratch.open("wb") as file:
+        connection.request("send_record", file, name=name)
+    path = download.replace(_destination(download, folder / name))
+    deleted = delete and not record["open"]
+    if deleted:
+        connection.request("delete_record", name=name)
+    return {"path": str(path), "bytes": path.stat().st_size, "deleted": deleted}
 
 
-def _begins(whole: Path, part: Path) -> bool:
+def _destination(download: Path, wanted: Path) -> Path:
+    """The first of `wanted`, `wanted-2` and so on that is free, or holds an earlier copy of the download.
+
+    A record grows between fetches, but the same name may also come from another board.
+    """
+    numbered = (wanted.with_stem(f"{wanted.stem}-{number}") for number in itertools.count(2))
+    candidates = itertools.chain([wanted], numbered)
+    return next(path for path in candidates if not path.exists() or _starts_with(download, path))
+
+
+def _starts_with(whole: Path, part: Path) -> bool:
     with whole.open("rb") as longer, part.open("rb") as shorter:
-        return all(longer.read(len(block)) == block for block in iter(lambda: shorter.read(1 << 20), b""))
+        while block := shorter.read(1 << 20):
+            if longer.read(len(block)) != block:
+                return False
+    return True

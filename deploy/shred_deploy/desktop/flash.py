@@ -1,52 +1,65 @@
-"""The desktop's part of a flash."""
+"""Flash a release over SSH, or write it as an offline archive for a board that the desktop cannot reach."""
 
 import logging
 import tempfile
 from pathlib import Path
-from typing import Any
 
 from shred_common.atomic import new_file
 from shred_deploy.desktop.pack_code import agent_files
 from shred_deploy.desktop.release_archive import ReleaseArchive
 from shred_deploy.desktop.ssh import Board, Connection
-from shred_deploy.desktop.targets import Target
+from shred_deploy.desktop.targets import SYSTEMS, Target
 from shred_deploy.desktop.wheels import Wheels
 from shred_deploy.shared.layout import PROBATION
+from shred_deploy.shared.results import BoardStatus, StagedRelease
 
 log = logging.getLogger(__name__)
 
 
-def flash(parcel: ReleaseArchive, board: Board, probation_s: float) -> dict[str, Any]:
-    """The board's status, once the release has passed its probation."""
-    with Connection(board, wheels=True) as connection:
-        staged = stage(parcel, connection)
+def flash(archive: ReleaseArchive, board: Board, probation_s: float) -> BoardStatus:
+    """Stage a release, put it on probation, and return the board's status once it has passed.
+
+    Raises:
+        ShredError: A step failed, and the board stays on its previous release. Or the connection was lost:
+            a probation that had begun by then goes on without the desktop.
+    """
+    with Connection(board, with_packaging=True) as connection:
+        staged = stage(archive, connection)
         log.info("The self-test passed, in %s on %s.", staged["precision"], staged["engine"])
-        return dict(connection.ask("activate", release=staged["release"], probation_s=probation_s))
+        status: BoardStatus = connection.request(
+            "activate", release=staged["release"], probation_s=probation_s
+        )
+    return status
 
 
-def stage(parcel: ReleaseArchive, connection: Connection) -> dict[str, Any]:
-    """Puts a release beside the others, and gives its name and what its self-test found."""
-    wheels = Wheels(Target(**connection.ask("describe")), parcel.options.engine)
-    reusable = connection.ask("prepare", environment=parcel.environment(wheels))
+def stage(archive: ReleaseArchive, connection: Connection) -> StagedRelease:
+    """Install and self-test a release, without running it. Wheels are sent only if the board needs them."""
+    wheels = Wheels(Target(**connection.request("describe")), archive.options.engine)
+    has_environment = connection.request("prepare", environment=archive.environment_hash(wheels))
     with tempfile.TemporaryFile() as file:
-        parcel.write(file, wheels, whole=parcel.options.rebuild or not reusable)
+        archive.write(file, wheels, with_wheels=archive.options.rebuild or not has_environment)
         size = file.tell()
         file.seek(0)
         log.info("Sending %.1f MB to %s.", size / 1e6, connection.board.host)
-        return dict(connection.ask("stage", file, size))
+        staged: StagedRelease = connection.request("stage", file, size)
+    return staged
 
 
-def describe(board: Board) -> Target:
-    with Connection(board, root=False, wheels=True) as connection:
-        return Target(**connection.ask("describe"))
+def target_of(board: Board) -> Target:
+    """The stock system that the board's host names, or else what the board says of itself over SSH."""
+    if board.host in SYSTEMS:
+        return Target.named(board.host)
+    with Connection(board, root=False, with_packaging=True) as connection:
+        return Target(**connection.request("describe"))
 
 
-def write_archive(parcel: ReleaseArchive, target: Target, path: Path, probation_s: float) -> None:
-    """The same parcel with the agent in it, which makes it a program that Python can run."""
-    more = {**agent_files(wheels=True), PROBATION: str(probation_s).encode()}
+def write_offline_archive(archive: ReleaseArchive, target: Target, path: Path, probation_s: float) -> None:
+    """Write the release with its wheels and the agent, as a zip file that the board's Python can run."""
+    extra_files = {**agent_files(with_packaging=True), PROBATION: str(probation_s).encode()}
     with new_file(path) as scratch:
-        if parcel.has_secrets:
+        if archive.has_secrets:
             scratch.chmod(0o600)
             log.warning("%s holds the rig's passwords or keys. Delete it once the board is flashed.", path)
         with scratch.open("wb") as file:
-            parcel.write(file, Wheels(target, parcel.options.engine), whole=True, more=more)
+            wheels = Wheels(target, archive.options.engine)
+            archive.write(file, wheels, with_wheels=True, extra_files=extra_files)

@@ -1,6 +1,7 @@
-"""A connection to a board through the system's OpenSSH: one login, however much is asked.
+"""Send requests to a board's agent, through the system's OpenSSH client.
 
-The board's shell sees one fixed line. All else, users' text included, goes over standard input as data.
+A connection is one login, however many requests it carries. The board's shell sees one fixed command line.
+Everything else, users' text included, goes over standard input as data, so nothing needs quoting.
 """
 
 import contextlib
@@ -22,20 +23,24 @@ from shred_deploy.desktop import bootstrap
 from shred_deploy.desktop.pack_code import agent_archive
 from shred_deploy.shared.rpc import TIMEOUT_S, Channel
 
-REMOTE = """python3 -I -c 'import json; exec(json.loads(open(0, "rb", 0, closefd=False).readline()))'"""
-# ssh puts both of these into a ProxyCommand, which a shell then reads.
+REMOTE_COMMAND = (
+    """python3 -I -c 'import json; exec(json.loads(open(0, "rb", 0, closefd=False).readline()))'"""
+)
+# ssh puts the host and the config's path into a ProxyCommand, which a shell then reads.
 PLAIN_HOST = re.compile(r"(ssh://)?(\w[\w.@+-]*@)?[\w:][\w.:%+-]*", re.ASCII)
 PLAIN_PATH = re.compile(r"[\w./+-]+", re.ASCII)
-SETTINGS = ["RemoteCommand=none", "ConnectTimeout=20", "ServerAliveInterval=10", "ServerAliveCountMax=6"]
+SSH_OPTIONS = ["RemoteCommand=none", "ConnectTimeout=20", "ServerAliveInterval=10", "ServerAliveCountMax=6"]
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Board:
-    host: str
+    """How to reach a board. Creating one checks the settings, and connects to nothing."""
+
+    host: str  # [USER@]HOST, or an alias from ssh's config
     ssh_config: Path | None = None
-    python: str = ""  # its path on the board. Empty: python3
+    python: str = ""  # the path of an interpreter on the board. Empty: python3
 
     def __post_init__(self) -> None:
         if not PLAIN_HOST.fullmatch(self.host):
@@ -45,25 +50,39 @@ class Board:
         if self.ssh_config and not (self.ssh_config.is_file() or self.ssh_config.is_char_device()):
             raise InputError(f"{self.ssh_config}: there is no such file. Check --ssh-config.")
 
-    def ask(self, request: str, **arguments: Any) -> Any:
-        with Connection(self, root=request != "status") as connection:
-            return connection.ask(request, **arguments)
+    def request(self, name: str, /, **arguments: Any) -> Any:
+        """Connect, make one request and return its result. Every request but `status` needs root."""
+        with Connection(self, root=name != "status") as connection:
+            return connection.request(name, **arguments)
 
 
 class Connection:
-    """A context manager. `tunnel`: a port on the board's loopback, and the one on ours that it leads to."""
+    """A context manager that logs in to a board and starts the agent there.
+
+    Args:
+        board: The board.
+        root: Run the agent as root, through sudo. If sudo wants a password, the user is prompted.
+        with_packaging: Send the `packaging` library too, which the requests of a flash need.
+        tunnel: A port on the board's loopback, and the port on ours to forward it to.
+    """
 
     def __init__(
-        self, board: Board, root: bool = True, wheels: bool = False, tunnel: tuple[int, int] | None = None
+        self,
+        board: Board,
+        root: bool = True,
+        with_packaging: bool = False,
+        tunnel: tuple[int, int] | None = None,
     ) -> None:
-        self.board, self._root, self._wheels, self._tunnel = board, root, wheels, tunnel
+        self.board = board
+        self._root, self._with_packaging, self._tunnel = root, with_packaging, tunnel
 
     def __enter__(self) -> "Connection":
-        code = agent_archive(self._wheels)
+        code = agent_archive(self._with_packaging)
         with contextlib.ExitStack() as stack:
             self._open(Path(stack.enter_context(tempfile.TemporaryDirectory())), stack)
-            self._log_in(code)
-            stack.callback((closing := threading.Event()).set)
+            self._start_agent(code)
+            closing = threading.Event()
+            stack.callback(closing.set)
             threading.Thread(target=self._keep_alive, args=[closing], daemon=True).start()
             self._stack = stack.pop_all()
         return self
@@ -71,33 +90,43 @@ class Connection:
     def __exit__(self, *exception: object) -> None:
         self._stack.close()
 
-    def ask(self, request: str, /, file: IO[bytes] | None = None, size: int = 0, **arguments: Any) -> Any:
-        """With a `size`, `file` goes with the request. Without, it takes the bytes of the answer."""
-        with contextlib.suppress(EOFError):  # the board may have said why
-            self._channel.send({"request": request, **arguments}, file if size else None, size)
+    def request(self, name: str, /, file: IO[bytes] | None = None, size: int = 0, **arguments: Any) -> Any:
+        """Make a request, and return its result. Meanwhile the agent's log is passed on to ours.
+
+        Args:
+            name: One of the requests in `shred_deploy.agent.server`.
+            file: With a `size`, a file to upload. Without, the file that takes a download.
+            size: The number of bytes to upload.
+            arguments: The request's own arguments, as JSON data.
+
+        Raises:
+            ShredError: The request failed or the connection was lost. No further request can be made.
+        """
+        with contextlib.suppress(EOFError):  # read on: the board may have said why it hung up
+            self._channel.send({"request": name, **arguments}, file if size else None, size)
         while "result" not in (message := self._receive(file)):
             if "log" in message:
                 log.log(message["level"], "%s", message["log"])
         return message["result"]
 
     def _open(self, scratch: Path, stack: contextlib.ExitStack) -> None:
+        """Start ssh, and leave it to `stack` to end it."""
         if not (ssh := shutil.which("ssh")):
             raise ShredError("There is no ssh on this machine. Install OpenSSH's client.")
-        options = [f"-o{setting}" for setting in SETTINGS]
+        options = [f"-o{setting}" for setting in SSH_OPTIONS]
         if config := self.board.ssh_config:
-            plain = (
-                config if PLAIN_PATH.fullmatch(str(config)) else shutil.copyfile(config, scratch / "config")
-            )
-            options += ["-F", str(plain)]
+            if not PLAIN_PATH.fullmatch(str(config)):
+                config = shutil.copyfile(config, scratch / "config")
+            options += ["-F", str(config)]
         if self._tunnel:
             # The user's config may clear every forwarding, or share a connection that would outlive ours.
             options += ["-oClearAllForwardings=no", "-oControlPath=none", "-oExitOnForwardFailure=yes"]
             options += ["-R", "127.0.0.1:{}:localhost:{}".format(*self._tunnel)]
-        self._said = scratch / "stderr"
-        with self._said.open("wb") as said:
-            command = [ssh, "-T", *options, "--", self.board.host, REMOTE]
+        self._stderr_path = scratch / "stderr"
+        with self._stderr_path.open("wb") as stderr:
+            command = [ssh, "-T", *options, "--", self.board.host, REMOTE_COMMAND]
             self.process = subprocess.Popen(
-                command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=said
+                command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=stderr
             )
         assert self.process.stdin
         assert self.process.stdout
@@ -105,15 +134,18 @@ class Connection:
         stack.callback(self._hang_up)
         self._channel = Channel(self.process.stdout, self.process.stdin)
 
-    def _log_in(self, code: bytes) -> None:
+    def _start_agent(self, code: bytes) -> None:
+        """Send the bootstrap's source, then sudo's password whenever it is asked for, then the agent."""
         source = Path(bootstrap.__file__).read_text(encoding="utf-8")
-        self._write(json.dumps(f"{source}\nenter({self.board.python!r}, {self._root})").encode() + b"\n")
+        source += f"\nstart_agent({self.board.python!r}, {self._root})"
+        self._write(json.dumps(source).encode() + b"\n")
         password = None
         while "ready" not in self._receive():
-            self._write(password := password or self._password())
+            password = password or self._prompt_for_password()
+            self._write(password)
         self._write(b"%d\n%b" % (len(code), code))
 
-    def _password(self) -> bytes:
+    def _prompt_for_password(self) -> bytes:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", getpass.GetPassWarning)  # with no terminal, it reads a line
@@ -133,13 +165,14 @@ class Connection:
             if file and "bytes" in message:
                 self._channel.receive_file(file, message["bytes"])
         except EOFError:
-            raise self._lost() from None
+            raise self._connection_error() from None
         if "error" in message:
-            kind = InputError if message["status"] == InputError.exit_status else ShredError
-            raise kind(f"{self.board.host}: {message['error']}")
+            error_type = InputError if message["status"] == InputError.exit_status else ShredError
+            raise error_type(f"{self.board.host}: {message['error']}")
         return message
 
     def _keep_alive(self, closing: threading.Event) -> None:
+        """Ping the agent, which would otherwise give up on a desktop that is busy, as in gathering wheels."""
         with contextlib.suppress(EOFError, ValueError):
             while not closing.wait(TIMEOUT_S / 6):
                 self._channel.ping()
@@ -154,10 +187,12 @@ class Connection:
             self.process.kill()
             self.process.wait()
 
-    def _lost(self) -> ShredError:
+    def _connection_error(self) -> ShredError:
+        """Hang up, and describe the failure, with the end of what ssh printed."""
         self._hang_up()
-        host, said = self.board.host, self._said.read_text(errors="replace").strip().splitlines()[-12:]
+        host = self.board.host
+        stderr = self._stderr_path.read_text(errors="replace").strip().splitlines()[-12:]
         fix = (
             "Install python3 there." if self.process.returncode == 127 else f"Check that `ssh {host}` works."
         )
-        return ShredError("\n  ".join([f"{host}: the connection failed or was lost. {fix}", *said]))
+        return ShredError("\n  ".join([f"{host}: the connection failed or was lost. {fix}", *stderr]))

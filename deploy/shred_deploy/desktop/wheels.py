@@ -1,12 +1,12 @@
-"""The wheels that a board needs, gathered on the desktop.
+"""Download the wheels that a board needs on the desktop, so that the board needs no network.
 
-pip fetches them, so that the user's index and proxy apply. It is not left to follow dependencies, since it
-would evaluate their markers for the desktop.
+pip fetches them, so that the user's index and proxy apply. Dependencies are resolved here and not by pip,
+which would evaluate their markers for the desktop.
 """
 
 import hashlib
 import logging
-import os
+import re
 import shutil
 import subprocess
 import sys
@@ -20,6 +20,7 @@ from zipfile import ZipFile
 from packaging.requirements import Requirement
 from packaging.specifiers import SpecifierSet
 from packaging.utils import canonicalize_name, parse_wheel_filename
+from platformdirs import user_cache_path
 
 from shred_common.atomic import new_folder
 from shred_common.errors import InputError, ShredError
@@ -27,11 +28,11 @@ from shred_deploy.desktop.pack_code import DISTRIBUTION
 from shred_deploy.desktop.targets import Target
 
 LITERT, NUMPY = "ai-edge-litert", "numpy"
-TFLITE_RUNTIME = ["tflite-runtime>=2.14", "numpy<2"]  # it does not say that it breaks under NumPy 2
-NEEDLESS = {
-    "mcap": {"lz4", "zstandard"}
-}  # they have no wheels for 32-bit ARM, and records are not compressed
-MARKER = "gathered"
+TFLITE_RUNTIME = ["tflite-runtime>=2.14", "numpy<2"]  # it breaks under NumPy 2, and does not declare that
+# mcap's codecs have no wheels for 32-bit ARM, and records are not compressed.
+SKIPPED_DEPENDENCIES = {"mcap": {"lz4", "zstandard"}}
+METADATA = re.compile(r"[^/]*\.dist-info/METADATA")  # a wheel's own, and not a vendored package's
+COMPLETE = "gathered"  # the file that marks a folder of the cache as whole
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +42,13 @@ class NoWheel(ShredError):
 
 
 class Wheels:
-    """`engine`: `auto` takes the first of LiteRT, tflite-runtime and NumPy alone that the board can have."""
+    """The third-party wheels for one kind of board and one inference engine.
+
+    The engine "auto" is the first of LiteRT, tflite-runtime and NumPy alone that has wheels for the board.
+
+    Attributes:
+        key: A hash of the target, the engine and our declared requirements.
+    """
 
     def __init__(self, target: Target, engine: str = "auto") -> None:
         if engine == "onnxruntime-gpu":
@@ -53,43 +60,49 @@ class Wheels:
         self._declared = metadata.requires(DISTRIBUTION) or []
         self.key = hashlib.sha256(repr([target, engine, self._declared]).encode()).hexdigest()[:16]
 
-    def gather(self, afresh: bool = False) -> list[Path]:
-        """They are kept, so that the next flash of such a board needs no index."""
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "shred-edge", "wheels")
-        if afresh or not (cache / self.key / MARKER).exists():
-            log.info("Gathering wheels for Python %s on %s.", self._target.python, self._target.machine)
-            with (
-                new_folder(cache / self.key, MARKER, "*.whl") as folder,
-                tempfile.TemporaryDirectory() as room,
-            ):
-                for wheel in self._choose(Path(room)):
-                    shutil.copy(wheel, folder)
-                (folder / MARKER).touch()
-        return sorted((cache / self.key).glob("*.whl"))
+    def gather(self, refresh: bool = False) -> list[Path]:
+        """Return the wheels' paths, downloading them unless they are cached and `refresh` is off.
 
-    def _choose(self, room: Path) -> Iterable[Path]:
-        declared = self._applying(self._declared)
+        With the cache, the next flash of the same kind of board needs no package index.
+        """
+        cache = user_cache_path("shred-edge", appauthor=False) / "wheels" / self.key
+        if refresh or not (cache / COMPLETE).exists():
+            log.info("Gathering wheels for Python %s on %s.", self._target.python, self._target.machine)
+            with new_folder(cache, COMPLETE, "*.whl") as folder, tempfile.TemporaryDirectory() as scratch:
+                for wheel in self._choose(Path(scratch)):
+                    shutil.copy(wheel, folder)
+                (folder / COMPLETE).touch()
+        return sorted(cache.glob("*.whl"))
+
+    def _choose(self, scratch: Path) -> Iterable[Path]:
+        """Download into `scratch` what every engine needs, and then the best engine that can be had."""
+        declared = self._applicable(self._declared)
         common = [requirement for requirement in declared if requirement.name != LITERT]
-        # The marker on mcap only keeps pip from its codecs.
+        # Drop mcap's marker: it is there only to stop pip from installing the codecs, which are skipped here.
         mcap = [f"mcap{each.specifier}" for each in map(Requirement, self._declared) if each.name == "mcap"]
-        common += self._applying(["pip", *mcap])
-        found = self._resolve([each for each in common if each.name != NUMPY], {}, room)
+        common += self._applicable(["pip", *mcap])
+        found = self._resolve([each for each in common if each.name != NUMPY], {}, scratch)
         engines = {
-            "litert": [each for each in declared if each.name == LITERT] or self._applying([LITERT]),
-            "tflite-runtime": self._applying(TFLITE_RUNTIME),
+            "litert": [each for each in declared if each.name == LITERT] or self._applicable([LITERT]),
+            "tflite-runtime": self._applicable(TFLITE_RUNTIME),
             "numpy": [],
         }
-        *better, last = engines if self._engine == "auto" else [self._engine]
-        engines["onnxruntime"] = self._applying(["onnxruntime"])  # only on request
-        for engine in better:
+        *preferred, last = engines if self._engine == "auto" else [self._engine]
+        engines["onnxruntime"] = self._applicable(["onnxruntime"])  # only on request
+        for engine in preferred:
             try:
-                return self._resolve(common + engines[engine], found, room).values()
+                return self._resolve(common + engines[engine], found, scratch).values()
             except NoWheel:
                 log.info("%s cannot be had for this board.", engine)
-        return self._resolve(common + engines[last], found, room).values()
+        return self._resolve(common + engines[last], found, scratch).values()
 
-    def _resolve(self, wanted: list[Requirement], at_hand: dict[str, Path], room: Path) -> dict[str, Path]:
-        """Level by level, and NumPy last, when all that is asked of it is known."""
+    def _resolve(
+        self, wanted: list[Requirement], downloaded: dict[str, Path], scratch: Path
+    ) -> dict[str, Path]:
+        """Map each wanted package and each of its dependencies to a wheel, reusing those `downloaded`.
+
+        The search is breadth first. NumPy comes last, when every constraint on its version is known.
+        """
         ranges: dict[str, SpecifierSet] = {}
         found: dict[str, Path] = {}
         while wanted:
@@ -97,15 +110,18 @@ class Wheels:
                 name = canonicalize_name(requirement.name)
                 ranges[name] = ranges.get(name, SpecifierSet()) & requirement.specifier
             names = [name for name in ranges if name != NUMPY and not _fits(found.get(name), ranges[name])]
-            absent = [f"{name}{ranges[name]}" for name in names if not _fits(at_hand.get(name), ranges[name])]
-            at_hand = at_hand | self._download(absent, room)
-            found |= {name: at_hand[name] for name in names}
+            missing = [name for name in names if not _fits(downloaded.get(name), ranges[name])]
+            downloaded = downloaded | self._download([f"{name}{ranges[name]}" for name in missing], scratch)
+            found |= {name: downloaded[name] for name in names}
             wanted = [each for name in names for each in self._dependencies(name, found[name])]
-        return found | self._numpy(ranges[NUMPY], room) if NUMPY in ranges else found
+        if NUMPY in ranges:
+            found |= self._numpy(ranges[NUMPY], scratch)
+        return found
 
-    def _numpy(self, versions: SpecifierSet, room: Path) -> dict[str, Path]:
+    def _numpy(self, versions: SpecifierSet, scratch: Path) -> dict[str, Path]:
+        """NumPy's wheel, or nothing if there is none and the version on the board's system will do."""
         try:
-            return self._download([f"{NUMPY}{versions}"], room)
+            return self._download([f"{NUMPY}{versions}"], scratch)
         except NoWheel:
             if self._target.numpy and self._target.numpy in versions:
                 return {}
@@ -116,22 +132,21 @@ class Wheels:
 
     def _dependencies(self, name: str, wheel: Path) -> list[Requirement]:
         with ZipFile(wheel) as archive:
-            (member,) = (
-                m
-                for m in archive.namelist()
-                if m.partition(".dist-info/")[2] == "METADATA" and m.count("/") == 1
-            )
+            (member,) = filter(METADATA.fullmatch, archive.namelist())
             declared = message_from_bytes(archive.read(member)).get_all("Requires-Dist", [])
-        return [each for each in self._applying(declared) if each.name not in NEEDLESS.get(name, ())]
+        return [
+            each for each in self._applicable(declared) if each.name not in SKIPPED_DEPENDENCIES.get(name, ())
+        ]
 
-    def _applying(self, requirements: Iterable[str]) -> list[Requirement]:
+    def _applicable(self, requirements: Iterable[str]) -> list[Requirement]:
+        """The requirements whose markers hold on the board."""
         markers = self._target.markers()
         return [r for r in map(Requirement, requirements) if not r.marker or r.marker.evaluate(markers)]
 
-    def _download(self, requirements: Sequence[str], room: Path) -> dict[str, Path]:
+    def _download(self, requirements: Sequence[str], scratch: Path) -> dict[str, Path]:
         if not requirements:
             return {}
-        target, folder = self._target, Path(tempfile.mkdtemp(dir=room))
+        target, folder = self._target, Path(tempfile.mkdtemp(dir=scratch))
         tags = [f"--python-version={target.python}", "--implementation=cp", f"--abi={target.abi}"]
         tags += [f"--platform={platform}" for platform in target.platforms]
         pip = [sys.executable, "-m", "pip", "download"]
@@ -143,9 +158,10 @@ class Wheels:
             raise self._failure(done.stderr)
         return {parse_wheel_filename(wheel.name)[0]: wheel for wheel in folder.glob("*.whl")}
 
-    def _failure(self, said: str) -> ShredError:
-        last = said.strip().rpartition("\n")[2].removeprefix("ERROR: ")
-        if "No matching distribution" in last and "Retrying" not in said:
+    def _failure(self, stderr: str) -> ShredError:
+        """Tell a missing wheel from an index that did not answer, which must not lead to a slower engine."""
+        last = stderr.strip().rpartition("\n")[2].removeprefix("ERROR: ")
+        if "No matching distribution" in last and "Retrying" not in stderr:
             return NoWheel(f"{last}, for Python {self._target.python} on {self._target.machine}.")
         return ShredError(
             f"pip could not fetch the board's wheels ({last}). This machine needs pip, and a package index "

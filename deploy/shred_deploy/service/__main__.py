@@ -1,6 +1,6 @@
-"""python -m shred_deploy.service run|safe|selftest|doctor RELEASE
+"""Run one of a release's jobs: `python -m shred_deploy.service run|safe|selftest|doctor RELEASE_FOLDER`.
 
-This command line is part of the layout: one unit and one agent must serve releases of any age.
+This command line must never change, since one systemd unit and one agent serve releases of any age.
 """
 
 import json
@@ -14,21 +14,23 @@ from pathlib import Path
 from shred_common.errors import ShredError
 from shred_deploy.shared.layout import Release
 
-PRIORITIES = {logging.ERROR: 3, logging.WARNING: 4}
+SYSLOG_PRIORITIES = {logging.ERROR: 3, logging.WARNING: 4}
 
 
-class _Journal(logging.Formatter):
-    """With the prefix from which the journal takes a line's priority."""
+class _JournalFormatter(logging.Formatter):
+    """Under systemd, start each line with the prefix from which the journal takes its priority."""
 
     def format(self, record: logging.LogRecord) -> str:
-        prefix = f"<{PRIORITIES.get(record.levelno, 6)}>" if "JOURNAL_STREAM" in os.environ else ""
+        prefix = f"<{SYSLOG_PRIORITIES.get(record.levelno, 6)}>" if "JOURNAL_STREAM" in os.environ else ""
         return "\n".join(prefix + line for line in super().format(record).splitlines())
 
 
 def main(job: str, folder: str) -> int:
+    """Call the `main` of the module named `job`, print any result as JSON, and return the exit status."""
     if job == "safe" and (os.environ.get("EXIT_CODE"), os.environ.get("EXIT_STATUS")) == ("exited", "0"):
-        return 0  # the loop has sent them itself
-    (handler := logging.StreamHandler()).setFormatter(_Journal())
+        return 0  # after a clean exit, the loop has sent the safe values itself
+    handler = logging.StreamHandler()
+    handler.setFormatter(_JournalFormatter())
     logging.basicConfig(level=logging.INFO, handlers=[handler])
     sys.excepthook = lambda _, error, __: logging.error("".join(traceback.format_exception(error)))
     try:

@@ -1,4 +1,4 @@
-"""Safe values, from a new process, after the service has died without sending its own."""
+"""The `safe` job: send the actuators their safe values, after the service has died without doing so."""
 
 import logging
 from concurrent.futures import ThreadPoolExecutor
@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 
 def main(release: Release) -> None:
-    """Each link by itself, so that one that is down neither holds up nor stops the others."""
+    """Send on each link from its own thread, so that a link that is down cannot hold up the others."""
     bundle, rigfile = Bundle.load(release.folder / BUNDLE), rig_secrets.load(release.folder / PRIVATE)
     values, period_s = Actuators(bundle, rigfile).safe(), bundle.manifest.period_s
     links = {actuator.link for actuator in rigfile.actuators.values()}
@@ -29,7 +29,7 @@ def _send(rigfile: RigFile, name: str, values: dict[str, Float32], period_s: flo
     widths = {key: each.size for key, each in values.items()}
     actuators = [actuator for actuator in rigfile.actuators_on(name) if actuator.name in values]
     try:
-        # An output port publishes no status, so the `offline` that a broker has said for us stands.
+        # An output port publishes no status, so the `offline` that the broker published as our will stands.
         with OutputPort(rigfile, name, actuators, widths, period_s) as output:
             sent = output.send(values)
             # Opening a port may reset its device, and the values wait for it. Closing waits FLUSH_S more.

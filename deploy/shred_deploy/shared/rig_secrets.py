@@ -1,6 +1,7 @@
-"""A rig file on its way to a board, with the passwords and certificates that it refers to.
+"""Carry a rig file to a board, with the passwords and certificates that it refers to.
 
-The rig file travels as it was written. What it refers to lies beside it, named after the link's place in it.
+The rig file is copied unchanged into a release's private folder. Each secret is stored beside it as `N.KEY`,
+such as `0.ca_file`, where N counts the rig's links from 0.
 """
 
 from dataclasses import replace
@@ -13,7 +14,7 @@ from shred_deploy.shared.layout import RIG
 
 
 def gather(rigfile: RigFile) -> dict[str, bytes]:
-    """On the desktop: the contents of a release's private folder."""
+    """On the desktop, read the files for a release's private folder. Raises InputError if one is unusable."""
     files = {RIG: rigfile.path.read_bytes()}
     for index, link in enumerate(rigfile.links.values()):
         try:
@@ -24,7 +25,7 @@ def gather(rigfile: RigFile) -> dict[str, bytes]:
 
 
 def load(folder: Path) -> RigFile:
-    """On the board: the rig file, referring to what came with it."""
+    """On the board, load the rig file from a private folder, with its secrets taken from there too."""
     rigfile = load_rig(folder / RIG)
     links = {
         name: link.with_secrets({path.suffix[1:]: path for path in folder.glob(f"{index}.*")})
@@ -36,4 +37,5 @@ def load(folder: Path) -> RigFile:
 
 
 def ports_of(rigfile: RigFile) -> list[str]:
+    """The serial ports that a rig file names."""
     return [port for link in rigfile.links.values() for port in link.serial_ports]

@@ -1,4 +1,4 @@
-"""One container for all these tests. Each leaves it able to be flashed."""
+"""Fixtures for the tests on a board. All share one container, and each must leave it fit to be flashed."""
 
 import contextlib
 import logging
@@ -14,42 +14,53 @@ RIG_PORT, CABLE_PORT = "/dev/ttyACM0", "/dev/serial0"
 
 
 class Lab:
-    """A board, a device wired to it, and a cable from it to this machine."""
+    """A board, a serial device wired to it, and a cable from the board to this machine.
+
+    `lab("status")` runs that command against the board, and returns its `--json` result.
+    """
 
     def __init__(self, board, device, cable_end, folder):
         self.board, self.device, self.cable_end = board, device, cable_end
         self.rig, self.cli = serial_rig(folder, RIG_PORT), None
 
-    def __call__(self, verb, *options):
-        return self.cli.json(verb, *self.board.address, *options)
+    def __call__(self, command, *options):
+        return self.cli.json(command, *self.board.address, *options)
 
-    def flash_words(self, *options, bundle=POLICY, rig=None):
+    def flash_arguments(self, *options, bundle=POLICY, rig=None):
         return ["flash", bundle, *self.board.address, "--rig", rig or self.rig, "--probation", 0.5, *options]
 
     def flash(self, *options, **files):
-        return self.cli.json(*self.flash_words(*options, **files))
+        return self.cli.json(*self.flash_arguments(*options, **files))
 
     def failed_flash(self, *options, status=1, **files):
-        return self.cli(*self.flash_words(*options, **files), status=status).err
+        """Flash, expecting that exit status, and return standard error."""
+        return self.cli(*self.flash_arguments(*options, **files), status=status).err
 
     def pid(self):
         return int(self.board.run("systemctl", "show", "--value", "-p", "MainPID", "shred-edge").stdout)
 
     def assert_controlling(self, release):
+        """Check that this release is running, past probation, and answering the device's readings."""
         await_control(self.device)
-        now = self("status")
-        assert (now["running"], now["release"], now["probation"]) == (True, release, False)
+        status = self("status")
+        assert (status["running"], status["release"], status["probation"]) == (True, release, False)
 
     def await_idle(self):
-        """Until neither an agent nor a guardian is at work."""
+        """Wait until neither an agent nor the probation monitor is at work."""
         self.board.run("flock", "/run/shred-edge.lock", "true")
         until(lambda: "shred-edge-trial" not in self.board.run("systemctl", "list-units").stdout)
 
     @contextlib.contextmanager
-    def at_stage(self, words, action):
-        """Calls `action` as a flash reports those words, before it can do any more."""
+    def at_stage(self, message, action):
+        """Call `action` when a flash logs `message`, before the desktop can do any more."""
         handler, reached = logging.Handler(), []
-        handler.emit = lambda record: words in record.getMessage() and (reached.append(1), action())
+
+        def emit(record):
+            if message in record.getMessage():
+                reached.append(1)
+                action()
+
+        handler.emit = emit
         logging.getLogger().addHandler(handler)
         try:
             yield
@@ -79,9 +90,9 @@ def lab(_lab, cli):
 @pytest.fixture
 def old(lab):
     """The name of a release that is controlling the device."""
-    now = lab("status")
+    status = lab("status")
     rig = lab.board.path("/opt/shred-edge/current/private/rig.toml")
-    if not (now["running"] and rig.read_bytes() == lab.rig.read_bytes()):
-        now = lab.flash()
+    if not (status["running"] and rig.read_bytes() == lab.rig.read_bytes()):
+        status = lab.flash()
     await_control(lab.device)
-    return now["release"]
+    return status["release"]

@@ -1,4 +1,4 @@
-"""The wheels that `flash` picks from the real index, and those for ARM under qemu. No timing is of use."""
+"""The wheels that `flash` picks from the real index, and whether those for ARM work under qemu."""
 
 import json
 import subprocess
@@ -22,7 +22,7 @@ EMULATED = {
 
 
 def emulated_python(system, path, *arguments):
-    """What it prints, as JSON."""
+    """Run that system's Python under qemu, with `path` as PYTHONPATH, and return the JSON that it prints."""
     architecture, family, processor = EMULATED[system]
     qemu, root = requirements.tool(f"qemu-{family}-static", "qemu-user-static"), arm_root(architecture)
     command = [qemu, "-cpu", processor, "-L", root, root / "usr/bin/python3.11", "-s", *arguments]
@@ -64,46 +64,37 @@ def test_the_index_has_what_each_board_needs(system, interpreter, numpy):
     [("pi-bookworm-64", "aarch64"), ("pi-bookworm-32", "armv7l"), ("pi-bookworm-32", "aarch64")],
 )
 def test_a_board_describes_itself_as_the_table_does_whatever_its_kernel(system, kernel, tmp_path):
-    (tmp_path / "agent.zip").write_bytes(agent_archive(wheels=True))
+    (tmp_path / "agent.zip").write_bytes(agent_archive(with_packaging=True))
     script = (
         f"import json, os; real = os.uname(); os.uname = lambda: os.uname_result((*real[:4], {kernel!r}))\n"
-        "from shred_deploy.agent import facts; print(json.dumps(facts.target()))"
+        "from shred_deploy.agent import platform_info; print(json.dumps(platform_info.target()))"
     )
 
-    told, listed = (
-        Target(**emulated_python(system, tmp_path / "agent.zip", "-c", script)),
-        Target.named(system),
-    )
+    described = Target(**emulated_python(system, tmp_path / "agent.zip", "-c", script))
+    listed = Target.named(system)
 
-    assert (told.markers(), told.abi, told.numpy) == (listed.markers(), listed.abi, listed.numpy)
-    assert set(listed.platforms) <= set(told.platforms)
+    assert (described.markers(), described.abi, described.numpy) == (
+        listed.markers(),
+        listed.abi,
+        listed.numpy,
+    )
+    assert set(listed.platforms) <= set(described.platforms)
 
 
 @pytest.mark.parametrize(
-    ("system", "asked", "engine"),
+    ("system", "requested", "engine"),
     [
         ("pi-bookworm-64", "auto", "litert"),
         ("pi-bookworm-64", "tflite-runtime", "tflite-runtime"),
         ("pi-bookworm-32", "auto", "tflite-runtime"),
     ],
 )
-def test_the_wheels_for_arm_pass_the_self_test(cli, flashable, tmp_path, system, asked, engine):
+def test_the_wheels_for_arm_pass_the_self_test(cli, flashable, tmp_path, system, requested, engine):
     bundle, rig = flashable
     for precision in ("float32", "int8"):
         archive, release = tmp_path / f"{precision}.pyz", tmp_path / precision
-        cli(
-            "flash",
-            bundle,
-            system,
-            "--rig",
-            rig,
-            "--archive",
-            archive,
-            "--engine",
-            asked,
-            "--precision",
-            precision,
-        )
+        options = ["--archive", archive, "--engine", requested, "--precision", precision]
+        cli("flash", bundle, system, "--rig", rig, *options)
         zipfile.ZipFile(archive).extractall(release)
         for wheel in [] if (tmp_path / "site").exists() else release.glob("wheels/*"):
             zipfile.ZipFile(wheel).extractall(tmp_path / "site")

@@ -7,10 +7,10 @@ import subprocess
 import pytest
 
 from shred_deploy.desktop import pack_code
-from testkit.factories.releases import altered
+from testkit.factories.releases import altered_bundle
 from testkit.infrastructure.devices import until
 
-# The words with which a flash enters each stage, and options under which it has that stage.
+# The message that a flash logs as it enters each stage, and the options under which it has that stage.
 STAGES = {
     "Sending": [],
     "Installing the environment": ["--engine", "numpy"],
@@ -25,7 +25,7 @@ def cut_the_connection():
 
 
 def leftovers(lab):
-    """Releases and environments that are half made."""
+    """Releases and environments that are half installed."""
     home = lab.board.path("/opt/shred-edge")
     folders = [*home.glob("releases/*"), *home.glob("environments/*")]
     return [
@@ -37,7 +37,7 @@ def leftovers(lab):
 def test_a_power_cut_at_any_stage_leaves_the_old_release(lab, old, stage):
     def cut():
         if stage == "is on probation":
-            until(lambda: (now := lab("status"))["probation"] and now["running"])
+            until(lambda: (status := lab("status"))["probation"] and status["running"])
         elif stage == "Installing the environment":
             until(lambda: any(lab.board.root.glob("opt/shred-edge/environments/*/wheels")))
         lab.board.cut_power()
@@ -62,15 +62,15 @@ def test_a_connection_cut_before_the_switch_does_not_even_interrupt_the_old_rele
 
 
 def test_a_connection_cut_in_the_middle_of_the_upload_leaves_nothing(lab, old, tmp_path):
-    bundle = altered(tmp_path / "large.shred", provenance={"ballast": os.urandom(2 << 20).hex()})
+    bundle = altered_bundle(tmp_path / "large.shred", provenance={"ballast": os.urandom(2 << 20).hex()})
     config = lab.board.ssh_config.read_text().replace("ProxyCommand", "ProxyCommand stdbuf -o0 head -c 2M |")
     (tmp_path / "config").write_text(config)
     before = lab("status")["releases"]
 
-    said = lab.failed_flash("--ssh-config", tmp_path / "config", bundle=bundle)
+    stderr = lab.failed_flash("--ssh-config", tmp_path / "config", bundle=bundle)
 
-    assert "Sending 4." in said
-    assert "was lost" in said
+    assert "Sending 4." in stderr
+    assert "was lost" in stderr
     lab.await_idle()
     lab.assert_controlling(old)
     assert lab("status")["releases"] == before
@@ -89,26 +89,30 @@ def test_with_the_desktop_gone_a_good_release_passes_and_what_was_half_made_is_c
     assert not leftovers(lab)
 
 
-@pytest.mark.parametrize(("victim", "name"), [("", "KILL"), ("", "STOP"), ("-trial", "KILL")])
-def test_with_the_desktop_gone_a_release_that_dies_or_hangs_on_probation_is_undone(lab, old, victim, name):
+@pytest.mark.parametrize(("unit_suffix", "name"), [("", "KILL"), ("", "STOP"), ("-trial", "KILL")])
+def test_with_the_desktop_gone_a_release_that_dies_or_hangs_on_probation_is_undone(
+    lab, old, unit_suffix, name
+):
     with lab.at_stage("is on probation", cut_the_connection):
         lab.failed_flash("--probation", 600)
-    until(lambda: (now := lab("status"))["probation"] and now["running"])
+    until(lambda: (status := lab("status"))["probation"] and status["running"])
 
-    lab.board.run("systemctl", "kill", "--kill-who=main", f"--signal={name}", f"shred-edge{victim}")
+    lab.board.run("systemctl", "kill", "--kill-who=main", f"--signal={name}", f"shred-edge{unit_suffix}")
 
     lab.await_idle()
     lab.assert_controlling(old)
-    expected = "cut short" if victim else {"KILL": "it stopped (signal", "STOP": "it stopped (watchdog"}[name]
+    expected = (
+        "cut short" if unit_suffix else {"KILL": "it stopped (signal", "STOP": "it stopped (watchdog"}[name]
+    )
     assert expected in lab("status")["releases"][-1]["failure"]
 
 
 def test_a_bundle_that_fails_the_self_test_never_runs(lab, old, tmp_path):
     pid, before = lab.pid(), lab("status")["releases"]
 
-    said = lab.failed_flash(bundle=altered(tmp_path / "wrong.shred", wrong=True))
+    stderr = lab.failed_flash(bundle=altered_bundle(tmp_path / "wrong.shred", wrong_golden=True))
 
-    assert "The self-test failed. wrong.shred: float32 is not safe on this machine" in said
+    assert "The self-test failed. wrong.shred: float32 is not safe on this machine" in stderr
     lab.assert_controlling(old)
     assert (lab.pid(), lab("status")["releases"], leftovers(lab)) == (pid, before, [])
 
@@ -117,11 +121,11 @@ def test_a_release_that_crashes_on_start_is_undone_and_the_crash_is_shown(lab, o
     packed, broken = pack_code._files, {"shred_deploy/service/run.py": b"raise RuntimeError('a bad build')"}
     monkeypatch.setattr(pack_code, "_files", lambda name: packed(name) | (broken if "deploy" in name else {}))
 
-    said = lab.failed_flash("--engine", "numpy")
+    stderr = lab.failed_flash("--engine", "numpy")
 
-    assert "failed its probation: it did not start" in said
-    assert "RuntimeError: a bad build" in said
-    assert f"Release {old} is running again." in said
+    assert "failed its probation: it did not start" in stderr
+    assert "RuntimeError: a bad build" in stderr
+    assert f"Release {old} is running again." in stderr
     lab.assert_controlling(old)
 
 
@@ -141,11 +145,11 @@ def test_a_disk_that_fills_during_a_flash_leaves_the_old_release(lab, old):
     pid, filling = lab.pid(), lab.board.full_disk()
     try:
         with lab.at_stage("Installing the environment", filling.__enter__):
-            said = lab.failed_flash("--engine", "tflite-runtime")
+            stderr = lab.failed_flash("--engine", "tflite-runtime")
     finally:
         filling.__exit__(None, None, None)
 
-    assert "No space left on device" in said
+    assert "No space left on device" in stderr
     lab.assert_controlling(old)
     assert (lab.pid(), leftovers(lab)) == (pid, [])
 
@@ -154,28 +158,28 @@ def test_a_disk_that_fills_during_a_flash_leaves_the_old_release(lab, old):
 def test_a_second_flash_at_the_same_time_is_refused(lab, old, stage):
     refusals = []
 
-    def intrude():
+    def flash_again():
         if not refusals:  # were it not refused, it would come here too
             refusals.append("")
             refusals.append(lab.failed_flash())
 
-    with lab.at_stage(stage, intrude):
+    with lab.at_stage(stage, flash_again):
         new = lab.flash()
 
     assert "Another flash, rollback or test is under way" in refusals[-1]
     assert new["releases"][-1]["previous"] == old
 
 
-@pytest.mark.parametrize("verb", ["rollback", "stop"])
-def test_a_probation_keeps_out_a_flash_and_yields_to_an_operator(lab, old, verb):
+@pytest.mark.parametrize("command", ["rollback", "stop"])
+def test_a_probation_keeps_out_a_flash_and_yields_to_an_operator(lab, old, command):
     with lab.at_stage("is on probation", cut_the_connection):
         lab.failed_flash("--probation", 600)
-    until(lambda: (now := lab("status"))["probation"] and now["running"])
+    until(lambda: (status := lab("status"))["probation"] and status["running"])
     assert "Another flash" in lab.failed_flash()
 
-    now = lab(verb)
+    status = lab(command)
 
-    assert (now["release"], now["running"], now["probation"]) == (old, verb == "rollback", False)
+    assert (status["release"], status["running"], status["probation"]) == (old, command == "rollback", False)
     lab("start")
 
 

@@ -37,7 +37,7 @@ def test_a_board_that_loses_its_simulator_goes_back_to_its_own_release(lab, old)
     command = ["hil", gyre_bundle(), "--link", "mqtt", "--real-time", "--board", *lab.board.address]
     with subprocess.Popen([sys.executable, "-m", "shred_edge", *command]) as hil:
         try:
-            until(lambda: (now := lab("status"))["release"] != old and now["mode"] == "live")
+            until(lambda: (status := lab("status"))["release"] != old and status["mode"] == "live")
         finally:
             hil.kill()
 

@@ -12,11 +12,11 @@ def test_a_stock_board_with_no_route_out_is_flashed_and_reports_the_sensors_that
     assert lab.board.run("python3", "-m", "ensurepip", "--version", check=False).returncode != 0
     assert (lab("status")["running"], lab("status")["release"]) == (False, None)
 
-    now = lab.flash()
+    status = lab.flash()
 
-    assert (now["running"], now["mode"], now["unheard"]) == (True, "waiting", ["a", "b"])
-    assert now["releases"][0]["engine"] == "litert"
-    lab.assert_controlling(now["release"])
+    assert (status["running"], status["mode"], status["unheard"]) == (True, "waiting", ["a", "b"])
+    assert status["releases"][0]["engine"] == "litert"
+    lab.assert_controlling(status["release"])
 
 
 def test_the_service_is_unprivileged_confined_and_at_real_time_priority_where_that_is_allowed(lab, old):

@@ -1,3 +1,5 @@
+"""`shred-edge fetch`: copy a board's records to this machine."""
+
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 

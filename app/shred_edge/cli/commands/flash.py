@@ -1,18 +1,15 @@
+"""`shred-edge flash`: install a bundle on a board as a service, or write an archive that does so."""
+
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from shred_bridge.config.loader import load_rig
-from shred_bridge.config.model import RigFile
-from shred_common.errors import InputError
-from shred_deploy.desktop.targets import SYSTEMS, Target
+from shred_deploy.desktop.targets import SYSTEMS
 from shred_deploy.shared.status_text import status_text
 from shred_edge.cli.options.board import add_board, board_of
 from shred_edge.cli.options.common import add_bundle, add_engine, at_least, refuse_to_overwrite, seconds, show
 from shred_edge.closed_loop.gate import check_releasable
 from shred_runtime.bundle.archive import Bundle
-from shred_runtime.control.actuators import Actuators
-
-MAX_BOOT_S = 15  # within the unit's TimeoutStopSec
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -45,29 +42,19 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def main(args: Namespace) -> None:
-    from shred_deploy.desktop.flash import describe, flash, write_archive
+    from shred_deploy.desktop.flash import flash, target_of, write_offline_archive
+    from shred_deploy.desktop.preflight import check_rig
     from shred_deploy.desktop.release_archive import ReleaseArchive, ReleaseOptions
 
     board, bundle, rigfile = board_of(args), Bundle.load(args.bundle), load_rig(args.rig)
     check_releasable(bundle, args.force)
-    Actuators(bundle, rigfile)  # it refuses a rig file that does not fit the bundle
-    _check_boot(rigfile)
+    check_rig(bundle, rigfile)
     options = ReleaseOptions(args.precision, args.engine, args.record_limit << 20, rebuild=args.rebuild)
-    parcel = ReleaseArchive(args.bundle, rigfile, options)
+    release = ReleaseArchive(args.bundle, rigfile, options)
     if not args.archive:
-        status = flash(parcel, board, args.probation)
+        status = flash(release, board, args.probation)
         return show(args, status, status_text(status))
     refuse_to_overwrite(args.archive, args.bundle, args.rig)
-    target = Target.named(args.host) if args.host in SYSTEMS else describe(board)
-    write_archive(parcel, target, args.archive, args.probation)
+    write_offline_archive(release, target_of(board), args.archive, args.probation)
     result = {"archive": str(args.archive), "bytes": args.archive.stat().st_size}
     return show(args, result, f"Wrote {args.archive}. On the board, run: sudo python3 {args.archive.name}")
-
-
-def _check_boot(rigfile: RigFile) -> None:
-    for name in {actuator.link for actuator in rigfile.actuators.values()}:
-        if rigfile.links[name].boot_delay_s > MAX_BOOT_S:
-            raise InputError(
-                f'{rigfile.path}: link "{name}": after a crash, the service cannot wait over '
-                f"{MAX_BOOT_S} s to send safe values. Lower boot, or set dtr = false."
-            )

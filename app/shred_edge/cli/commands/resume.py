@@ -1,6 +1,8 @@
+"""`shred-edge resume`: ask a board's controller to leave safe mode. Exits with 1 if it stays safe."""
+
 from argparse import ArgumentParser, Namespace
 
-from shred_edge.cli.options.board import add_board, report
+from shred_edge.cli.options.board import add_board, request_and_show
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -8,4 +10,4 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def main(args: Namespace) -> int:
-    return 1 if report(args, "resume")["mode"] == "safe" else 0
+    return 1 if request_and_show(args, "resume")["mode"] == "safe" else 0

@@ -1,6 +1,8 @@
+"""`shred-edge rollback`: go back to a board's previous release, or to another that it holds."""
+
 from argparse import ArgumentParser, Namespace
 
-from shred_edge.cli.options.board import add_board, report
+from shred_edge.cli.options.board import add_board, request_and_show
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -9,4 +11,4 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def main(args: Namespace) -> None:
-    report(args, "rollback", to=args.to)
+    request_and_show(args, "rollback", to=args.to)

@@ -1,6 +1,8 @@
+"""`shred-edge start`: start a board's controller, now and at every boot."""
+
 from argparse import ArgumentParser, Namespace
 
-from shred_edge.cli.options.board import add_board, report
+from shred_edge.cli.options.board import add_board, request_and_show
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -8,4 +10,4 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def main(args: Namespace) -> None:
-    report(args, "start")
+    request_and_show(args, "start")

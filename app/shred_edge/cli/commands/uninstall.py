@@ -1,5 +1,8 @@
+"""`shred-edge uninstall`: remove the service, its user and every release from a board."""
+
 from argparse import ArgumentParser, Namespace
 
+from shred_deploy.shared.results import UninstallResult
 from shred_deploy.shared.status_text import uninstall_text
 from shred_edge.cli.options.board import add_board, board_of
 from shred_edge.cli.options.common import show
@@ -11,5 +14,5 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def main(args: Namespace) -> None:
-    result = board_of(args).ask("uninstall", records=args.records)
+    result: UninstallResult = board_of(args).request("uninstall", records=args.records)
     show(args, result, uninstall_text(result))

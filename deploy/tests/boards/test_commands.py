@@ -1,4 +1,4 @@
-"""The everyday life of a board."""
+"""The commands for a board, in ordinary use: flash, rollback, stop, fetch, logs, doctor and uninstall."""
 
 import json
 import os
@@ -9,8 +9,9 @@ from pathlib import Path
 
 import pytest
 
+from shred_deploy.desktop.logs import follow_log
 from shred_deploy.desktop.ssh import Board, Connection
-from testkit.factories.releases import POLICY, altered, await_safe, serial_rig
+from testkit.factories.releases import POLICY, altered_bundle, await_safe, serial_rig
 from testkit.infrastructure.certificates import make_certificates
 from testkit.infrastructure.container import PASSWORD
 from testkit.infrastructure.devices import until
@@ -21,17 +22,17 @@ ROOT = Path(__file__).parents[3]
 
 def test_a_new_bundle_reuses_the_environment_and_old_releases_are_pruned(lab, old, tmp_path):
     environment = lab.board.path("/opt/shred-edge/current/env").resolve()
-    bundles = [altered(tmp_path / f"$(touch x) 'é{n}.shred", provenance={"n": n}) for n in range(3)]
+    bundles = [altered_bundle(tmp_path / f"$(touch x) 'é{n}.shred", provenance={"n": n}) for n in range(3)]
 
-    said = [lab.cli(*lab.flash_words(bundle=bundle)).err for bundle in bundles]
+    stderr = [lab.cli(*lab.flash_arguments(bundle=bundle)).err for bundle in bundles]
 
-    now = lab("status")
-    assert not any("Gathering" in each or "Installing" in each for each in said)
+    status = lab("status")
+    assert not any("Gathering" in each or "Installing" in each for each in stderr)
     assert lab.board.path("/opt/shred-edge/current/env").resolve() == environment
-    assert [each["bundle"] for each in now["releases"]] == [bundle.name for bundle in bundles]
+    assert [each["bundle"] for each in status["releases"]] == [bundle.name for bundle in bundles]
     assert len(list(lab.board.root.glob("opt/shred-edge/releases/*"))) == 3
 
-    first, second, third = (each["release"] for each in now["releases"])
+    first, second, third = (each["release"] for each in status["releases"])
     assert [lab("rollback")["release"] for _ in range(2)] == [second, first]
     assert "no earlier release" in lab.cli("rollback", *lab.board.address, status=1).err
     assert lab("rollback", "--to", third)["release"] == third
@@ -66,9 +67,26 @@ def test_a_fetched_record_replays_to_the_commands_that_the_board_gave(lab, old, 
     assert [path.name for path in lab.board.root.glob("var/lib/shred-edge/*")] == [Path(live["path"]).name]
 
 
+def test_following_the_log_gives_each_entry_once(lab, old):
+    entries = []
+
+    def on_entry(entry):
+        entries.append(entry)
+        if len(entries) == 3:
+            lab.board.run("systemctl", "restart", "shred-edge")
+        elif len(entries) > 3 and entry["message"].startswith("Started shred-edge"):
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        follow_log(Board(lab.board.host, lab.board.ssh_config), 3, on_entry)
+
+    assert all(entries.count(entry) == 1 for entry in entries)
+    assert entries[:3] == [entry for entry in lab("logs", "--lines", 100)["entries"] if entry in entries[:3]]
+
+
 def test_passwords_and_keys_reach_the_service_and_no_other_user(lab, tmp_path, monkeypatch):
-    word = "pa$$ `word` 'é'"
-    monkeypatch.setenv("LAB_PASSWORD", word)
+    password = "pa$$ `word` 'é'"
+    monkeypatch.setenv("LAB_PASSWORD", password)
     tls = make_certificates(tmp_path)
     settings = [f"cafile {tls}/ca.crt", f"certfile {tls}/broker.crt", f"keyfile {tls}/broker.key"]
     rig = serial_rig(tmp_path, "/dev/ttyACM0")
@@ -78,7 +96,7 @@ def test_passwords_and_keys_reach_the_service_and_no_other_user(lab, tmp_path, m
         'ca_file = "ca.crt"\ncert_file = "client.crt"\nkey_file = "client.key"\n'
     )
     with (
-        Mosquitto(*settings, "require_certificate true", users={"rig": word}) as broker,
+        Mosquitto(*settings, "require_certificate true", users={"rig": password}) as broker,
         Connection(Board(lab.board.host, lab.board.ssh_config), tunnel=(8883, broker.port)),
     ):
         good = lab.flash(rig=rig)
@@ -92,33 +110,21 @@ def test_passwords_and_keys_reach_the_service_and_no_other_user(lab, tmp_path, m
     assert f"Release {good['release']} is running again" in refusal
 
     key = (tls / "client.key").read_text().splitlines()[1]
-    search = [
-        "grep",
-        "-rlsF",
-        "-D",
-        "skip",
-        "-e",
-        word,
-        "-e",
-        key,
-        "/opt/shred-edge/releases",
-        "/etc",
-        "/run",
-        "/var",
-        "/tmp",
-    ]
-    assert (
-        lab.board.run("runuser", "-u", "shred-edge", "--", *search, check=False).stdout.count("/private/")
-        >= 2
-    )
-    assert lab.board.run("runuser", "-u", "pi", "--", *search, check=False).stdout == ""
-    assert word not in json.dumps(lab("logs", "--lines", 500), ensure_ascii=False)
+    folders = ["/opt/shred-edge/releases", "/etc", "/run", "/var", "/tmp"]
+
+    def readable_secrets(user):
+        search = ["grep", "-rlsF", "-D", "skip", "-e", password, "-e", key, *folders]
+        return lab.board.run("runuser", "-u", user, "--", *search, check=False).stdout
+
+    assert readable_secrets("shred-edge").count("/private/") >= 2
+    assert readable_secrets("pi") == ""
+    assert password not in json.dumps(lab("logs", "--lines", 500), ensure_ascii=False)
 
 
 def test_a_port_that_is_not_plugged_in_is_reported_and_is_no_reason_to_roll_back(lab, tmp_path):
-    now = lab.flash(rig=serial_rig(tmp_path, "/dev/ttyUSB7; reboot"))
+    status = lab.flash(rig=serial_rig(tmp_path, "/dev/ttyUSB7; reboot"))
 
-    assert (now["running"], now["mode"]) == (True, "waiting")
+    assert (status["running"], status["mode"]) == (True, "waiting")
     assert "there is no port /dev/ttyUSB7; reboot" in lab.cli("status", *lab.board.address).out
     findings = lab.cli.json("doctor", *lab.board.address, status=1)["findings"]
     assert [finding["check"] for finding in findings if finding["state"] == "problem"] == ["port"]
@@ -136,8 +142,17 @@ def test_the_doctor_passes_a_sound_board_and_finds_a_port_that_the_service_may_n
         os.chown(lab.device.path, 0, 20)
 
 
+def test_the_doctor_checks_a_rig_file_that_is_not_flashed_yet_in_place_of_the_boards_own(lab, old, tmp_path):
+    rig = serial_rig(tmp_path, "/dev/ttyUSB7")
+    rig.write_text(rig.read_text() + '[links.lab]\nbroker = "mqtt://127.0.0.1"\n')  # the board runs none
+
+    findings = lab.cli.json("doctor", *lab.board.address, "--rig", rig, status=1)["findings"]
+
+    assert [finding["check"] for finding in findings if finding["state"] == "problem"] == ["port", "broker"]
+
+
 @pytest.mark.parametrize(("typed", "status"), [(PASSWORD, 0), ("wrong", 1)])
-def test_sudo_may_want_a_password_and_a_login_may_chatter(lab, old, monkeypatch, typed, status):
+def test_sudo_may_want_a_password_and_a_login_script_may_print(lab, old, monkeypatch, typed, status):
     monkeypatch.setattr("getpass.getpass", lambda prompt: typed)
 
     printed = lab.cli("logs", "nvidia@rig", "--ssh-config", lab.board.ssh_config, status=status)
@@ -165,14 +180,16 @@ def test_an_installed_package_writes_an_archive_that_flashes_a_board_from_its_co
     subprocess.run([sys.executable, "-m", "pip", "install", "-q", "--no-deps", "-t", site, ROOT], check=True)
     with (site / "shred_runtime/__init__.py").open("a") as file:
         file.write("# the installed copy\n")
-    words = map(str, lab.flash_words("--archive", archive, "--engine", "numpy"))
+    arguments = map(str, lab.flash_arguments("--archive", archive, "--engine", "numpy"))
     environment = {**os.environ, "PYTHONPATH": str(site)}
-    subprocess.run([sys.executable, "-m", "shred_edge", *words], check=True, cwd=tmp_path, env=environment)
+    subprocess.run(
+        [sys.executable, "-m", "shred_edge", *arguments], check=True, cwd=tmp_path, env=environment
+    )
     shutil.copy(archive, lab.board.path("/srv"))
 
-    now = json.loads(lab.board.run("python3", "/srv/release.pyz", "--json").stdout)
+    status = json.loads(lab.board.run("python3", "/srv/release.pyz", "--json").stdout)
 
-    lab.assert_controlling(now["release"])
+    lab.assert_controlling(status["release"])
     (marked,) = lab.board.root.glob(
         "opt/shred-edge/current/env/lib/*/site-packages/shred_runtime/__init__.py"
     )

@@ -1,0 +1,20 @@
+"""Refuse, before a board is contacted, a rig file that the service could not work with."""
+
+from shred_bridge.config.model import RigFile
+from shred_common.errors import InputError
+from shred_runtime.bundle.archive import Bundle
+from shred_runtime.control.actuators import Actuators
+
+# After a crash, the `safe` job waits for devices to boot, and must end within the unit's TimeoutStopSec.
+MAX_BOOT_S = 15
+
+
+def check_rig(bundle: Bundle, rigfile: RigFile) -> None:
+    """Raise InputError if the rig does not fit the bundle, or could not be made safe after a crash."""
+    Actuators(bundle, rigfile)  # building them checks the rig file against the bundle
+    for name in {actuator.link for actuator in rigfile.actuators.values()}:
+        if rigfile.links[name].boot_delay_s > MAX_BOOT_S:
+            raise InputError(
+                f'{rigfile.path}: link "{name}": after a crash, the service cannot wait over '
+                f"{MAX_BOOT_S} s to send safe values. Lower boot, or set dtr = false."
+            )
