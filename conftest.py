@@ -15,23 +15,25 @@ settings.load_profile("seeded")
 
 
 collect_ignore = ["deploy/tests/boards"]  # unless it is named, as `make test-board` does
-# Each begins by training for minutes. They start together, so that neither of two workers waits on the other.
-FIRST = ("test_closed_loop.py", "test_pendulum.py")
+# Each of these files begins by training for minutes. Started first, they keep both of two workers busy.
+RUN_FIRST = ("test_closed_loop.py", "test_pendulum.py")
 
 
 def pytest_addoption(parser):
-    bench = parser.getgroup("testbed", "where hil_tests runs the controller (see docs/guides/hil.md)")
-    bench.addoption("--board", metavar="[USER@]HOST", help="a board, in place of this machine")
-    bench.addoption("--ssh-config", metavar="FILE", help="in place of ~/.ssh/config")
-    bench.addoption("--board-python", metavar="PATH", help="the board's interpreter, if python3 is too old")
-    bench.addoption("--serial", metavar="PORT", help="this machine's end of a serial cable to the board")
-    bench.addoption("--board-serial", metavar="PORT", default="/dev/serial0", help="the board's end of it")
-    bench.addoption("--baud", type=int, default=115200, help="of that cable")
-    bench.addoption("--broker", metavar="URL", help="a broker that both machines reach")
-    bench.addoption("--bundle", type=Path, help="your own, in place of the demo's policy")
-    bench.addoption("--plant", metavar="FILE.py:NAME", help="its simulator, if that is not built in")
-    bench.addoption(
-        "--max-ratio", type=float, default=1.25, help="the most that it may cost, over the expert"
+    group = parser.getgroup("testbed", "where hil_tests runs the controller (see docs/guides/hil.md)")
+    group.addoption("--board", metavar="[USER@]HOST", help="run the controller on this board")
+    group.addoption("--ssh-config", metavar="FILE", help="an SSH config file for that board")
+    group.addoption("--board-python", metavar="PATH", help="the board's interpreter, if python3 is too old")
+    group.addoption("--serial", metavar="PORT", help="this machine's end of a serial cable to the board")
+    group.addoption(
+        "--board-serial", metavar="PORT", default="/dev/serial0", help="the board's end of the cable"
+    )
+    group.addoption("--baud", type=int, default=115200, help="the baud rate of the cable")
+    group.addoption("--broker", metavar="URL", help="a broker that both machines reach")
+    group.addoption("--bundle", type=Path, help="a bundle to test, in place of the demo's policy")
+    group.addoption("--plant", metavar="FILE.py:NAME", help="the bundle's simulator, if not built in")
+    group.addoption(
+        "--max-ratio", type=float, default=1.25, help="the highest cost allowed, over the expert's"
     )
     parser.addoption("--pendulum", type=Path, help="a folder of the QUBE-Servo recordings")
     parser.addoption("--legacy-python", type=Path, help="a Python with tflite-runtime 2.14 and NumPy 1.26")
@@ -39,11 +41,12 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(items):
-    items.sort(key=lambda item: item.path.name not in FIRST)
+    items.sort(key=lambda item: item.path.name not in RUN_FIRST)
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item):
+    """With --no-skips, report a skipped test as failed."""
     report = yield
     if report.skipped and item.config.getoption("--no-skips"):
         report.outcome, report.longrepr = "failed", f"Would have skipped: {report.longrepr[2]}"
@@ -52,7 +55,7 @@ def pytest_runtest_makereport(item):
 
 @pytest.fixture(scope="session")
 def pendulum(request):
-    """The recordings, in order."""
+    """The paths of the rotary pendulum's recordings, in order."""
     folder = request.config.getoption("--pendulum")
     if not folder:
         pytest.skip(
@@ -64,6 +67,7 @@ def pendulum(request):
 
 @pytest.fixture(scope="session")
 def legacy_python(request):
+    """The path of an interpreter with an older board's libraries."""
     python = request.config.getoption("--legacy-python")
     if not python:
         pytest.skip("needs tflite-runtime 2.14: run `make legacy`, then `make test` again")
@@ -72,11 +76,12 @@ def legacy_python(request):
 
 @pytest.fixture
 def device(tmp_path):
+    """A serial device at the far end of a pseudo-terminal."""
     with SerialDevice(tmp_path / "port") as device:
         yield device
 
 
 @pytest.fixture
 def cli(capfd):
-    """Runs `shred-edge` in this process."""
+    """A callable that runs `shred-edge` in this process."""
     return Cli(capfd)

@@ -17,7 +17,7 @@ from testkit.factories.rigs import write_rig
 from testkit.infrastructure.devices import SerialDevice
 
 ROOT = Path(__file__).parents[1]
-torch.set_num_threads(1)  # of this process, whose threads would spin while lint has the other core
+torch.set_num_threads(1)  # idle threads would busy-wait on the core that lint is using
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +28,7 @@ def sources(tmp_path_factory):
 
 
 def install(folder, requirement):
-    """The `shred-edge` of a new environment."""
+    """Install the requirement in a new virtual environment, and return the path of its `shred-edge`."""
     subprocess.run([sys.executable, "-m", "venv", folder / "env"], check=True)
     pip = [folder / "env/bin/pip", "install", "--quiet", "--no-compile", "-c", ROOT / "constraints.txt"]
     subprocess.run([*pip, requirement], check=True)

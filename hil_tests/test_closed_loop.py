@@ -1,4 +1,4 @@
-"""The main job: a policy trained here holds the gyre from a process of its own, over real links."""
+"""End to end: a policy trained here controls the gyre from a process of its own, over real links."""
 
 import pytest
 

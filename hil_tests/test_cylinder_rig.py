@@ -22,7 +22,7 @@ def plant():
 
 @pytest.fixture
 def bundle(plant, tmp_path):
-    """With the plant's sensors, actuators and period. What it has learnt does not matter here."""
+    """A bundle with the plant's sensors, actuators and period. What it has learnt does not matter here."""
     rng = np.random.default_rng(0)
     arrays = {"sensors": rng.uniform(-20, 20, (4, 20, 3)), "control": rng.normal(2, 1, (4, 20, 54))}
     np.savez(tmp_path / "data.npz", **arrays, sensor_names=plant.sensors, period=plant.period_s)

@@ -14,6 +14,7 @@ ROUNDS = 8
 
 
 def cases(name):
+    """Parametrise a test with the device outputs stored in this file of the bridge's tests."""
     found = json.loads((Path(__file__).parents[1] / "firmware_bridge/tests/cases" / name).read_text())
     return pytest.mark.parametrize("case", found, ids=[case["name"] for case in found])
 

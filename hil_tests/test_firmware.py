@@ -17,7 +17,7 @@ def sketches(tmp_path_factory):
 
 
 @pytest.fixture
-def bench(tmp_path, sketches):
+def arduino_rig(tmp_path, sketches):
     """The runtime between a board that reads 1.25 V and 4 V, and one that drives a motor."""
     emulator, rig = build_emulator(tmp_path), tmp_path / "rig.toml"
     rig.write_text(RIG.read_text().replace("/dev/", f"{tmp_path}/"))
@@ -29,8 +29,8 @@ def bench(tmp_path, sketches):
         yield run, motor
 
 
-def test_voltages_reach_the_policy_and_its_commands_reach_the_motor(bench):
-    run, motor = bench
+def test_voltages_reach_the_policy_and_its_commands_reach_the_motor(arduino_rig):
+    run, motor = arduino_rig
     duty, _ = motor.await_duty(lambda duty: duty != 0)
     rows = run.rows()
     _, silence_ms = motor.await_duty(lambda duty: duty == 0)
@@ -42,8 +42,8 @@ def test_voltages_reach_the_policy_and_its_commands_reach_the_motor(bench):
     assert silence_ms < TIMEOUT_MS / 2, "the runtime's own safe value should stop it, before the timeout"
 
 
-def test_the_motor_stops_by_itself_when_the_runtime_is_killed(bench, record_property):
-    run, motor = bench
+def test_the_motor_stops_by_itself_when_the_runtime_is_killed(arduino_rig, record_property):
+    run, motor = arduino_rig
     motor.await_duty(lambda duty: duty != 0)
     run.process.kill()
     _, silence_ms = motor.await_duty(lambda duty: duty == 0)

@@ -1,4 +1,4 @@
-"""The runtime as its own process: how it stops, goes safe and comes back, and what its record is worth."""
+"""The runtime as a process: how it stops, enters safe mode and resumes, and that its record replays."""
 
 import json
 import signal
@@ -37,45 +37,45 @@ def exchange(device, values, **more):
 
 
 @pytest.fixture
-def hangups():
+def default_sighup():
     """Under nohup the runtime would inherit, and respect, an ignored SIGHUP."""
     before = signal.signal(signal.SIGHUP, signal.SIG_DFL)
     yield
     signal.signal(signal.SIGHUP, before)
 
 
-@pytest.mark.usefixtures("hangups")
+@pytest.mark.usefixtures("default_sighup")
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
 def test_a_signal_sends_safe_values_and_completes_the_record(run, device, tmp_path, name):
     with run("--lockstep", "--record", tmp_path / "record.csv") as running:
         running.await_log("Running")
-        answers = [exchange(device, row) for row in healthy(5).tolist()]
+        commands = [exchange(device, row) for row in healthy(5).tolist()]
         running.process.send_signal(getattr(signal, name))
 
         assert device.read_until() == SAFE
         assert running.process.wait(TIMEOUT_S) == 0
 
-    assert SAFE not in answers
+    assert SAFE not in commands
     recorded = np.genfromtxt(tmp_path / "record.csv", delimiter=",", names=True)["motor"]
-    assert np.float32(recorded).tolist() == np.float32(list(map(float, answers))).tolist()
+    assert np.float32(recorded).tolist() == np.float32(list(map(float, commands))).tolist()
 
 
-def test_a_manual_rig_resumes_on_sigusr1_and_replay_knows(cli, run, device, tmp_path):
+def test_a_manual_rig_resumes_on_sigusr1_and_replay_reproduces_it(cli, run, device, tmp_path):
     rows = iter(healthy(10_000).tolist())
     with run(
-        "--lockstep", "--record", tmp_path / "flight.mcap", safety='resume = "manual"\nbudget = 1'
+        "--lockstep", "--record", tmp_path / "record.mcap", safety='resume = "manual"\nbudget = 1'
     ) as running:
         running.await_log("Running")
-        answers = [exchange(device, row) for row in (next(rows), [None] * 3, [None] * 3, next(rows))]
+        commands = [exchange(device, row) for row in (next(rows), [None] * 3, [None] * 3, next(rows))]
         running.await_log("Control resumes on SIGUSR1")
         running.process.send_signal(signal.SIGUSR1)
         until(lambda: exchange(device, next(rows)) != SAFE)
         ran = json.loads(running.interrupt())
 
     replayed = cli.json(
-        "replay", tmp_path / "policy.shred", tmp_path / "flight.mcap", "--out", tmp_path / "out.csv"
+        "replay", tmp_path / "policy.shred", tmp_path / "record.mcap", "--out", tmp_path / "out.csv"
     )
-    assert [answer == SAFE for answer in answers] == [False, False, True, True]
+    assert [command == SAFE for command in commands] == [False, False, True, True]
     assert (replayed["modes"], replayed["differences"]["motor"]["largest"]) == (ran["modes"], 0)
 
 
@@ -83,27 +83,27 @@ def test_a_run_in_real_time_with_late_readings_and_a_stall_replays_exactly(cli, 
     start_s = time.monotonic()
 
     def feed():
-        """In pairs, the newer first."""
+        """Send this step's reading and then the last step's, which so arrives late."""
         step = round((time.monotonic() - start_s) / PERIOD_S)
         device.write(b"".join(line(healthy(1, k)[0].tolist(), k=k) for k in (step, step - 1)))
 
-    def controlled(ticks):
+    def await_commands(ticks):
         device.read()
         for _ in range(ticks):
             until(lambda: device.read_until() != SAFE)
 
-    with run("--record", tmp_path / "flight.mcap", sensor={"stamp": "k"}, safety="budget = inf") as running:
+    with run("--record", tmp_path / "record.mcap", sensor={"stamp": "k"}, safety="budget = inf") as running:
         running.await_log("Running")
         with repeating(feed, 2 * PERIOD_S):
-            controlled(20)
+            await_commands(20)
             running.process.send_signal(signal.SIGSTOP)
             time.sleep(0.1)  # the stall itself
             running.process.send_signal(signal.SIGCONT)
-            controlled(20)
+            await_commands(20)
         ran = json.loads(running.interrupt())
 
     replayed = cli.json(
-        "replay", tmp_path / "policy.shred", tmp_path / "flight.mcap", "--out", tmp_path / "out.csv"
+        "replay", tmp_path / "policy.shred", tmp_path / "record.mcap", "--out", tmp_path / "out.csv"
     )
     assert ran["skipped"] > 0
     assert replayed["late"] == ran["late"] > 0

@@ -25,16 +25,16 @@ def test_the_error_on_unseen_episodes_is_small(cli, bundle, pendulum):
     assert cli.json("evaluate", bundle, *pendulum[-2:])["errors"][CONTROL]["relative_l2"] <= 0.025
 
 
-def test_screening_rejects_next_to_nothing_and_adds_no_error(cli, bundle, pendulum, tmp_path):
+def test_sensor_validation_rejects_next_to_nothing_and_adds_no_error(cli, bundle, pendulum, tmp_path):
     for path in pendulum[-2:]:
         result = cli.json("replay", bundle, path, "--out", tmp_path / "commands.csv")
         logged, replayed = (
             np.genfromtxt(p, delimiter=",", names=True)[CONTROL] for p in (path, tmp_path / "commands.csv")
         )
-        unscreened = cli.json("evaluate", bundle, path)["errors"][CONTROL]["relative_l2"]
+        offline_error = cli.json("evaluate", bundle, path)["errors"][CONTROL]["relative_l2"]
 
         assert result["rejected"] < 0.001 * result["readings"]
-        assert np.linalg.norm(replayed - logged) / np.linalg.norm(logged) <= 1.001 * unscreened
+        assert np.linalg.norm(replayed - logged) / np.linalg.norm(logged) <= 1.001 * offline_error
 
 
 def test_an_episode_streamed_over_serial_gives_replays_commands_over_mqtt(cli, bundle, pendulum, tmp_path):

@@ -17,7 +17,7 @@ MOTOR = {"motor": {"topic": "motor"}}
 
 
 def await_live(peer, feed):
-    """Feeds the sensors until the status topic says `live`."""
+    """Feed the sensors until the status topic says `live`."""
     peer.forget()
     with repeating(feed, 0.005):
         until(lambda: peer.next_payload() == b"live")

@@ -1,4 +1,4 @@
-"""Any bundle, with or without a simulator: wherever it runs, it gives the commands that it gives here."""
+"""Any bundle, with or without a simulator, gives the same commands on the target as in this process."""
 
 import numpy as np
 import pytest
@@ -23,10 +23,10 @@ def test_over_links_the_commands_are_those_of_the_numpy_reference(testbed, link)
     expected = np.array([tick.commands[manifest.controls[0].name] for tick in ticks])
 
     setup = testbed.setup(link, precision="float32")
-    with open_testbed(bundle, setup) as stand, stand.connected() as (exchange, runtime):
+    with open_testbed(bundle, setup) as opened, opened.connected() as (exchange, runtime):
         commands = np.array([exchange(Sample(step, row)) for step, row in enumerate(readings)])
-        said = runtime.stop()
+        counts = runtime.stop()
 
-    assert said["ticks"] == len(readings)
-    assert said["modes"]["live"] > 0
+    assert counts["ticks"] == len(readings)
+    assert counts["modes"]["live"] > 0
     assert relative_l2(expected, commands) <= 2 * manifest.variants["float32"].tolerance

@@ -6,22 +6,25 @@ from shred_edge.cli.main import main
 
 
 class Cli:
+    """Runs commands, checks their exit status and captures their output. The `cli` fixture is one."""
+
     def __init__(self, capture):
         self._capture = capture
 
     def __call__(self, *arguments, status=0):
-        """What it printed, as `.out` and `.err`."""
+        """Run a command, and return what it printed as `.out` and `.err`."""
         self._capture.readouterr()
-        ended = main([str(argument) for argument in arguments])
+        exit_status = main([str(argument) for argument in arguments])
         printed = self._capture.readouterr()
-        assert ended == status, printed.err
+        assert exit_status == status, printed.err
         return printed
 
     def json(self, *arguments, status=0):
+        """Run a command with --json, and return the parsed result."""
         return json.loads(self(*arguments, "--json", status=status).out)
 
     def refusal(self, *arguments):
-        """The message with which it refuses bad input."""
+        """Run a command that must refuse its input, and return its error message."""
         printed = self(*arguments, status=2)
         assert not printed.out
         return printed.err

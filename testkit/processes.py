@@ -12,7 +12,7 @@ from testkit.infrastructure.devices import TIMEOUT_S, until
 
 
 class Running:
-    """A context manager, which kills the process if the test has not ended it."""
+    """A `shred-edge` process with these arguments. As a context manager, it kills the process on exit."""
 
     def __init__(self, *arguments):
         self._command = [sys.executable, "-m", "shred_edge", *map(str, arguments)]
@@ -33,11 +33,12 @@ class Running:
         return Path(self._log.name).read_text(encoding="utf-8")
 
     def await_log(self, text):
+        """Wait until the process has written this text to stderr."""
         until(lambda: text in self.log or self.process.poll() is not None)
         assert text in self.log
 
     def interrupt(self):
-        """Ends it as Ctrl-C does, and gives what it printed."""
+        """Stop the process as Ctrl-C does, check that it exits cleanly, and return its stdout."""
         self.process.send_signal(signal.SIGINT)
         output, _ = self.process.communicate(timeout=TIMEOUT_S)
         assert self.process.returncode == 0
@@ -45,7 +46,7 @@ class Running:
 
 
 class Controlling(Running):
-    """`shred-edge run` on the bench bundle, under way by the time that it is entered."""
+    """`shred-edge run` on the bench bundle, with a CSV record. Entering waits until it is running."""
 
     def __init__(self, rig):
         self.record = rig.with_name("record.csv")
@@ -61,7 +62,7 @@ class Controlling(Running):
         return self
 
     def rows(self):
-        """Ends the run, and gives its record."""
+        """Stop the run, and return the rows of its record."""
         self.interrupt()
         with self.record.open(encoding="utf-8") as file:
             return list(csv.DictReader(file))

@@ -13,14 +13,17 @@ CACHE = ROOT / ".test-cache"
 
 
 def lasting_folder():
-    """It goes when the tests end."""
+    """Make a temporary folder that lasts until this process exits."""
     folder = Path(tempfile.mkdtemp(prefix="shred-test-"))
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     return folder
 
 
 def kept_folder(name, fill):
-    """Filled once for all the processes that run tests, and again whenever the source changes."""
+    """Return a cached folder, first calling `fill(folder)` if it is missing or the source has changed.
+
+    All test processes share it, under a lock, so slow work such as training is done once.
+    """
     sources = sorted(
         [*ROOT.glob("*/shred_*/**/*.py"), *ROOT.glob("testkit/**/*.py"), ROOT / "constraints.txt"]
     )

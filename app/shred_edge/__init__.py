@@ -1,6 +1,10 @@
 """Learned feedback control from sparse sensors.
 
-What this module exports is the public Python interface; `docs/reference/python.md` describes it. Each name is
+A policy learns from an expert's demonstrations to compute commands from a few sensors' recent readings. Make
+demonstrations with `generate`, or bring logs. Then `train` (or `import_model`), `export` a bundle, check it
+with `evaluate` or `score`, and run it with `Controller`.
+
+What this module exports is the public Python interface, and its submodules are internal. Each name is
 imported when first used, so that a board never loads what only a desktop has.
 """
 
@@ -34,7 +38,7 @@ __all__ = [
     "train",
 ]
 
-_HOMES = {
+_DEFINING_MODULES = {
     "Controller": "shred_runtime.controller",
     "Planner": "shred_sim.plant",
     "Plant": "shred_sim.plant",
@@ -48,10 +52,10 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _DEFINING_MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     with desktop_extra(name):
-        return getattr(import_module(_HOMES[name]), name)
+        return getattr(import_module(_DEFINING_MODULES[name]), name)
 
 
 def __dir__() -> list[str]:

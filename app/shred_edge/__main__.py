@@ -1,3 +1,5 @@
+"""Make `python -m shred_edge` the same as the `shred-edge` command."""
+
 import sys
 
 from shred_edge.cli.main import main

@@ -1,5 +1,6 @@
 """The desktop commands as a user meets them: what they print, what they refuse, and what they leave."""
 
+import argparse
 import html
 import shutil
 import subprocess
@@ -10,25 +11,32 @@ import numpy as np
 import pytest
 
 import shred_edge
-from shred_edge.cli.main import VERBS, main
+from shred_edge.cli.main import COMMANDS, build_parser, main
 from shred_train.run_folder import Run
 from testkit.factories.logs import SMALL, episode, trained, write_csv, write_logs
 
 COLUMNS = ("--sensors", "a,b", "--controls", "u")
 
 
-@pytest.mark.parametrize("verb", VERBS)
-def test_every_command_has_help(verb, capsys):
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_command_has_help(command, capsys):
     with pytest.raises(SystemExit, match="0"):
-        main([verb, "--help"])
+        main([command, "--help"])
 
-    assert f"usage: shred-edge {verb}" in capsys.readouterr().out
+    assert f"usage: shred-edge {command}" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_every_option_has_help(command):
+    (subparsers,) = (action for action in build_parser(command)._actions if action.nargs == argparse.PARSER)
+
+    assert not [action.dest for action in subparsers.choices[command]._actions if not action.help]
 
 
 def test_train_export_and_inspect_all_say_that_the_closed_loop_is_untested(cli, tmp_path):
     run, bundle = tmp_path / "run", tmp_path / "policy.shred"
 
-    said = [
+    outputs = [
         cli("train", write_logs(tmp_path / "logs"), "--out", run, *COLUMNS, "--epochs", 1, "--window", 3).out,
         cli("export", run, "--out", bundle).out,
         cli("inspect", bundle, "--report", tmp_path / "report.html").out,
@@ -36,7 +44,7 @@ def test_train_export_and_inspect_all_say_that_the_closed_loop_is_untested(cli, 
         (tmp_path / "report.html").read_text(encoding="utf-8"),
     ]
 
-    assert all("closed loop is untested" in text and "To teach it recovery" in text for text in said)
+    assert all("closed loop is untested" in text and "To teach it recovery" in text for text in outputs)
     described = cli.json("inspect", bundle)
     assert (described["sensors"], described["window"], described["period_s"]) == (["a", "b"], 3, 0.02)
     assert described["scores"]["closed_loop"] is None
@@ -55,19 +63,19 @@ def test_evaluate_gives_the_errors_that_one_would_work_out_by_hand(cli, tmp_path
     forecasts, commands = map(
         np.array, zip(*[(controller.forecast, controller.step(r[1:3])) for r in rows], strict=True)
     )
-    missed, log = commands[:, 0] - rows[:, 3], write_csv(tmp_path / "log.csv", rows)
+    error, log = commands[:, 0] - rows[:, 3], write_csv(tmp_path / "log.csv", rows)
     norms = np.linalg.norm([forecasts - rows[:, 1:3], rows[:, 1:3]], axis=2)[:, 1:]
 
     errors = cli.json("evaluate", trained() / "policy.shred", log, "--precision", "float32")["errors"]
 
     assert errors["u"]["relative_l2"] == pytest.approx(
-        np.linalg.norm(missed) / np.linalg.norm(rows[:, 3]), rel=1e-3
+        np.linalg.norm(error) / np.linalg.norm(rows[:, 3]), rel=1e-3
     )
-    assert errors["u"]["mean_relative"] == pytest.approx(np.mean(np.abs(missed / rows[:, 3])), rel=1e-3)
+    assert errors["u"]["mean_relative"] == pytest.approx(np.mean(np.abs(error / rows[:, 3])), rel=1e-3)
     assert errors["forecast"]["mean_relative"] == pytest.approx(np.mean(norms[0] / norms[1]), rel=1e-3)
 
 
-def test_users_names_stay_text(cli, tmp_path):
+def test_column_names_are_not_taken_for_html_or_markup(cli, tmp_path):
     names = ["<script>alert(1)</script>", r"$\frac$ [red]", "=1+1"]
     logs = write_logs(tmp_path / "logs", header=",".join(["t", *names]))
     shred_edge.train(logs, tmp_path / "run", sensors=names[:2], controls=names[2:], epochs=1, **SMALL)
@@ -111,7 +119,7 @@ def test_bad_input_is_refused_and_leaves_everything_as_it_was(cli, tmp_path, mon
 
 @pytest.fixture(scope="module")
 def gyre_run(tmp_path_factory):
-    """Two short rounds, the second on the policy's own rollouts."""
+    """A run of two short rounds, the second on the policy's own rollouts."""
     folder = tmp_path_factory.mktemp("gyre")
     shred_edge.generate("gyre", folder / "data", clean=4, disturbed=2)
     with pytest.MonkeyPatch.context() as patch:
@@ -120,7 +128,7 @@ def gyre_run(tmp_path_factory):
     return Run.load(folder / "run")
 
 
-def test_with_a_plant_each_round_is_judged_in_closed_loop(gyre_run):
+def test_with_a_plant_each_round_is_scored_in_closed_loop(gyre_run):
     rounds = gyre_run.summary["rounds"]
 
     assert [each["relabelled"] for each in rounds] == [0, 2]
@@ -131,8 +139,8 @@ def test_a_bundle_worse_than_no_control_fails_the_gate_and_replaces_nothing(
     cli, gyre_run, tmp_path, monkeypatch
 ):
     monkeypatch.setattr("shred_edge.closed_loop.gate.GATE_EPISODES", 2)
-    backwards = {**gyre_run.model.bases, "control": -gyre_run.model.bases["control"]}
-    replace(gyre_run, model=replace(gyre_run.model, bases=backwards)).write(tmp_path)
+    reversed_bases = {**gyre_run.model.bases, "control": -gyre_run.model.bases["control"]}
+    replace(gyre_run, model=replace(gyre_run.model, bases=reversed_bases)).write(tmp_path)
     (tmp_path / "policy.shred").write_text("the good one")
 
     message = cli("export", tmp_path, "--out", tmp_path / "policy.shred", status=1).err
@@ -152,3 +160,15 @@ def test_a_controller_loads_nothing_from_the_desktop_extra():
     )
 
     assert subprocess.run([sys.executable, "-c", script, trained() / "policy.shred"]).returncode == 0
+
+
+def test_inspect_evaluate_and_every_commands_help_load_nothing_from_the_desktop_extra(tmp_path):
+    script = (
+        "import sys, shred_edge.extras as extras; from shred_edge.cli.main import *;"
+        "[build_parser(command) for command in COMMANDS];"
+        "assert main(['inspect', sys.argv[1]]) == main(['evaluate', *sys.argv[1:]]) == 0;"
+        "assert not (loaded := (extras.DESKTOP - {'ai_edge_litert'}) & set(sys.modules)), loaded"
+    )
+    log = write_csv(tmp_path / "log.csv", episode(99))
+
+    assert subprocess.run([sys.executable, "-c", script, trained() / "policy.shred", log]).returncode == 0

@@ -1,4 +1,7 @@
-"""Files as each format version wrote them. They are never made again: a new version gets a new folder."""
+"""Files written by every earlier format version still work.
+
+The stored files are never made again: a new version gets a new folder.
+"""
 
 from pathlib import Path
 

@@ -1,10 +1,10 @@
-"""A bundle's error on demonstrations, through the engine that a board would run."""
+"""`shred_edge.evaluate`: a bundle's offline error on demonstrations."""
 
 import logging
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 from shred_common.arrays import Float32, Float64
 from shred_common.errors import InputError
@@ -22,6 +22,15 @@ from shred_runtime.inference.pod_decoding import PodDecoder
 log = logging.getLogger(__name__)
 
 
+class EvaluateResult(TypedDict):
+    """What `evaluate` returns."""
+
+    errors: dict[str, dict[str, float]]
+    episodes: int
+    engine: str
+    precision: str
+
+
 def evaluate(
     bundle: str | PathLike[str],
     data: str | PathLike[str] | Sequence[str | PathLike[str]],
@@ -29,15 +38,40 @@ def evaluate(
     precision: str = "auto",
     engine: str = "auto",
     time: str | None = None,
-) -> dict[str, Any]:
-    """`errors` is keyed by output name and "forecast", each with `mean_relative` and `relative_l2`.
+) -> EvaluateResult:
+    """Measure how far a bundle's outputs are from an expert's, on recorded episodes.
 
-    Logs are resampled to the bundle's period. `time` names their time column, where its name does not show.
+    The bundle runs on the engine that a board would use. The measure is offline: the policy reads the
+    recorded readings and its commands affect nothing, so a small error does not prove that the closed loop is
+    stable. `score` tests that. This function works without the desktop extra.
+
+    Args:
+        bundle: A `.shred` file from `export`.
+        data: A file or folder of demonstrations, or a list of them, that hold the bundle's sensors and
+            controls. Logs are resampled to the bundle's period.
+        precision: `"auto"`, `"float32"` or `"int8"`, as for `Controller.load`.
+        engine: The inference engine, as for `Controller.load`.
+        time: The name of the logs' time column, or `"none"` to take each row as one step. By default the
+            column is found by its name.
+
+    Returns:
+        A dictionary with these keys, as `shred-edge evaluate --json` prints it.
+
+        errors: two errors for each output that the data hold, and for `"forecast"`. `mean_relative` is the
+            mean of ‖u − û‖ / ‖u‖ over the steps. `relative_l2` is that ratio over all steps at once, which
+            suits a signal that crosses zero.
+        episodes: the number of episodes read.
+        engine, precision: how the policy was run.
+
+    Raises:
+        InputError: The bundle or the data cannot be read, the data lack a sensor or a control, a field's size
+            is not the bundle's, or the engine is unknown or not installed.
+        ShredError: No engine reproduces the bundle's golden vectors.
     """
     runner = load_verified_runner(Bundle.load(Path(bundle)), precision, engine)
     manifest = runner.bundle.manifest
-    episodes = read_demonstrations(as_paths(data), _as_trained(manifest, time))
-    _check_fit(episodes, runner.bundle)
+    episodes = read_demonstrations(as_paths(data), _training_selection(manifest, time))
+    _check_compatible(episodes, runner.bundle)
     controls, estimates = (PodDecoder(runner, part) for part in (manifest.controls, manifest.estimates))
 
     def predict(readings: Float64) -> tuple[dict[str, Float32], Float64]:
@@ -52,8 +86,8 @@ def evaluate(
     }
 
 
-def _as_trained(manifest: Manifest, time: str | None) -> DataSelection:
-    """The settings with which the bundle's own demonstrations were read."""
+def _training_selection(manifest: Manifest, time: str | None) -> DataSelection:
+    """Return the selection that reads new data as the bundle's own demonstrations were read."""
     trained = manifest.provenance.get("settings", {})
     return DataSelection(
         sensors=tuple(manifest.sensors),
@@ -65,7 +99,8 @@ def _as_trained(manifest: Manifest, time: str | None) -> DataSelection:
     )
 
 
-def _check_fit(episodes: Sequence[Episode], bundle: Bundle) -> None:
+def _check_compatible(episodes: Sequence[Episode], bundle: Bundle) -> None:
+    """Refuse fields whose size is not the bundle's, and warn once if a period differs."""
     first, period_s = episodes[0], bundle.manifest.period_s
     for output in bundle.manifest.outputs:
         if output.name in first.fields and first.fields[output.name].size != output.size:

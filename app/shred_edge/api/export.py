@@ -1,9 +1,8 @@
-"""Export as one call: build the bundle, put it through the release gate, and write it."""
+"""`shred_edge.export`: build a bundle from a run, put it through the release gate, and write it."""
 
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 from shred_common.atomic import new_file
 from shred_common.errors import ShredError
@@ -13,14 +12,16 @@ from shred_edge.closed_loop.evaluator import ClosedLoopEvaluator, summarise
 from shred_edge.closed_loop.plant_lookup import manifest_plant
 from shred_edge.closed_loop.policies import PolicyUnderTest
 from shred_edge.closed_loop.results import GateResult
-from shred_edge.report.bundle_tables import describe
+from shred_edge.report.bundle_tables import BundleDescription, describe
 from shred_export.bundle import build_bundle
 from shred_runtime.bundle.archive import Bundle
 from shred_sim.registry import EpisodeSeed, PlantSpec
 from shred_train.run_folder import Run
 
 
-def export(run: str | PathLike[str], out: str | PathLike[str], *, plant: str | None = None) -> dict[str, Any]:
+def export(
+    run: str | PathLike[str], out: str | PathLike[str], *, plant: str | None = None
+) -> BundleDescription:
     """Turn a run folder into a bundle: one verified file that holds all that a board needs.
 
     The networks are converted to float32 and int8 graphs, and checked against torch. The thresholds for
@@ -36,16 +37,16 @@ def export(run: str | PathLike[str], out: str | PathLike[str], *, plant: str | N
     Returns:
         The bundle's manifest as a dictionary, as `shred-edge export --json` prints it.
 
-        - `format`: the version of the bundle format.
-        - `sensors`, `outputs`, `period_s`, `window`, `delayed`: what the policy reads and gives, and when.
-        - `scaling`, `padding`, `limits`: how readings are prepared, and the ranges seen in training.
-        - `variants`: for each precision, its `deviation` from torch, its `tolerance`, and whether it is
-          `harmless`, which lets `precision="auto"` choose it.
-        - `calibration`: the thresholds for sensor faults, and the blind budgets.
-        - `scores`: training's scores, each precision's `validation` error, and `closed_loop`. That is None
-          without a plant, and otherwise holds `passed` and `precisions`, with scores like those of `score`.
-        - `provenance`: the plant, the numbers of episodes, the settings and the versions used.
-        - `verdict`: in words, what is known of the closed loop.
+        format: the version of the bundle format.
+        sensors, outputs, period_s, window, delayed: what the policy reads and gives, and when.
+        scaling, padding, limits: how readings are prepared, and the ranges seen in training.
+        variants: for each precision, its `deviation` from torch, its `tolerance`, and whether it is
+            `harmless`, which lets `precision="auto"` choose it.
+        calibration: the thresholds for sensor faults, and the blind budgets.
+        scores: training's scores, each precision's `validation` error, and `closed_loop`. That is None
+            without a plant, and otherwise holds `passed` and `precisions`, with scores like those of `score`.
+        provenance: the plant, the numbers of episodes, the settings and the versions used.
+        verdict: in words, what is known of the closed loop.
 
     Raises:
         InputError: `run` is not a run folder, `out` cannot be written, or the plant's sensors, controls or

@@ -10,7 +10,7 @@ from shred_common.errors import InputError
 from shred_data.dataset import common_period, read_demonstrations
 from shred_data.episode import Episode
 from shred_edge.api.paths import as_paths
-from shred_edge.api.save_run import save_run
+from shred_edge.api.save_run import RunResult, save_run
 from shred_edge.closed_loop.plant_lookup import episodes_plant, stored_user_plant
 from shred_train.fit.checkpoints import CheckpointStore
 from shred_train.importers.conversion import convert, match
@@ -39,7 +39,7 @@ def import_model(
     max_error: float = MAX_ERROR,
     config: str | PathLike[str] | None = None,
     **settings: Any,
-) -> dict[str, Any]:
+) -> RunResult:
     """Import a model of shred-c, SHRED-ROM or PySHRED as a run folder, which `export` takes like any other.
 
     A state dict holds neither the POD (proper orthogonal decomposition) basis nor the scaling. Whatever the

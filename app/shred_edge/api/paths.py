@@ -1,4 +1,4 @@
-"""One path, or several, as the Python interface accepts them."""
+"""Accept one path or several, wherever the Python interface takes data."""
 
 from collections.abc import Sequence
 from os import PathLike

@@ -1,4 +1,4 @@
-"""The last step of training and of importing."""
+"""Write a run folder: the last step of both `train` and `import_model`."""
 
 from pathlib import Path
 from typing import Any
@@ -7,13 +7,28 @@ from shred_common.atomic import new_folder
 from shred_edge.report.html import Report
 from shred_train.fit.checkpoints import CheckpointStore
 from shred_train.run_folder import RUN_FILE, Run
+from shred_train.summary import PlantDescription, TrainingScores
 
 
-def save_run(run: Run, out: Path, checkpoints: CheckpointStore) -> dict[str, Any]:
-    """Write the run folder with its report, and return the run's provenance and scores."""
-    report = Report(out.resolve().name, run.manifest(), run.examples, run.model.points)
+class RunResult(TrainingScores):
+    """What `train` and `import_model` return: a run's scores, and how it was made."""
+
+    plant: PlantDescription | None
+    episodes: dict[str, int]  # how many there were in each part of the split
+    settings: dict[str, Any]
+
+
+def save_run(run: Run, out: Path, checkpoints: CheckpointStore) -> RunResult:
+    """Write the run and its report to the folder `out`, and delete the checkpoints, now that it is safe."""
+    report = Report.of_run(out.resolve().name, run)
     with new_folder(out, RUN_FILE) as folder:
         run.write(folder)
         report.write(folder / "report.html")
     checkpoints.discard()
-    return {**run.provenance(), **run.scores()}
+    provenance = run.provenance()
+    return {
+        "plant": provenance["plant"],
+        "episodes": provenance["episodes"],
+        "settings": provenance["settings"],
+        **run.scores(),
+    }

@@ -1,4 +1,4 @@
-"""Training as one call. Where the data came from a plant, that plant judges and extends it."""
+"""`shred_edge.train`: learn a policy from demonstrations, with the help of their plant if there is one."""
 
 from collections.abc import Sequence
 from os import PathLike
@@ -9,7 +9,7 @@ from shred_common.atomic import check_replaceable
 from shred_common.text_files import read_toml
 from shred_data.dataset import common_period, read_demonstrations
 from shred_edge.api.paths import as_paths
-from shred_edge.api.save_run import save_run
+from shred_edge.api.save_run import RunResult, save_run
 from shred_edge.closed_loop.plant_lookup import episodes_plant, stored_user_plant
 from shred_edge.closed_loop.training_simulator import PlantSimulator
 from shred_sim.plant import Planner
@@ -27,19 +27,48 @@ def train(
     config: str | PathLike[str] | None = None,
     plant: str | None = None,
     **settings: Any,
-) -> dict[str, Any]:
-    """Train on these files and folders, write the run folder `out`, and return its scores.
+) -> RunResult:
+    """Learn a policy and a sensor forecaster from an expert's demonstrations, and write a run folder.
 
-    `settings` are the keys of the config file, such as `window=50`, and override it.
-    `plant` is "FILE.py:NAME", for your own plant to judge the policy and to label its mistakes.
+    The episodes are split into training, validation and test parts, and both networks are fitted in rounds.
+    If there is a plant, it scores each round in closed loop, and its expert labels the policy's own rollouts
+    for the next round (DAgger). The best round is kept. If training is interrupted, the same call resumes it.
+
+    Args:
+        data: A file or folder of demonstrations, or a list of them: logs, or the output of `generate`.
+        out: The run folder to write, with `report.html` in it. An earlier run there is replaced.
+        config: A TOML file of settings.
+        plant: `"FILE.py:NAME"`, your own plant. The file is run. By default, the built-in plant that made
+            the demonstrations, if any.
+        **settings: Any keys of the config file, which they override. Logs need `sensors` and `controls`,
+            each a list of column names. Others are `period` (seconds), `window` (steps), `epochs`, `rounds`
+            and `seed`. `docs/guides/training.md` lists them all.
+
+    Returns:
+        A dictionary with these keys, as `shred-edge train --json` prints it.
+
+        errors: the offline errors of each output and of the forecast, as `evaluate` gives them.
+        errors_on: the part that they were measured on: `"test"`, or `"validation"` if there is none.
+        rounds: for each round, its learning curves (`policy`, `forecaster`), its `score`, and whether it was
+            `kept`. With a plant the score is the closed-loop `cost_ratio`, and otherwise a validation error.
+        horizon: the error at each step after all sensors fail, of the `forecast` and of a `hold` of the last
+            reading.
+        spectra: the singular values of each output that is compressed by POD.
+        plant: the plant's `name` and `preset`, or None.
+        episodes: the number of episodes in each part.
+        settings: every setting, as it was used.
+
+    Raises:
+        InputError: A setting is unknown or out of range, the data cannot be read or do not agree with each
+            other or with the plant, or `out` holds something other than a run.
+        ShredError: Training or the plant fails. No half-written run is left.
     """
     chosen, out = load_settings(Path(config) if config else None, settings), Path(out)
     check_replaceable(out, RUN_FILE)
     episodes = read_demonstrations(as_paths(data), chosen)
     spec = episodes_plant(episodes, common_period(episodes, chosen.period), plant)
     if spec:
-        given = {key for key, value in settings.items() if value is not None}
-        chosen = _suited(chosen, spec, given.union(read_toml(Path(config)) if config else ()))
+        chosen = _with_plant_defaults(chosen, spec, _explicit_keys(config, settings))
     simulator = PlantSimulator(spec, chosen.seed, len(episodes)) if spec else None
     job = describe_job(episodes, chosen) + (f"{spec.described} {spec.digest()}" if spec else "")
     checkpoints = CheckpointStore(out, job)
@@ -48,9 +77,15 @@ def train(
     return save_run(run, out, checkpoints)
 
 
-def _suited(settings: Settings, spec: PlantSpec, given: set[str]) -> Settings:
-    """With the plant's own defaults, for the keys that the user has not given."""
+def _explicit_keys(config: str | PathLike[str] | None, settings: dict[str, Any]) -> set[str]:
+    """Return the names of the settings that the user gave, as keywords or in the config file."""
+    keywords = {key for key, value in settings.items() if value is not None}
+    return keywords.union(read_toml(Path(config))) if config else keywords
+
+
+def _with_plant_defaults(settings: Settings, spec: PlantSpec, explicit: set[str]) -> Settings:
+    """Apply the plant's own training defaults, except to the settings named in `explicit`."""
     plant = spec.build()
-    # To label a rollout, a planner would have to solve again at every step.
+    # DAgger is off for a planner, which would have to solve again at every step to label a rollout.
     defaults = {"relabel": not isinstance(plant, Planner), **plant.training}
-    return settings.changed(spec.name, {key: value for key, value in defaults.items() if key not in given})
+    return settings.changed(spec.name, {key: value for key, value in defaults.items() if key not in explicit})

@@ -1,4 +1,4 @@
-"""The `shred-edge` command."""
+"""The entry point of `shred-edge`: parse the command line, run the command, and report its errors."""
 
 import argparse
 import contextlib
@@ -12,8 +12,9 @@ from keyword import iskeyword
 from shred_common.errors import ShredError
 from shred_edge.extras import desktop_extra
 
-VERBS = {
-    "demo": "Run the whole chain on a simulated flow",
+# Each command, with its line of help. Its code is the module of that name in `commands`.
+COMMANDS = {
+    "demo": "Generate, train, export and test a policy for a simulated flow",
     "generate": "Write demonstrations from a plant's expert",
     "train": "Learn a policy and a forecaster from demonstrations",
     "import": "Turn a model trained elsewhere into a run",
@@ -41,8 +42,10 @@ VERBS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status: 0 for success, 1 for failure and 2 for wrong input."""
     if argv is None and sys.argv[1:2] in (["run"], ["bench"]):
-        # Before NumPy loads. Its threads would cost a board time and memory, and spin after each product.
+        # This must precede NumPy's import. BLAS threads would cost a board time and memory, and would
+        # busy-wait after each matrix product.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     args = _parse(sys.argv[1:] if argv is None else argv)
     _log_to_stderr()
@@ -55,23 +58,33 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return 130
-    except BrokenPipeError:  # as after `| head`
+    except BrokenPipeError:  # as after `| head`. Redirecting keeps Python's last flush from failing too
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
 
 
-def _parse(argv: Sequence[str]) -> argparse.Namespace:
+def build_parser(chosen: str | None) -> argparse.ArgumentParser:
+    """Build a parser that lists every command, but knows the options of the `chosen` one only.
+
+    Adding a command's options means importing it, and a board pays for every import at start-up.
+    """
     parser = argparse.ArgumentParser(
         prog="shred-edge", description="Learned feedback control from sparse sensors.", allow_abbrev=False
     )
     parser.add_argument("--version", action="store_true", help="show the version")
-    verbs = parser.add_subparsers(dest="verb", metavar="COMMAND")
-    for verb, summary in VERBS.items():
-        command = verbs.add_parser(verb, help=summary, description=f"{summary}.", allow_abbrev=False)
-        if verb in argv[:1]:  # a board pays for every import at start-up
-            module = import_module(f"shred_edge.cli.commands.{verb}{'_' * iskeyword(verb)}")
+    subparsers = parser.add_subparsers(dest="verb", metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        command = subparsers.add_parser(name, help=summary, description=f"{summary}.", allow_abbrev=False)
+        if name == chosen:
+            module_name = f"{name}_" if iskeyword(name) else name
+            module = import_module(f"shred_edge.cli.commands.{module_name}")
             module.configure(command)
             command.set_defaults(main=module.main)
+    return parser
+
+
+def _parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = build_parser(argv[0] if argv else None)
     args = parser.parse_args(argv)
     if args.version:
         print(f"shred-edge {import_module('importlib.metadata').version('shred-edge')}")
@@ -81,8 +94,8 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     return args
 
 
-class _Stderr(logging.Handler):
-    """It looks up sys.stderr each time, because a progress bar replaces it."""
+class _StderrHandler(logging.Handler):
+    """Logs to whatever sys.stderr is at the time, because a progress bar replaces it while it shows."""
 
     def emit(self, record: logging.LogRecord) -> None:
         with contextlib.suppress(OSError):  # a log on a full disk is no reason to stop controlling
@@ -92,5 +105,5 @@ class _Stderr(logging.Handler):
 def _log_to_stderr() -> None:
     for part in ("bridge", "common", "data", "deploy", "edge", "export", "runtime", "sim", "train"):
         logger = logging.getLogger(f"shred_{part}")
-        logger.handlers[:] = [_Stderr()]
+        logger.handlers[:] = [_StderrHandler()]
         logger.setLevel(logging.INFO)

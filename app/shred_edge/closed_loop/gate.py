@@ -37,9 +37,16 @@ def passes(cost: Mapping[Driver, float], diverged: bool) -> bool:
     return cost["policy"] < cost["uncontrolled"] and not diverged
 
 
-def within_limit(scores: ClosedLoopScores, max_ratio: float | None) -> bool:
-    """Whether the policy costs at most `max_ratio` times what the expert does. None sets no limit."""
-    return max_ratio is None or scores["cost_ratio"] <= max_ratio
+def hil_failure(scores: ClosedLoopScores, max_ratio: float | None) -> str | None:
+    """Say why a policy fails a hardware-in-the-loop test, or return None if it passes.
+
+    `max_ratio` is the user's limit on the cost, as a multiple of the expert's.
+    """
+    if not scores["passed"]:
+        return "the policy diverges, or does no better than no control"
+    if max_ratio is not None and not scores["cost_ratio"] <= max_ratio:  # written so that NaN fails
+        return f"the cost is over {max_ratio:g} times the expert's"
+    return None
 
 
 def judge(precisions: dict[str, ClosedLoopScores]) -> GateResult:

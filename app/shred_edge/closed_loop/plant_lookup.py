@@ -1,8 +1,11 @@
-"""Which plant goes with some data, a run or a bundle. None of them can cause a user's file to be run."""
+"""Find the plant that goes with a set of episodes, a run or a bundle.
+
+Those files store only a plant's name. A built-in plant is found by that name, but a user's plant file is run
+only if the user names it (`named`, as "FILE.py:NAME"). So opening someone else's data never runs their code.
+"""
 
 import logging
 from collections.abc import Sequence
-from typing import Any
 
 from shred_common.errors import InputError
 from shred_common.periods import same_period
@@ -11,29 +14,23 @@ from shred_data.episode import Episode
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.bundle.manifest import Manifest
 from shred_sim.registry import PLANTS, PlantSpec
+from shred_train.summary import PlantDescription
 
 log = logging.getLogger(__name__)
-
-
-def plant_of(described: Any, named: str | None = None) -> PlantSpec | None:
-    """The plant that the user has named, or else the built-in one that `described` names."""
-    if named:
-        return PlantSpec.named(named, described["preset"] if described else "quick")
-    if described and described["name"] in PLANTS:
-        return PlantSpec(described["name"], described["preset"])
-    if described:
-        log.warning("Going on without the closed loop. %s", _how_to_name(described))
-    return None
 
 
 def episodes_plant(
     episodes: Sequence[Episode], period_s: float, named: str | None = None
 ) -> PlantSpec | None:
-    """The plant that was named or that made the episodes, if a policy of theirs will be able to drive it."""
-    if (spec := plant_of(common_plant(episodes), named)) is None:
+    """Return the plant that was named or that made the episodes, if a policy trained on them can drive it.
+
+    A named plant that does not fit is an error. One that was only found in the data is dropped, with a
+    warning.
+    """
+    if (spec := _resolve(common_plant(episodes), named)) is None:
         return None
     first = episodes[0]
-    difference = mismatch(spec, first.sensors, [field.size for field in first.controls.values()], period_s)
+    difference = _mismatch(spec, first.sensors, [field.size for field in first.controls.values()], period_s)
     if named and difference:
         raise InputError(f"{difference} Make the plant and the demonstrations agree.")
     if not named and (difference or list(first.controls) != ["control"]):
@@ -44,21 +41,26 @@ def episodes_plant(
     return spec
 
 
-def stored_user_plant(episodes: Sequence[Episode]) -> Any:
-    """A user's plant is remembered even where it played no part, so that `export` can ask for it."""
+def stored_user_plant(episodes: Sequence[Episode]) -> PlantDescription | None:
+    """Return the description of the user's plant that made the episodes, if one did.
+
+    A run stores it even if the plant played no part in training, so that `export` can ask for it.
+    """
     described = common_plant(episodes)
     return described if described and described["name"] not in PLANTS else None
 
 
 def manifest_plant(manifest: Manifest, named: str | None = None) -> PlantSpec | None:
-    spec = plant_of(manifest.provenance.get("plant"), named)
+    """Return the plant for a run or a bundle, or None. Raise InputError if it does not fit the policy."""
+    spec = _resolve(manifest.provenance.get("plant"), named)
     controls = [output.size for output in manifest.controls]
-    if spec and (difference := mismatch(spec, manifest.sensors, controls, manifest.period_s)):
+    if spec and (difference := _mismatch(spec, manifest.sensors, controls, manifest.period_s)):
         raise InputError(f"{difference} Name the plant that the policy was trained for.")
     return spec
 
 
 def bundle_plant(bundle: Bundle, named: str | None = None) -> PlantSpec:
+    """Return the plant for a bundle, for a job that needs one. Raise InputError if there is none."""
     described = bundle.manifest.provenance.get("plant")
     if described and not named and described["name"] not in PLANTS:
         raise InputError(f"{bundle.path}: {_how_to_name(described)}")
@@ -71,8 +73,19 @@ def bundle_plant(bundle: Bundle, named: str | None = None) -> PlantSpec:
     return spec
 
 
-def mismatch(spec: PlantSpec, sensors: Sequence[str], controls: Sequence[int], period_s: float) -> str:
-    """Why a policy with these sensors and these sizes of controls cannot drive the plant, or nothing."""
+def _resolve(described: PlantDescription | None, named: str | None) -> PlantSpec | None:
+    """Return the plant that the user named, or else the built-in one of the stored description."""
+    if named:
+        return PlantSpec.named(named, described["preset"] if described else "quick")
+    if described and described["name"] in PLANTS:
+        return PlantSpec(described["name"], described["preset"])
+    if described:
+        log.warning("Going on without the closed loop. %s", _how_to_name(described))
+    return None
+
+
+def _mismatch(spec: PlantSpec, sensors: Sequence[str], controls: Sequence[int], period_s: float) -> str:
+    """Say why a policy with these sensors and sizes of controls cannot drive the plant. Empty if it can."""
     plant = spec.build()
     if list(sensors) != list(plant.sensors):
         return f"{spec.name}: has the sensors {list(plant.sensors)}, and the policy {list(sensors)}."
@@ -85,7 +98,7 @@ def mismatch(spec: PlantSpec, sensors: Sequence[str], controls: Sequence[int], p
     return ""
 
 
-def _how_to_name(described: Any) -> str:
+def _how_to_name(described: PlantDescription) -> str:
     return (
         f'The plant was "{described["name"]}", and its code is run only if you name it: '
         "add --plant FILE.py:NAME."

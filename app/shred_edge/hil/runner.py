@@ -1,17 +1,19 @@
-"""Hardware in the loop: the runtime as its own process, with the plant at the far end of real links."""
+"""Play episodes against the runtime as a process of its own, over real links, and score them."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from shred_common.progress import track
+from shred_edge.closed_loop import gate
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
 from shred_edge.closed_loop.evaluator import ClosedLoopEvaluator, ScoredEpisode, summarise
 from shred_edge.closed_loop.plant_lookup import bundle_plant
 from shred_edge.closed_loop.policies import PolicyUnderTest, ZeroOrderHoldBaseline, parse_faults
+from shred_edge.hil.results import DropSweep, HilSummary
 from shred_edge.hil.testbed import HilSetup, HilTestbed, open_testbed
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.inference.engine_selection import load_verified_runner
@@ -21,86 +23,112 @@ from shred_sim.plant import Vector
 from shred_sim.registry import EpisodeSeed
 from shred_sim.rollout import Outcome
 
-__all__ = ["HilResult", "HilRunner", "HilSetup"]
-
-LOSSES = (0.0, 0.1, 0.3, 0.5, 0.7, 0.8, 0.9)
-
-
-@dataclass(frozen=True)
-class Episode:
-    outcome: Outcome
-    lost_share: float  # of the readings
-    missed: int  # commands that did not come in time
-    said: dict[str, Any]  # by `run --json`
+SWEEP_DROP_PROBABILITIES = (0.0, 0.1, 0.3, 0.5, 0.7, 0.8, 0.9)
 
 
 @dataclass(frozen=True)
 class HilResult:
-    trials: list[ScoredEpisode]  # the drawn scenarios
-    landmarks: list[ScoredEpisode]  # shown in a report, and left out of the figures
-    summary: dict[str, Any]
+    """The summary of a test, and the episodes behind it for a report to plot."""
+
+    episodes: list[ScoredEpisode]  # on the drawn scenarios
+    landmarks: list[ScoredEpisode]  # on the plant's fixed scenarios, which the summary leaves out
+    summary: HilSummary
+    failure: str | None  # why the policy did not pass
+
+
+@dataclass(frozen=True)
+class _PlayedEpisode:
+    """One episode's outcome, and what was counted at each end of the links."""
+
+    outcome: Outcome
+    lost_share: float  # of the readings
+    missed: int  # commands that did not come in time
+    runtime_counts: Mapping[str, Any]  # as `run --json` prints them
 
 
 class HilRunner:
-    """One bundle on scenarios that played no part in making it."""
+    """Tests one bundle, under any number of setups, on scenarios that played no part in making it.
+
+    Construction runs the baselines, which takes time. With `landmarks`, the plant's fixed scenarios are
+    played after the `episodes` drawn ones. `plant` is "FILE.py:NAME", for a user's plant.
+    """
 
     def __init__(
         self, bundle: Bundle, episodes: int, seed: int = 0, landmarks: bool = False, plant: str | None = None
     ) -> None:
-        self._bundle, self._episodes = bundle, episodes
+        self._bundle, self._drawn_count = bundle, episodes
         spec = bundle_plant(bundle, plant)
-        fixed = [tuple(scenario) for scenario in spec.build().landmarks()] if landmarks else []
-        scenarios = enumerate([*[None] * episodes, *fixed])
-        self._bench = ClosedLoopEvaluator(
-            [EpisodeSpec(spec, EpisodeSeed("test", seed, index), scenario) for index, scenario in scenarios]
+        scenarios: list[tuple[float, ...] | None] = [None] * episodes  # None: drawn from the seed
+        if landmarks:
+            scenarios += [tuple(scenario) for scenario in spec.build().landmarks()]
+        self._evaluator = ClosedLoopEvaluator(
+            [EpisodeSpec(spec, EpisodeSeed("test", seed, i), fixed) for i, fixed in enumerate(scenarios)]
         )
 
-    def run(self, setup: HilSetup) -> HilResult:
-        faults = parse_faults(self._bundle, setup.faults)
-        with open_testbed(self._bundle, setup) as stand:
-            cases = track(self._bench.episodes, f"Over {setup.link}", len(self._bench.episodes))
-            episodes = [self._episode(case, stand, faults) for case in cases]
-        trials, counted = (
-            self._bench.with_baselines([e.outcome for e in episodes]),
-            episodes[: self._episodes],
-        )
-        summary = {
-            **summarise(trials[: self._episodes]),
+    def run(self, setup: HilSetup, *, sweep: bool = False, max_ratio: float | None = None) -> HilResult:
+        """Play every episode over the links of `setup`, each with a fresh runtime.
+
+        `sweep` adds the cost against lost readings. Above `max_ratio` times the expert's cost, the policy
+        fails.
+        """
+        faults, specs = parse_faults(self._bundle, setup.faults), self._evaluator.episodes
+        with open_testbed(self._bundle, setup) as testbed:
+            played = [_play(spec, testbed, faults) for spec in track(specs, f"Over {setup.link}", len(specs))]
+        scored = self._evaluator.with_baselines([episode.outcome for episode in played])
+        drawn, landmarks = scored[: self._drawn_count], scored[self._drawn_count :]
+        counted = played[: self._drawn_count]
+        counts = [episode.runtime_counts for episode in counted]
+        scores = summarise(drawn)
+        failure = gate.hil_failure(scores, max_ratio)
+        summary: HilSummary = {
+            **scores,
+            "passed": failure is None,
             "lost_share": float(np.mean([episode.lost_share for episode in counted])),
             "missed": sum(episode.missed for episode in counted),
-            **{key: sum(e.said[key] for e in counted) for key in ("readings", "rejected", "late", "skipped")},
-            "modes": dict(sum((Counter(episode.said["modes"]) for episode in counted), Counter[str]())),
+            "readings": sum(each["readings"] for each in counts),
+            "rejected": sum(each["rejected"] for each in counts),
+            "late": sum(each["late"] for each in counts),
+            "skipped": sum(each["skipped"] for each in counts),
+            "modes": dict(sum((Counter(each["modes"]) for each in counts), Counter[str]())),
             "link": setup.link,
             "real_time": setup.real_time,
             "faults": list(setup.faults),
-            "board": setup.board and setup.board.host,
-            "engine": stand.host.engine,
-            "precision": stand.host.precision,
+            "board": setup.board.host if setup.board else None,
+            "engine": testbed.target.engine,
+            "precision": testbed.target.precision,
         }
-        return HilResult(trials[: self._episodes], trials[self._episodes :], summary)
+        if sweep:
+            summary["sweep"] = self._sweep(setup, faults)
+        return HilResult(drawn, landmarks, summary, failure)
 
-    def sweep(self, setup: HilSetup) -> dict[str, Any]:
-        """The paper's ablation: mean cost against the probability of losing a reading. It uses no links."""
-        chosen = load_verified_runner(self._bundle, setup.precision, setup.engine).engine
-        others, costs = parse_faults(self._bundle, setup.faults), {}
-        cases = self._bench.episodes[: self._episodes]
-        for name, kind in ("forecast", PolicyUnderTest), ("hold", ZeroOrderHoldBaseline):
-            contenders = [
-                kind(self._bundle, chosen.name, chosen.precision, [*others, Drop(p)]) for p in LOSSES
-            ]
-            costs[name] = [
-                float(np.mean([outcome.cost for outcome in in_parallel(each, cases, f"{name}, drop={p}")]))
-                for p, each in zip(LOSSES, contenders, strict=True)
-            ]
-        return {"drop": list(LOSSES), **costs}
+    def _sweep(self, setup: HilSetup, faults: Sequence[Fault]) -> DropSweep:
+        """Measure mean cost against the probability of losing a reading, on top of `faults`.
 
-    def _episode(self, case: EpisodeSpec, stand: HilTestbed, faults: Sequence[Fault]) -> Episode:
-        sent = []
-        with stand.connected() as (exchange, runtime):
+        These episodes use no links, so that they can run in parallel.
+        """
+        engine = load_verified_runner(self._bundle, setup.precision, setup.engine).engine
+        specs = self._evaluator.episodes[: self._drawn_count]
 
-            def policy(sample: Sample) -> Vector:
-                sent.append(sample.values)
-                return exchange(sample)
+        def mean_cost(kind: type[PolicyUnderTest], label: str, drop: float) -> float:
+            policy = kind(self._bundle, engine.name, engine.precision, [*faults, Drop(drop)])
+            outcomes = in_parallel(policy, specs, f"{label}, drop={drop}")
+            return float(np.mean([outcome.cost for outcome in outcomes]))
 
-            outcome = case.score(case.stamped_driver(policy, faults))
-            return Episode(outcome, float(np.isnan(sent).mean()), exchange.missed, runtime.stop())
+        drops = list(SWEEP_DROP_PROBABILITIES)
+        return {
+            "drop": drops,
+            "forecast": [mean_cost(PolicyUnderTest, "forecast", drop) for drop in drops],
+            "hold": [mean_cost(ZeroOrderHoldBaseline, "hold", drop) for drop in drops],
+        }
+
+
+def _play(episode: EpisodeSpec, testbed: HilTestbed, faults: Sequence[Fault]) -> _PlayedEpisode:
+    sent = []
+    with testbed.connected() as (exchange, runtime):
+
+        def policy(sample: Sample) -> Vector:
+            sent.append(sample.values)
+            return exchange(sample)
+
+        outcome = episode.score(episode.stamped_driver(policy, faults))
+        return _PlayedEpisode(outcome, float(np.isnan(sent).mean()), exchange.missed, runtime.stop())

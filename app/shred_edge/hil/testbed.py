@@ -1,4 +1,4 @@
-"""A test stand: a broker, a machine to run the controller on, and the wires from a plant to it."""
+"""Set up a hardware-in-the-loop test: a broker, a machine to run the controller on, and the links to it."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -15,12 +15,14 @@ from shred_sim.hil.plant_io import Cable, LinkKind, LockstepExchange, PlantLinks
 
 @dataclass(frozen=True)
 class HilSetup:
+    """The user's choices for one test. `link` carries the readings, and commands always go over MQTT."""
+
     link: LinkKind = "serial" if hasattr(os, "openpty") else "mqtt"
-    faults: Sequence[str] = ()
+    faults: Sequence[str] = ()  # such as "drop=0.5"
     precision: str = "auto"
     engine: str = "auto"
     broker: str | None = None  # None: the embedded one
-    real_time: bool = False
+    real_time: bool = False  # False: lockstep, in which the plant waits for each command
     board: Board | None = None  # None: this machine
     cable: Cable | None = None  # None: a pseudo-terminal
 
@@ -31,31 +33,41 @@ class HilSetup:
 
 @dataclass(frozen=True)
 class HilTestbed:
+    """A running broker and a target, ready to play episodes. `open_testbed` makes one."""
+
     bundle: Bundle
     setup: HilSetup
     broker_url: str
-    host: HilTarget
+    target: HilTarget
 
     @contextmanager
     def connected(self) -> Iterator[tuple[LockstepExchange | RealTimeExchange, Runtime]]:
-        """A fresh controller that is listening, and the way to give it a reading for a command."""
+        """Start a fresh controller on fresh links, and wait until it is listening.
+
+        Yields a callable that sends it a reading and returns its command, and a handle with which to stop it.
+        """
         manifest, setup = self.bundle.manifest, self.setup
         controls = [output.name for output in manifest.controls]
         with (
-            PlantLinks(setup.link, self.broker_url, manifest.sensors, controls, setup.cable) as wires,
-            self.host.start(wires.rig_text(self.host.broker_url)) as runtime,
+            PlantLinks(setup.link, self.broker_url, manifest.sensors, controls, setup.cable) as links,
+            self.target.start(links.rig_text(self.target.broker_url)) as runtime,
         ):
-            wires.await_controller(runtime.check)
+            links.await_controller(runtime.check)
             if setup.real_time:
-                yield RealTimeExchange(wires, runtime.check, manifest.period_s), runtime
+                yield RealTimeExchange(links, runtime.check, manifest.period_s), runtime
             else:
-                yield LockstepExchange(wires, runtime.check), runtime
+                yield LockstepExchange(links, runtime.check), runtime
 
 
 @contextmanager
 def open_testbed(bundle: Bundle, setup: HilSetup) -> Iterator[HilTestbed]:
+    """Start the embedded broker unless one is named, and take over the board if there is one."""
     with ExitStack() as stack:
         url = setup.broker or stack.enter_context(embedded_broker())
-        asked = bundle, url, setup.precision, setup.engine, not setup.real_time
-        host = stack.enter_context(RemoteTarget(setup.board, *asked)) if setup.board else LocalTarget(*asked)
-        yield HilTestbed(bundle, setup, url, host)
+        arguments = bundle, url, setup.precision, setup.engine, not setup.real_time
+        target: HilTarget
+        if setup.board:
+            target = stack.enter_context(RemoteTarget(setup.board, *arguments))
+        else:
+            target = LocalTarget(*arguments)
+        yield HilTestbed(bundle, setup, url, target)

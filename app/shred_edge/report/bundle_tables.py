@@ -1,142 +1,132 @@
-"""Bundles and runs in words, for the terminal and for reports."""
+"""Describe runs and bundles as tables, for the terminal and for the HTML report."""
 
 from collections.abc import Mapping
 from dataclasses import asdict
-from typing import Any
+from typing import Any, TypedDict, cast
 
+from shred_edge.closed_loop import gate
 from shred_edge.report.text import Rows, ratio_text, table
+from shred_edge.report.verdict import bundle_verdict
+from shred_export.scores import BundleScores
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.bundle.manifest import FORMAT, Manifest, Output
-
-UNTESTED = (
-    "The closed loop is untested: there is no simulator for these data, and a policy with a small offline "
-    "error can still diverge once it drives the rig. To teach it recovery, add noise to the commands that "
-    "the rig receives while you record (up to a third of their spread), log the expert's own command without "
-    "that noise, and make about two episodes in three like this. Try it first with tight limits."
-)
+from shred_train.summary import ImportSummary
 
 
-def describe(bundle: Bundle) -> dict[str, Any]:
+class BundleDescription(TypedDict):
+    """What `export` returns and `inspect` prints: the fields of `Manifest`, with a format and a verdict."""
+
+    format: int
+    sensors: list[str]
+    outputs: list[dict[str, Any]]
+    period_s: float
+    window: int
+    scaling: dict[str, list[float]]
+    padding: list[float]
+    limits: dict[str, dict[str, list[float]]]
+    variants: dict[str, dict[str, Any]]
+    scores: BundleScores
+    provenance: dict[str, Any]
+    calibration: dict[str, Any] | None
+    delayed: bool
+    verdict: str
+
+
+def describe(bundle: Bundle) -> BundleDescription:
     manifest = bundle.manifest
-    return {"format": FORMAT, **asdict(manifest), "verdict": verdict(manifest)}
+    fields = {"format": FORMAT, **asdict(manifest), "verdict": bundle_verdict(manifest)}
+    return cast(BundleDescription, fields)
 
 
-def untested(plant: Mapping[str, str] | None, scores: Mapping[str, Any]) -> str:
-    """Why nothing is known of the closed loop, and the fix. Empty if a plant has judged the policy."""
-    if not plant:
-        return UNTESTED
-    if scores.get("closed_loop") or ("closed_loop" not in scores and "cost_ratio" in scores["rounds"][0]):
-        return ""
-    option = f" --plant {plant['name']}" if ":" in plant["name"] else ""
-    return f"The closed loop is untested. `export{option}` scores it."
-
-
-def verdict(manifest: Manifest) -> str:
-    """What is known of the closed loop."""
-    if warning := untested(manifest.provenance.get("plant"), manifest.scores):
-        return warning
-    if (gate := manifest.scores.get("closed_loop")) is None:
-        return "The checkpoint was chosen by closed-loop cost. Export will score it on fresh scenarios."
-    if not gate["passed"]:
-        return (
-            "FAILED the closed-loop gate: it diverges, or is worse than no control. Do not put it on a rig."
-        )
-    score = gate["precisions"]["float32"]
-    return (
-        f"Passed the closed-loop gate in simulation: {score['cost_ratio']:.3f} times the expert's cost over "
-        f"{len(score['episodes'])} fresh scenarios, and {score['worst_cost_ratio']:.3f} at worst."
-    )
-
-
-def bundle_text(described: dict[str, Any]) -> str:
-    manifest = Manifest.from_json(described)
-    parts = [overview_rows(manifest), error_rows(manifest.scores["errors"]), variant_rows(manifest)]
-    overview, errors, variants = map(table, parts)
-    heading = f"Offline, on the {manifest.scores['errors_on']} episodes:"
-    return "\n\n".join(
-        [overview, f"{heading}\n{errors}", variants, table(trust_rows(manifest)), verdict(manifest)]
-    )
+def bundle_text(description: BundleDescription) -> str:
+    """Format all of a bundle's tables, and its verdict, for the terminal."""
+    manifest, scores = Manifest.from_json(dict(description)), description["scores"]
+    paragraphs = [
+        table(overview_rows(manifest)),
+        f"Offline, on the {scores['errors_on']} episodes:\n{table(error_rows(scores['errors']))}",
+        table(variant_rows(manifest)),
+        table(threshold_rows(manifest)),
+        description["verdict"],
+    ]
+    return "\n\n".join(paragraphs)
 
 
 def overview_rows(manifest: Manifest) -> Rows:
+    """List what a policy reads and gives, and where it came from. This table has no heading."""
     plant, episodes = manifest.provenance["plant"], manifest.provenance["episodes"]
-    window = (
-        f"{manifest.window - 1} rows before the current one"
-        if manifest.delayed
-        else f"{manifest.window} rows"
-    )
-    imported = manifest.scores.get("imported")
-    return [
+    if manifest.delayed:
+        window = f"{manifest.window - 1} rows before the current one"
+    else:
+        window = f"{manifest.window} rows"
+    rows = [
         ("Sensors", ", ".join(manifest.sensors)),
-        ("Controls", ", ".join(map(_output, manifest.controls))),
-        ("Estimates", ", ".join(map(_output, manifest.estimates)) or "none"),
+        ("Controls", ", ".join(map(_output_text, manifest.controls))),
+        ("Estimates", ", ".join(map(_output_text, manifest.estimates)) or "none"),
         ("Period", f"{manifest.period_s:g} s, with a window of {window}"),
         ("Episodes", ", ".join(f"{count} {part}" for part, count in episodes.items())),
         ("Plant", f"{plant['name']} ({plant['preset']})" if plant else "none"),
-        *([("Imported", f"from {imported['from']}")] if imported else []),
     ]
+    if imported := manifest.scores.get("imported"):
+        rows.append(("Imported", f"from {imported['from']}"))
+    return rows
 
 
-def import_rows(imported: Mapping[str, Any]) -> Rows:
+def import_rows(imported: ImportSummary) -> Rows:
+    """List how each output of an imported model was matched to the data."""
     sources = {
         "file": "from the basis file",
         "rebuilt": "rebuilt from the data",
         "aligned": "rebuilt, then aligned with the network",
     }
     rows = [
-        (each["name"], str(each["modes"] or "none"), sources[each["scaling"]], f"{each['error']:.2%}")
-        for each in imported["outputs"]
+        (output["name"], str(output["modes"] or "none"), sources[output["scaling"]], f"{output['error']:.2%}")
+        for output in imported["outputs"]
     ]
     return [("Output", "Modes", "Basis and scaling", "Error / spread"), *rows]
 
 
 def error_rows(errors: Mapping[str, Mapping[str, float]]) -> Rows:
+    """List the offline errors of each output, and of the forecast."""
     rows = [(name, f"{e['mean_relative']:.2%}", f"{e['relative_l2']:.2%}") for name, e in errors.items()]
     return [("Error", "Mean relative", "Relative L2"), *rows]
 
 
 def variant_rows(manifest: Manifest) -> Rows:
-    gate = manifest.scores["closed_loop"]
-    rows = [
-        (
-            precision,
-            f"{variant.deviation:.1e}",
-            f"{manifest.scores['validation'][precision]:.2%}",
-            ratio_text(gate["precisions"][precision]["cost_ratio"]) if gate else "untested",
-            "yes" if precision == "float32" else "where faster" if variant.harmless else "no",
-        )
-        for precision, variant in manifest.variants.items()
-    ]
-    return [("Precision", "From torch", "Validation error", "Cost / expert's", "Taken by auto"), *rows]
+    """List each precision's accuracy and closed-loop cost, and whether `auto` may choose it."""
+    result = gate.stored_result(manifest)
+    rows = [("Precision", "From torch", "Validation error", "Cost / expert's", "Taken by auto")]
+    for precision, variant in manifest.variants.items():
+        error = manifest.scores["validation"][precision]
+        cost = ratio_text(result["precisions"][precision]["cost_ratio"]) if result else "untested"
+        taken = "yes"
+        if precision != "float32":
+            taken = "where faster" if variant.harmless else "no"
+        rows.append((precision, f"{variant.deviation:.1e}", f"{error:.2%}", cost, taken))
+    return rows
 
 
-def trust_rows(manifest: Manifest) -> Rows:
-    if manifest.calibration is None:
+def threshold_rows(manifest: Manifest) -> Rows:
+    """List when each sensor's readings are rejected, and for how long the forecast may stand in for it."""
+    calibration = manifest.calibration
+    if calibration is None:
         return [("No calibration: readings are not screened, and there is no blind budget.",)]
 
-    def budget(steps: int) -> str:
+    def duration(steps: int) -> str:
         return f"{steps} steps ({steps * manifest.period_s:.3g} s)"
 
-    rows = [
-        (
-            name,
-            budget(trust.budget),
-            "never" if trust.spike is None else f"{trust.spike:.3g} from the forecast",
-            "never" if trust.repeats is None else f"{trust.repeats + 2} equal readings",
-        )
-        for name, trust in zip(manifest.sensors, manifest.calibration.sensors, strict=True)
-    ]
-    heading = ("Sensor", "Blind budget", "A spike beyond", "May be stuck after")
-    measured = manifest.calibration
-    opening = f"All, in the first {measured.settling} steps", budget(measured.opening_budget), "", ""
-    return [
-        heading,
-        *rows,
-        ("All at once", budget(measured.budget), "", ""),
-        *[opening] * (measured.settling > 1),
-    ]
+    rows = [("Sensor", "Blind budget", "A spike beyond", "May be stuck after")]
+    for name, sensor in zip(manifest.sensors, calibration.sensors, strict=True):
+        spike = "never" if sensor.spike is None else f"{sensor.spike:.3g} from the forecast"
+        # Two more than the allowed repeats: the first reading, and the repeat that is one too many.
+        stuck = "never" if sensor.repeats is None else f"{sensor.repeats + 2} equal readings"
+        rows.append((name, duration(sensor.budget), spike, stuck))
+    rows.append(("All at once", duration(calibration.budget), "", ""))
+    if calibration.settling > 1:
+        title = f"All, in the first {calibration.settling} steps"
+        rows.append((title, duration(calibration.opening_budget), "", ""))
+    return rows
 
 
-def _output(output: Output) -> str:
+def _output_text(output: Output) -> str:
     modes = f" from {output.rank} POD modes" if output.compressed else ""
     return output.name if output.size == 1 else f"{output.name} ({output.size} values{modes})"

@@ -1,3 +1,5 @@
+"""`shred-edge evaluate`: measure a bundle's offline error on demonstrations."""
+
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 

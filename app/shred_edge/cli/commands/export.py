@@ -1,3 +1,5 @@
+"""`shred-edge export`: turn a run into a verified bundle."""
+
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
@@ -7,7 +9,7 @@ from shred_edge.report.bundle_tables import bundle_text
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("run", type=Path, metavar="RUN", help="a folder from `train`")
+    parser.add_argument("run", type=Path, metavar="RUN", help="a run folder written by `train` or `import`")
     parser.add_argument("--out", type=Path, required=True, metavar="BUNDLE", help="the .shred file to write")
     add_plant(parser)
     add_json(parser)

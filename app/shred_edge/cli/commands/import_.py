@@ -6,8 +6,9 @@ from pathlib import Path
 import shred_edge
 from shred_edge.cli.options.common import add_json, show
 from shred_edge.cli.options.data import DATA_HELP, DATA_OPTIONS, add_data_options, channels, counts
-from shred_edge.report.bundle_tables import error_rows, import_rows, untested
+from shred_edge.report.bundle_tables import error_rows, import_rows
 from shred_edge.report.text import table
+from shred_edge.report.verdict import run_warning
 
 OPTIONS = (
     *("window", "forecaster", "basis", "outputs", "ranks", "pyshred", "train_share", "max_error"),
@@ -62,6 +63,6 @@ def main(args: Namespace) -> None:
         "Offline, on all the given episodes, including those that it was trained on:",
         table(error_rows(result["errors"])),
         f"Wrote {args.out}, with report.html in it.",
-        untested(result["plant"], result),
+        run_warning(result["plant"], result["rounds"]),
     ]
     show(args, result, "\n".join(lines))

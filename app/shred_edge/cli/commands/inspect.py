@@ -1,3 +1,5 @@
+"""`shred-edge inspect`: show what a bundle holds, how it scored, and how it would run here."""
+
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
@@ -9,7 +11,9 @@ from shred_runtime.inference.engine_selection import load_verified_runner
 
 def configure(parser: ArgumentParser) -> None:
     add_bundle(parser)
-    parser.add_argument("--report", type=Path, metavar="FILE.html", help="also write the bundle's report")
+    parser.add_argument(
+        "--report", type=Path, metavar="FILE.html", help="also write an HTML report with charts"
+    )
     add_json(parser)
 
 
@@ -17,13 +21,11 @@ def main(args: Namespace) -> None:
     bundle = Bundle.load(args.bundle)
     engine = load_verified_runner(bundle).engine
     if args.report:
-        from shred_edge.report.html import Report
+        from shred_edge.report.html import Report  # only this needs the desktop extra
 
         refuse_to_overwrite(args.report, args.bundle)
         Report.of_bundle(bundle).write(args.report)
-    result = {**describe(bundle), "here": {"engine": engine.name, "precision": engine.precision}}
-    show(
-        args,
-        result,
-        f"{bundle_text(result)}\nOn this machine, auto runs {engine.precision} on {engine.name}.",
-    )
+    description = describe(bundle)
+    result = {**description, "here": {"engine": engine.name, "precision": engine.precision}}
+    choice = f"On this machine, auto runs {engine.precision} on {engine.name}."
+    show(args, result, f"{bundle_text(description)}\n{choice}")

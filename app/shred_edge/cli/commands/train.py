@@ -1,28 +1,65 @@
+"""`shred-edge train`: learn a policy and a forecaster from demonstrations."""
+
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 import shred_edge
 from shred_edge.cli.options.common import add_json, add_plant, names, show
 from shred_edge.cli.options.data import DATA_HELP, DATA_OPTIONS, add_data_options
-from shred_edge.report.bundle_tables import error_rows, untested
+from shred_edge.report.bundle_tables import error_rows
 from shred_edge.report.text import table
+from shred_edge.report.verdict import run_warning
 
 SETTINGS = ("window", "epochs", "rounds", "seed", "recipe", "estimates", *DATA_OPTIONS)
 
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("data", type=Path, nargs="+", metavar="DATA", help=DATA_HELP)
-    parser.add_argument("--out", type=Path, required=True, metavar="RUN", help="the folder to write")
+    parser.add_argument("--out", type=Path, required=True, metavar="RUN", help="the run folder to write")
     add_data_options(parser)
     parser.add_argument(
-        "--estimates", type=names, metavar="FIELD,...", help="to learn beside the control (default: all)"
+        "--estimates",
+        type=names,
+        metavar="FIELD,...",
+        help="further arrays in the data, such as the state, to estimate beside the controls (default: all)",
     )
-    parser.add_argument("--window", type=int, metavar="N", help="rows, the current one included (default 25)")
-    parser.add_argument("--epochs", type=int, metavar="N", help="passes in all (default: from the data)")
-    parser.add_argument("--rounds", type=int, metavar="N", help="to share those passes, at most (default 3)")
-    parser.add_argument("--seed", type=int, metavar="N", help="for the split and the weights (default 0)")
-    parser.add_argument("--recipe", choices=("default", "paper"), help="paper: the published baseline")
-    parser.add_argument("--config", type=Path, metavar="FILE.toml", help="these and further settings")
+    parser.add_argument(
+        "--window",
+        type=int,
+        metavar="N",
+        help="how many steps of readings the policy sees, including the current one (default: 25)",
+    )
+    parser.add_argument(
+        "--epochs",
+        type=int,
+        metavar="N",
+        help="passes over the training data, in all rounds together (default: chosen from the data's size)",
+    )
+    parser.add_argument(
+        "--rounds",
+        type=int,
+        metavar="N",
+        help="the most rounds of training. Later rounds also learn from lost readings and, with a plant, "
+        "from the policy's own mistakes (default: 3)",
+    )
+    parser.add_argument(
+        "--seed",
+        type=int,
+        metavar="N",
+        help="the random seed for the data split and the weights (default: 0)",
+    )
+    parser.add_argument(
+        "--recipe",
+        choices=("default", "paper"),
+        help="the training method: this project's, or the SHRED control paper's as a baseline "
+        "(default: this project's)",
+    )
+    parser.add_argument(
+        "--config",
+        type=Path,
+        metavar="FILE.toml",
+        help="a file of these and further training settings. Options given here override it",
+    )
     add_plant(parser)
     add_json(parser)
 
@@ -30,9 +67,11 @@ def configure(parser: ArgumentParser) -> None:
 def main(args: Namespace) -> None:
     settings = {name: getattr(args, name) for name in SETTINGS}
     result = shred_edge.train(args.data, args.out, config=args.config, plant=args.plant, **settings)
-    lines = [f"Offline, on the {result['errors_on']} episodes:", table(error_rows(result["errors"]))]
-    lines += [
+    lines = [
+        f"Offline, on the {result['errors_on']} episodes:",
+        table(error_rows(result["errors"])),
         f"Wrote {args.out}, with report.html in it.",
-        *filter(None, [untested(result["plant"], result)]),
     ]
+    if warning := run_warning(result["plant"], result["rounds"]):
+        lines.append(warning)
     show(args, result, "\n".join(lines))

@@ -1,4 +1,4 @@
-"""Arguments that several commands share, and how a result is printed."""
+"""Options and argument types that many commands share, and the printing of a result."""
 
 import json
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
@@ -11,7 +11,7 @@ from shred_runtime.inference.engines import ENGINE_CHOICES, PRECISION_CHOICES
 
 
 def add_bundle(parser: ArgumentParser) -> None:
-    parser.add_argument("bundle", type=Path, metavar="BUNDLE", help="a .shred file from `export`")
+    parser.add_argument("bundle", type=Path, metavar="BUNDLE", help="a .shred file written by `export`")
 
 
 def add_engine(parser: ArgumentParser) -> None:
@@ -19,19 +19,24 @@ def add_engine(parser: ArgumentParser) -> None:
         "--precision",
         choices=PRECISION_CHOICES,
         default="auto",
-        help="auto (the default) takes int8 only where it is faster here and as accurate",
+        help="the precision of the network. auto chooses int8 only if it is as accurate, and faster on the "
+        "machine that runs it (default: %(default)s)",
     )
     parser.add_argument(
         "--engine",
         choices=ENGINE_CHOICES,
         default="auto",
-        help="auto (the default) takes the first of these that proves right, or a GPU that is faster",
+        help="the inference engine. auto chooses the first that is installed and passes the bundle's "
+        "self-test, or the GPU if that is faster (default: %(default)s)",
     )
 
 
 def add_plant(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "--plant", metavar="FILE.py:NAME", help="your own simulator, to close the loop with. The file is run"
+        "--plant",
+        metavar="FILE.py:NAME",
+        help="your own simulator, as a Python file and the plant's name in it. The file is run "
+        "(default: the built-in plant that made the demonstrations, if any)",
     )
 
 
@@ -40,28 +45,34 @@ def add_json(parser: ArgumentParser) -> None:
 
 
 def show(args: Namespace, result: Any, text: str) -> None:
+    """Print the result as JSON if the user gave --json, and else print the text."""
     print(json.dumps(result, indent=2) if args.json else text)
 
 
 def refuse_to_overwrite(out: Path, *inputs: Path | None) -> None:
+    """Raise InputError if `out` is the same file as any of the inputs."""
     if out.exists() and any(path and path.exists() and out.samefile(path) for path in inputs):
         raise InputError(f"{out}: is also an input, which would be lost. Name another file to write.")
 
 
-def at_least(least: int) -> Callable[[str], int]:
+def at_least(minimum: int) -> Callable[[str], int]:
+    """Make an argument type for whole numbers of at least `minimum`."""
+
     def whole_number(text: str) -> int:
-        if not text.isdecimal() or int(text) < least:
-            raise ArgumentTypeError(f'"{text}" is not a whole number of at least {least}')
+        if not text.isdecimal() or int(text) < minimum:
+            raise ArgumentTypeError(f'"{text}" is not a whole number of at least {minimum}')
         return int(text)
 
     return whole_number
 
 
 def seconds(text: str) -> float:
+    """Parse a positive, finite duration."""
     if not 1e-6 <= float(text) < 1e9:
         raise ArgumentTypeError(f'"{text}" is not a positive number of seconds')
     return float(text)
 
 
 def names(text: str) -> list[str]:
+    """Parse a comma-separated list."""
     return [name.strip() for name in text.split(",") if name.strip()]

@@ -1,0 +1,60 @@
+"""The job behind `shred-edge demo`: generate, train, export and test a policy for the double gyre."""
+
+import logging
+import shlex
+from pathlib import Path
+from typing import TypedDict
+
+from shred_edge.api.export import export
+from shred_edge.api.generate import generate
+from shred_edge.api.train import train
+from shred_edge.hil.results import HilSummary
+from shred_edge.hil.runner import HilRunner
+from shred_edge.hil.testbed import HilSetup
+from shred_edge.report.html import Report
+from shred_runtime.bundle.archive import Bundle
+
+EPOCHS, ROUNDS = 30, 2  # half the default training, to finish in about five minutes
+EPISODES = 10
+FAULT = "drop=0.5"
+
+log = logging.getLogger(__name__)
+
+
+class DemoResult(TypedDict):
+    """What `demo --json` prints."""
+
+    commands: list[str]  # the command lines that would do the same, one step at a time
+    healthy: HilSummary
+    failing: HilSummary  # with half the readings lost
+    report: str  # the path of the HTML report
+
+
+def run_demo(out: Path) -> DemoResult:
+    """Run the whole chain in the folder `out`, logging the equivalent command before each step."""
+    data, run, policy, report = (out / name for name in ("data", "run", "policy.shred", "report.html"))
+    commands = []
+
+    def announce(*words: object) -> None:
+        commands.append(shlex.join(["shred-edge", *map(str, words)]))
+        log.info("\n$ %s", commands[-1])
+
+    announce("generate", "gyre", "--preset", "quick", "--fresh", "--out", data)
+    generate("gyre", data, preset="quick", fresh=True)
+
+    announce("train", data, "--epochs", EPOCHS, "--rounds", ROUNDS, "--out", run)
+    train(data, run, epochs=EPOCHS, rounds=ROUNDS)
+
+    announce("export", run, "--out", policy)
+    export(run, policy)
+
+    bundle, link = Bundle.load(policy), HilSetup().link
+    announce("hil", policy, "--link", link, "--report", report)
+    runner = HilRunner(bundle, EPISODES, landmarks=True)
+    healthy = runner.run(HilSetup(link))
+
+    announce("hil", policy, "--link", link, "--fault", FAULT)
+    failing = runner.run(HilSetup(link, faults=[FAULT]))
+
+    Report.of_bundle(bundle, [healthy, failing]).write(report)
+    return DemoResult(commands=commands, healthy=healthy.summary, failing=failing.summary, report=str(report))
