@@ -19,7 +19,7 @@ def is_broker(source: str) -> bool:
 
 
 def add_login(group: _ArgumentGroup) -> None:
-    group.add_argument("--username", metavar="NAME")
+    group.add_argument("--username", metavar="NAME", help="the user name to log in to the broker with")
     group.add_argument("--password-env", metavar="NAME", help="the variable that holds the password")
     for key, meaning in FILES.items():
         group.add_argument(f"--{key.replace('_', '-')}", type=Path, metavar="FILE", help=meaning)
