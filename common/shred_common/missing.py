@@ -4,10 +4,12 @@ Links and log readers share this one list, so that a policy is never trained on 
 denied on the rig. Besides the words, an empty cell and a run of dashes (`---`) are missing.
 """
 
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+
+Float = TypeVar("Float", bound=np.floating[Any])
 
 # Words are compared in lower case, and without a sign.
 # A device's report of a failure. These are ordinary words too: "error" may name a column.
@@ -28,7 +30,7 @@ def is_missing_word(text: str) -> bool:
     return text.strip("+-").lower() in MISSING_WORDS or not text.strip("-")
 
 
-def missing_to_nan(values: NDArray[np.floating[Any]]) -> NDArray[np.floating[Any]]:
+def missing_to_nan(values: NDArray[Float]) -> NDArray[Float]:
     """Return `values` with NaN for each infinity and overload value, copying only if there is one."""
     low, high = np.float64(MIN_OVERLOAD), np.float64(MAX_OVERLOAD)  # as Python floats they overflow float16
     magnitudes = np.abs(values)

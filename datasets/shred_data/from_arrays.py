@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from shred_common.errors import InputError, suggest
+from shred_common.missing import missing_to_nan
 from shred_data.episode import Episode, Field, Snapshots
 from shred_data.formats.errors import translate_read_errors
 from shred_data.named_arrays import FORMAT, METADATA_NAMES, NUMERIC, POINTS_SUFFIX, Array, sensor_names
@@ -55,14 +56,19 @@ class Layout:
 
     def read(self, name: str, episode: int | None) -> Snapshots:
         values = self.arrays[name].read(episode)[self.skip.get(name, 0) :][: self.steps(self.control)]
-        return (values if values.dtype.kind == "f" else values.astype(np.float64)).reshape(len(values), -1)
+        if values.dtype.kind != "f":
+            values = values.astype(np.float64)
+        return missing_to_nan(values).reshape(len(values), -1)
 
     def _finite(self, name: str, episode: int | None) -> Snapshots:
         values = self.read(name, episode)
         if not np.isfinite(values).all():
             step = np.flatnonzero(~np.isfinite(values).all(axis=1))[0] + self.skip.get(name, 0)
             where = f"step {step}" if episode is None else f"episode {episode}, step {step}"
-            raise InputError(f'{self.path}: "{name}" is not finite at {where}. Remove that episode.')
+            raise InputError(
+                f'{self.path}: "{name}" is not finite at {where}: it holds NaN, infinity or an overload '
+                "value such as 9.9E37. Remove that episode."
+            )
         return values
 
 

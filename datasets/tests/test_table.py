@@ -62,7 +62,8 @@ def test_every_way_of_saving_gives_the_same_numbers(tmp_path, content):
         ("a;b\n0,5;2\n1.234;2\n", 'line 3, column "a": "1.234" is not a number with one meaning'),
         ("a\tb\n1,234\t0.5\n", 'line 2, column "a": "1,234" is not a number with one meaning'),
         ("a,b\n1,2\npaused\n3,4\n", 'line 3 holds text among the numbers: "paused"'),
-        ("a,b\n1,2\nERR,ERR\n3,4\n", "line 3 holds text"),
+        ("a,b\n1,2\nERR\n3,4\n", "line 3 holds text"),
+        ("a,b\n1,2\nERR,timeout\n3,4\n", "line 3 holds text"),
         ('a,b\n1,2\n"3,4\n5,6\n', "line 3 opens a quotation"),
         ("1.5,2\n3,4\n", 'has no column "a". Choose from: 1, 2'),
         (b"PK\x03\x04", "not CSV text, but a zip archive"),
@@ -119,13 +120,16 @@ def test_a_log_past_a_limit_is_refused_before_its_end_is_read(tmp_path, monkeypa
 
 @settings(max_examples=300)
 @given(st.text('ab12.,;\t #"e-:()\n\n\r\0', max_size=40))
-def test_any_text_gives_numbers_or_a_refusal(tmp_path_factory, text):
+def test_any_text_gives_numbers_or_a_refusal_that_names_the_file(tmp_path_factory, text):
     try:
-        columns = read(tmp_path_factory.getbasetemp(), text).shape[1]
+        values, refusal = read(tmp_path_factory.getbasetemp(), text), None
     except InputError as error:
-        columns = 2 * ("log.csv: " in str(error))
+        values, refusal = None, str(error)
 
-    assert columns == 2
+    if refusal is None:
+        assert values.shape[1] == 2
+    else:
+        assert "log.csv: " in refusal
 
 
 def test_an_exact_name_wins_over_another_letter_case(tmp_path):

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 from shred_common.units import UNIT
 from shred_data.tables.column_names import NO_UNIT, normalise_name, unescape_formula, unit_of
-from shred_data.tables.numbers import is_number, is_text
+from shred_data.tables.numbers import is_missing, is_number, is_text
 from shred_data.tables.timestamps import SECONDS, is_stamp
 
 HEAD_ROWS = 200  # the names must be among these, comments aside
 # But not a spreadsheet's #N/A, #DIV/0! or ####.
-COMMENT = re.compile(r" *(?:(?!#N/A\b|#[A-Z/0]+[!?]|####+ *(?:[,;\t|]|$))#+|%+|//) *")
+COMMENT = re.compile(r" *(?:(?!(?i:#N/A)\b|#[A-Z/0]+[!?]|####+ *(?:[,;\t|]|$))#+|%+|//) *")
 
 
 class Row(NamedTuple):
@@ -66,12 +66,13 @@ def find_header(head: Sequence[Row], remarks: Sequence[Row], wanted: Sequence[st
 def _could_name(row: Row, below: Row | None) -> bool:
     """It has text over a value, or counts from 0, as pandas names columns that have no names."""
     names = _names(row)
-    if len(counted := [name for name in names if name]) > 1 and counted == list(
-        map(str, range(len(counted)))
-    ):
+    filled = [name for name in names if name]
+    if len(filled) > 1 and filled == [str(index) for index in range(len(filled))]:
         return below is not None and not all(cell.strip().isdecimal() for cell in below.cells)
+    if row.has_value and all(is_value(name) or is_missing(name) for name in names):
+        return False  # a step at which a sensor failed, such as `1.5,ERR`
     pairs = zip(names, below.cells if below else ["0"] * len(names), strict=False)
-    return any(_is_word(name) and not _is_word(cell) for name, cell in pairs)
+    return any(_is_word(name) and (is_missing(cell) or not _is_word(cell)) for name, cell in pairs)
 
 
 def _numbered(data: Sequence[Row]) -> Header:
@@ -87,7 +88,7 @@ def _with_units(header: Row, head: Sequence[Row], remarks: Sequence[Row]) -> Hea
     """Rows of words between the names and the first values may give units, and names that were left out."""
     names, end = _names(header), header.line
     for row in (row for row in head if row.line > header.line and row.width and not row.is_comment):
-        if any(is_value(cell) and cell.strip() != "1" for cell in row.cells) or not _is_mostly_words(row):
+        if not _continues_header(row):
             break
         end = row.line
         names = [
@@ -101,14 +102,20 @@ def _with_units(header: Row, head: Sequence[Row], remarks: Sequence[Row]) -> Hea
     return Header(names, units, header.line, end)
 
 
+def _continues_header(row: Row) -> bool:
+    """Whether a row under the names holds units, further names or an underline, and is not the first step."""
+    if any(is_value(cell) and cell.strip() != "1" for cell in row.cells):  # "1" may be a unit
+        return False
+    words = [cell for cell in row.cells if _is_word(cell)]
+    if all(is_missing(word) and word.strip(" -") for word in words):  # such as `ERR,ERR`
+        return False
+    return 2 * len(words) > sum(bool(cell.strip()) for cell in row.cells)
+
+
 def _holds_units(row: Row) -> bool:
     cells = [cell.strip() for cell in row.cells if cell.strip()]
     known = [cell in (*NO_UNIT, *SECONDS) or cell[0] in "([" or re.fullmatch(UNIT, cell) for cell in cells]
     return 2 * sum(map(bool, known)) >= len(cells) > 0
-
-
-def _is_mostly_words(row: Row) -> bool:
-    return 2 * sum(map(_is_word, row.cells)) > sum(bool(cell.strip()) for cell in row.cells)
 
 
 def _is_word(cell: str) -> bool:

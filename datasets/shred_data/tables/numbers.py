@@ -5,11 +5,13 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "--")
-WORDS = {**dict.fromkeys(MISSING, math.nan), "inf": math.inf, "-inf": -math.inf, "true": 1.0, "false": 0.0}
+from shred_common.missing import ERROR_WORDS, is_missing_word
+
+BOOLEANS = {"true": 1.0, "false": 0.0}
 
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([ed][-+]?\d+)?")  # Fortran writes 1.0D-03
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'’\s])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
+_DASHES = re.compile(r"-|-{3,}")  # two are how a masked value is printed
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")  # 1,234: about one, or over a thousand
 
 
@@ -24,8 +26,10 @@ def read_number(cell: str, doubted: str = "") -> float:
         except ValueError:
             pass
     text = _tidy(cell)
-    if text in WORDS:
-        return WORDS[text]
+    if is_missing_word(text):
+        return math.nan
+    if text in BOOLEANS:
+        return BOOLEANS[text]
     if (either := _EITHER.fullmatch(text)) and either[1] in doubted:
         raise ValueError(
             f'is not a number with one meaning: "{either[1]}" may mark decimals or thousands. '
@@ -40,9 +44,21 @@ def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(_ungrouped(_tidy(cell))))
 
 
+def is_missing(cell: str) -> bool:
+    """Whether the cell is empty, or holds one of the words that mark a missing value."""
+    return is_missing_word(_tidy(cell))
+
+
 def is_text(cell: str) -> bool:
-    """Neither a number, nor a word that stands for one or for none."""
-    return _tidy(cell) not in WORDS and not is_number(cell)
+    """Whether the cell could be a name, a unit or a remark.
+
+    Some missing-value markers could: "error" may name a column, and dashes may stand for no unit or
+    underline a header. The caller must tell from the rest of the row.
+    """
+    text = _tidy(cell)
+    if text in ERROR_WORDS or _DASHES.fullmatch(text):
+        return True
+    return not (is_missing_word(text) or text in BOOLEANS or is_number(cell))
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from shred_common.arrays import Float64
 from shred_common.errors import InputError, suggest
+from shred_common.missing import missing_to_nan
 from shred_data.tables.column_names import normalise_name, unit_of
 from shred_data.tables.header import Header
 
@@ -101,7 +102,7 @@ class LogTable:
         values, lines = self.source.read(columns, clock, tag)
         if not len(lines):
             raise InputError(f"{self.label}: has column names but no rows. Give it a row for each step.")
-        return values, lines
+        return missing_to_nan(values), lines
 
     def texts(self, column: int) -> dict[int, str]:
         """The cells of a column of words, by the line numbers that `read` returns."""

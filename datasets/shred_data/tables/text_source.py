@@ -12,7 +12,7 @@ import numpy as np
 from shred_common.arrays import Float64
 from shred_common.errors import InputError
 from shred_data.tables.header import Header, Row, is_value
-from shred_data.tables.numbers import decimal_marks, is_number, is_text, read_number
+from shred_data.tables.numbers import decimal_marks, is_missing, is_number, is_text, read_number
 from shred_data.tables.table import LineNumbers, check_size
 from shred_data.tables.timestamps import StampReader, is_stamp
 
@@ -88,9 +88,11 @@ class TextSource:
                     blank.append(line)
                 continue
             if self._is_prose(cells):
-                if not self._repeats_heading(row):
+                if self._repeats_heading(row):
+                    continue
+                if footer or len(cells) < least or not self._is_all_missing(cells):
                     footer = footer or row
-                continue
+                    continue
             if footer:
                 raise InputError(
                     f'{self._at(footer.line)} holds text among the numbers: "{_excerpt(footer)}". '
@@ -112,11 +114,17 @@ class TextSource:
 
     def _is_prose(self, cells: list[str]) -> bool:
         """It has no value, and has text where values belong. Or it sums up the rows above."""
-        if cells[0].strip(" :").lower() in SUMMARIES:
+        if _is_summary(cells):
             return True
         if any(is_number(cell) or is_stamp(cell) for cell in cells):
             return False
         return any(is_text(cell) and index not in self._worded for index, cell in enumerate(cells))
+
+    def _is_all_missing(self, cells: list[str]) -> bool:
+        """Whether the row is a step at which every sensor failed, such as `ERR,ERR`."""
+        if _is_summary(cells):
+            return False
+        return all(is_missing(cell) or index in self._worded for index, cell in enumerate(cells))
 
     def _repeats_heading(self, row: Row) -> bool:
         """As in logs that were joined end to end."""
@@ -137,6 +145,10 @@ class TextSource:
 
     def _at(self, line: int) -> str:
         return f"{self.label}: {self.noun} {line}"
+
+
+def _is_summary(cells: list[str]) -> bool:
+    return cells[0].strip(" :").lower() in SUMMARIES
 
 
 def _excerpt(row: Row) -> str:

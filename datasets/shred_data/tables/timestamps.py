@@ -3,6 +3,8 @@
 import math
 import re
 
+from shred_common.missing import is_missing_word
+
 DAY_S = 86_400
 SPELLINGS = {
     1.0: "s sec secs second seconds",
@@ -40,7 +42,7 @@ class StampReader:
         self._day, self._seconds = 0, 0.0
 
     def __call__(self, cell: str) -> float:
-        if not cell.strip() or cell.strip().lower() in ("nat", "nan"):
+        if is_missing_word(cell.strip()):
             return math.nan
         if not (parts := _parts(cell)):
             raise ValueError("is not a date and time like those above it. Fix or remove that row.")
