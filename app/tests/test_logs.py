@@ -1,4 +1,4 @@
-"""Users' logs through the commands: the tutorial, one reading for all, and names that stay text."""
+"""Users' logs through the commands: the tutorial runs, all commands read alike, and names stay text."""
 
 import csv
 import re
@@ -28,9 +28,9 @@ def test_the_tutorial_runs_as_written(cli):
     script, commands = re.findall(r"```\w+\n(.*?)```", PAGE, re.DOTALL)
 
     exec(script, {})
-    said = [cli(*shlex.split(command)[1:]) for command in commands.splitlines()]
+    outputs = [cli(*shlex.split(command)[1:]) for command in commands.splitlines()]
 
-    assert "resampled to 0.1 s" in said[0].err
+    assert "resampled to 0.1 s" in outputs[0].err
     assert cli.json("evaluate", "heater.shred", "run00.csv")["errors"]["power"]["relative_l2"] < 0.05
     assert len(Path("commands.csv").read_text().splitlines()) == 151
 
@@ -44,8 +44,12 @@ def test_evaluate_and_replay_give_the_clean_files_result_for_a_fast_and_jittery_
     {".csv": fast.to_csv, ".xlsx": fast.to_excel, ".parquet": fast.to_parquet}[Path(name).suffix](name)
 
     def results(log):
-        said = cli("replay", bundle, log, "--precision", "float32", "--out", "out.csv").err
-        return said, cli.json("evaluate", bundle, log, "--precision", "float32"), Path("out.csv").read_text()
+        stderr = cli("replay", bundle, log, "--precision", "float32", "--out", "out.csv").err
+        return (
+            stderr,
+            cli.json("evaluate", bundle, log, "--precision", "float32"),
+            Path("out.csv").read_text(),
+        )
 
     clean, messy = results(write_csv(Path("clean.csv"), rows)), results(name)
 
@@ -53,7 +57,7 @@ def test_evaluate_and_replay_give_the_clean_files_result_for_a_fast_and_jittery_
     assert ("resampled" in clean[0], "resampled to 0.02 s" in messy[0]) == (False, True)
 
 
-def test_replay_meets_a_gap_as_lost_readings_and_refuses_a_second_episode(cli):
+def test_replay_treats_a_gap_as_lost_readings_and_refuses_a_second_episode(cli):
     bundle, rows = trained() / "policy.shred", episode(99)
 
     cli("replay", bundle, write_csv(Path("gap.csv"), np.delete(rows, [40, 41], axis=0)), "--out", "out.csv")

@@ -1,4 +1,4 @@
-"""Names for the arrays that pass between the parts."""
+"""Type aliases for NumPy arrays. Networks compute in float32, and logs are read in float64."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -1,4 +1,4 @@
-"""Outputs that appear whole or not at all."""
+"""Atomic writes: a file or folder appears whole or not at all, so a failure leaves the old one intact."""
 
 import os
 import shutil
@@ -11,14 +11,19 @@ from shred_common.errors import InputError, ShredError
 
 @contextmanager
 def new_file(path: Path) -> Iterator[Path]:
-    """Give a scratch path beside `path`, which takes its place if the block ends well."""
+    """Yield a scratch path to write to, and rename it to `path` if the block raises nothing.
+
+    Raises:
+        InputError: `path` is a folder, or no file can be created beside it.
+        ShredError: Writing failed part-way, as on a full disk.
+    """
     if path.is_dir():
         raise InputError(f"{path}: is a folder. Name a file to write.")
-    scratch = _beside(path, "partial")
-    with _writing(path):
+    scratch = _scratch_path(path, "partial")
+    with _translate_write_errors(path):
         scratch.touch()
     try:
-        with _writing(path, ShredError):
+        with _translate_write_errors(path, ShredError):
             yield scratch
             with scratch.open("rb+") as file:
                 os.fsync(file.fileno())
@@ -28,24 +33,34 @@ def new_file(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def new_folder(path: Path, marker: str, ours: str = "") -> Iterator[Path]:
-    """As `new_file`, for a folder. It replaces only an empty folder, or one of ours, known by `marker`.
+def new_folder(path: Path, marker: str, stale: str = "") -> Iterator[Path]:
+    """Yield a scratch folder to fill, and rename it to `path` if the block raises nothing.
 
-    A file of the old folder is kept unless the new one has its name, or it matches the pattern `ours`.
+    Files that the user added to the old folder are moved into the new one, unless it has a file of that name.
+
+    Args:
+        path: The folder to create or replace.
+        marker: The name of a file that shows an existing folder to be an earlier output of the same job.
+        stale: A glob pattern for old files that are not to be kept.
+
+    Raises:
+        InputError: `path` may not be replaced (see `check_replaceable`), or nothing can be created beside it.
+        ShredError: Writing failed part-way.
     """
     check_replaceable(path, marker)
     path = path.resolve()
-    scratch, old = _beside(path, "partial"), _beside(path, "old")
-    with _writing(path):
+    scratch, old = _scratch_path(path, "partial"), _scratch_path(path, "old")
+    with _translate_write_errors(path):
         scratch.mkdir()
     try:
-        with _writing(path, ShredError):
+        with _translate_write_errors(path, ShredError):
             yield scratch
             if path.exists():
                 path.rename(old)
             scratch.rename(path)
             for entry in old.glob("*"):
-                if not (path / entry.name).exists() and not (ours and entry.match(ours)):
+                is_stale = bool(stale) and entry.match(stale)
+                if not is_stale and not (path / entry.name).exists():
                     entry.rename(path / entry.name)
             shutil.rmtree(old, ignore_errors=True)
     finally:
@@ -53,20 +68,24 @@ def new_folder(path: Path, marker: str, ours: str = "") -> Iterator[Path]:
 
 
 def check_replaceable(path: Path, marker: str) -> None:
+    """Raise InputError unless `path` is absent, an empty folder, or a folder with the file `marker`."""
     if path.exists() and not (path.is_dir() and ((path / marker).exists() or not any(path.iterdir()))):
         raise InputError(f"{path}: exists, and holds no {marker}. Choose a new or an empty folder.")
 
 
-def _beside(path: Path, label: str) -> Path:
-    with _writing(path):
+def _scratch_path(path: Path, label: str) -> Path:
+    """A hidden name beside `path`. A rename is atomic only within one file system."""
+    with _translate_write_errors(path):
         path.parent.mkdir(parents=True, exist_ok=True)
     return path.with_name(f".{path.name}.{os.getpid()}.{label}")
 
 
 @contextmanager
-def _writing(path: Path, kind: type[ShredError] = InputError) -> Iterator[None]:
+def _translate_write_errors(path: Path, error_type: type[ShredError] = InputError) -> Iterator[None]:
     try:
         yield
     except OSError as error:
         cause = error.strerror or error
-        raise kind(f"{path}: cannot be written ({cause}). Choose another place, or make room.") from error
+        raise error_type(
+            f"{path}: cannot be written ({cause}). Choose another place, or make room."
+        ) from error

@@ -1,4 +1,4 @@
-"""Progress bars, on standard error."""
+"""Progress bars on standard error. They need rich, which comes with the desktop extra."""
 
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
@@ -10,6 +10,7 @@ T = TypeVar("T")
 
 
 def track(items: Iterable[T], label: str, total: int, done: int = 0) -> Iterator[T]:
+    """Yield `items` while a bar counts up to `total`. A resumed job starts the count at `done`."""
     columns = (
         TextColumn("{task.description:<22}", markup=False),
         BarColumn(),

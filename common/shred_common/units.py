@@ -1,4 +1,4 @@
-"""A pattern for the physical units that devices and logs put beside a number."""
+"""`UNIT`, a regular expression for the physical units that devices and logs put beside a number."""
 
 # A closed list, because "3 retries" must not read as 3.
 _SI = r"[pnuµμmcdhkKMG]?(?:V|A|W|Wh|Ah|VA|N|Nm|Pa|Hz|Ω|[Oo]hms?|F|H|T|J|S|C|K|g|m|s|l|L|bar|rad|mol|lx)"

@@ -1,7 +1,9 @@
+"""An output is replaced whole or not at all, and a user's own files survive."""
+
 import pytest
 
 from shred_common.atomic import new_file, new_folder
-from shred_edge import InputError
+from shred_common.errors import InputError
 
 
 def contents(folder):
@@ -36,7 +38,7 @@ def test_a_new_folder_drops_our_old_files_and_keeps_the_users(tmp_path):
     for name in ("marker", "episode-7", "notes.txt"):
         (tmp_path / "out" / name).write_text("old")
 
-    with new_folder(tmp_path / "out", "marker", ours="episode-*") as scratch:
+    with new_folder(tmp_path / "out", "marker", stale="episode-*") as scratch:
         (scratch / "marker").write_text("new")
 
     assert contents(tmp_path) == {"out/marker": "new", "out/notes.txt": "old"}

@@ -37,7 +37,7 @@ def test_curly_quotes_within_a_value_are_kept(tmp_path):
         ("rig.toml.txt", b"", "Notepad may have saved it as rig.toml.txt"),
     ],
 )
-def test_what_cannot_be_guessed_is_refused_with_its_mend(tmp_path, name, content, message):
+def test_what_cannot_be_guessed_is_refused_with_its_fix(tmp_path, name, content, message):
     (tmp_path / name).write_bytes(content)
 
     with pytest.raises(InputError, match=message):

@@ -1,4 +1,4 @@
-"""One demonstration, whichever file it came from."""
+"""`Episode`, the form that every demonstration takes, whichever kind of file it came from."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -15,33 +15,41 @@ Snapshots = NDArray[np.floating[Any]]  # (steps, values)
 
 @dataclass(frozen=True)
 class Field:
-    """A control or a quantity to estimate. It stays on disk until it is asked for."""
+    """A control or a quantity to estimate, over one episode. A large one stays on disk until `load`."""
 
-    size: int
-    load: Callable[[], Snapshots]
+    size: int  # values at each step
+    load: Callable[[], Snapshots]  # raises InputError if a value is missing
     points: Callable[[], Snapshots] | None = None  # where its values lie, (points, dimensions)
 
     def rows(self, rows: slice) -> "Field":
+        """The same field over a range of steps."""
         return replace(self, load=lambda: self.load()[rows])
 
 
 @dataclass(frozen=True)
 class Episode:
+    """One unbroken run of the expert: what the sensors read, and what it commanded, at each step.
+
+    Steps are one period apart. Row k of a control is the expert's answer to rows 0 to k of `readings`.
+    """
+
     path: Path
-    label: str  # the file, and which part of it
+    label: str  # for messages: the file, and which part of it
     sensors: tuple[str, ...]
     readings: Float64  # (steps, sensors), NaN where missing
-    controls: Mapping[str, Field]
-    estimates: Mapping[str, Field] = field(default_factory=dict)
-    period_s: float | None = None
+    controls: Mapping[str, Field]  # the expert's commands
+    estimates: Mapping[str, Field] = field(default_factory=dict)  # quantities to reconstruct from readings
+    period_s: float | None = None  # None if the file does not say
     origin: Mapping[str, Any] = field(default_factory=dict)  # from `generate`: plant, preset, disturbed
     units: Mapping[str, str] = field(default_factory=dict)  # of the channels whose log states one
 
     @property
     def fields(self) -> dict[str, Field]:
+        """The controls and the estimates together, by name."""
         return {**self.controls, **self.estimates}
 
     def rows(self, start: int, stop: int) -> "Episode":
+        """The steps from `start` up to but not including `stop`, as an episode."""
         rows = slice(start, stop)
         return replace(
             self,

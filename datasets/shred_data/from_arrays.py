@@ -1,4 +1,7 @@
-"""Demonstrations from named arrays, read one episode of one array at a time."""
+"""Turn named arrays into episodes. `named_arrays` says what the names mean.
+
+A simulation's fields can be far larger than memory, so they are read one episode of one array at a time.
+"""
 
 import json
 import math
@@ -20,26 +23,33 @@ from shred_data.sensor_probes import field_of, place_sensors
 
 
 @dataclass(frozen=True)
-class Layout:
-    """How a file's arrays line up. The first control sets the steps."""
+class ArrayLayout:
+    """How a file's arrays line up in episodes and steps. The first control is the reference."""
 
     path: Path
     arrays: Mapping[str, Array]
-    skip: Mapping[str, int]
+    skip: Mapping[str, int]  # steps to leave out at the start of each array
     control: str
-    axis: int  # of time
+    time_axis: int  # 0 if the file holds one episode, and 1 if its first axis counts episodes
 
     def steps(self, name: str) -> int:
-        return self.arrays[name].shape[self.axis] - self.skip.get(name, 0)
+        return self.arrays[name].shape[self.time_axis] - self.skip.get(name, 0)
 
     def fits(self, name: str) -> bool:
-        """A state may have one step more than the control, since the last one is never answered."""
-        array, episodes = self.arrays[name], self.arrays[self.control].shape[: self.axis]
-        if array.dtype.kind not in NUMERIC or len(array.shape) < self.axis + 2 or 0 in array.shape:
+        """Whether an array holds numbers for the same episodes and steps as the control.
+
+        A state may have one step more, since no command answers the last one.
+        """
+        array, episodes = self.arrays[name], self.arrays[self.control].shape[: self.time_axis]
+        if array.dtype.kind not in NUMERIC or len(array.shape) < self.time_axis + 2 or 0 in array.shape:
             return False
-        return array.shape[: self.axis] == episodes and self.steps(name) - self.steps(self.control) in (0, 1)
+        return array.shape[: self.time_axis] == episodes and self.steps(name) - self.steps(self.control) in (
+            0,
+            1,
+        )
 
     def require(self, name: str) -> None:
+        """Raise InputError unless the array fits."""
         if not self.fits(name):
             raise InputError(
                 f'{self.path}: is ragged: "{name}" has shape {self.arrays[name].shape} and "{self.control}" '
@@ -48,19 +58,21 @@ class Layout:
             )
 
     def field(self, name: str, episode: int | None) -> Field:
+        """One episode of an array, to be read later. `episode` is None if the file holds only one."""
         size, points = (
-            math.prod(self.arrays[name].shape[self.axis + 1 :]),
+            math.prod(self.arrays[name].shape[self.time_axis + 1 :]),
             self.arrays.get(name + POINTS_SUFFIX),
         )
-        return Field(size, partial(self._finite, name, episode), points.read if points else None)
+        return Field(size, partial(self._read_finite, name, episode), points.read if points else None)
 
     def read(self, name: str, episode: int | None) -> Snapshots:
+        """Read one episode of an array as (steps, values), with NaN where a value is missing."""
         values = self.arrays[name].read(episode)[self.skip.get(name, 0) :][: self.steps(self.control)]
         if values.dtype.kind != "f":
             values = values.astype(np.float64)
         return missing_to_nan(values).reshape(len(values), -1)
 
-    def _finite(self, name: str, episode: int | None) -> Snapshots:
+    def _read_finite(self, name: str, episode: int | None) -> Snapshots:
         values = self.read(name, episode)
         if not np.isfinite(values).all():
             step = np.flatnonzero(~np.isfinite(values).all(axis=1))[0] + self.skip.get(name, 0)
@@ -73,11 +85,16 @@ class Layout:
 
 
 def array_episodes(path: Path, arrays: Mapping[str, Array], selection: DataSelection) -> list[Episode]:
+    """Make the episodes of one file. Readings are read now, and controls and estimates on demand.
+
+    Raises:
+        InputError: A selected array is absent, or its shape does not match the control's.
+    """
     controls = selection.controls or ("control",)
     probed = [name for name in map(field_of, selection.sensors) if name in arrays]
-    layout = _layout(path, arrays, selection, controls, probed or ["sensors"])
+    layout = _find_layout(path, arrays, selection, controls, probed or ["sensors"])
     names = _field_names(layout, selection, [*controls, *probed])
-    indices = range(arrays[controls[0]].shape[0]) if layout.axis else [None]
+    indices = range(arrays[controls[0]].shape[0]) if layout.time_axis else [None]
     first = {name: layout.field(name, indices[0]) for name in names}
     places = place_sensors(path, selection.sensors, sensor_names(path, arrays), first, selection.seed)
     period_s, origin = _period(path, arrays.get("period")), _origin(path, arrays.get("about"))
@@ -86,19 +103,20 @@ def array_episodes(path: Path, arrays: Mapping[str, Array], selection: DataSelec
         sources = {name: layout.read(name, index) for name in {name for name, _ in places.values()}}
         readings = np.column_stack([sources[name][:, at] for name, at in places.values()]).astype(np.float64)
         estimates = {name: layout.field(name, index) for name in names if name != "sensors"}
-        sent = {name: estimates.pop(name) for name in controls}
+        commands = {name: estimates.pop(name) for name in controls}
         label = str(path) if index is None else f"{path}, episode {index}"
-        episodes.append(Episode(path, label, tuple(places), readings, sent, estimates, period_s, origin))
+        episodes.append(Episode(path, label, tuple(places), readings, commands, estimates, period_s, origin))
     return episodes
 
 
-def _layout(
+def _find_layout(
     path: Path,
     arrays: Mapping[str, Array],
     selection: DataSelection,
     controls: tuple[str, ...],
     sources: list[str],
-) -> Layout:
+) -> ArrayLayout:
+    """Check the arrays that readings and commands come from, and find their time axis."""
     if sources[0] not in arrays:
         raise InputError(
             f'{path}: has no array "sensors". {suggest("sensors", arrays)} Save it by that name, or say what '
@@ -113,7 +131,7 @@ def _layout(
     for name in needed:
         _check_block(path, name, arrays[name])
     axis = min(1, *(len(arrays[name].shape) - 2 for name in needed))
-    layout = Layout(path, arrays, selection.skip, controls[0], axis)
+    layout = ArrayLayout(path, arrays, selection.skip, controls[0], axis)
     if layout.steps(controls[0]) < 1:
         raise InputError(f'{path}: --skip leaves no step of "{controls[0]}". Skip fewer.')
     for name in needed:
@@ -122,27 +140,35 @@ def _layout(
 
 
 def _check_block(path: Path, name: str, array: Array) -> None:
+    """Raise InputError unless the array is one block of real numbers, with axes for time and channel."""
     if array.dtype.hasobject:
         raise InputError(
             f'{path}: "{name}" is ragged: it holds Python objects, not one block of numbers. '
             "Save episodes of unequal length in one file each."
         )
-    most = 3 if name == "sensors" else math.inf
-    if not 2 <= len(array.shape) <= most or 0 in array.shape or array.dtype.kind not in NUMERIC:
+    max_axes = 3 if name == "sensors" else math.inf
+    if not 2 <= len(array.shape) <= max_axes or 0 in array.shape or array.dtype.kind not in NUMERIC:
         raise InputError(
             f'{path}: "{name}" is {array.dtype} of shape {array.shape}. '
             "Save real numbers shaped (time, channel) or (episode, time, channel)."
         )
 
 
-def _field_names(layout: Layout, selection: DataSelection, needed: list[str]) -> list[str]:
+def _field_names(layout: ArrayLayout, selection: DataSelection, needed: list[str]) -> list[str]:
+    """Name the arrays that fit the layout. One meant as an estimate that does not fit is refused."""
     names = [
         name for name in layout.arrays if name not in METADATA_NAMES and not name.endswith(POINTS_SUFFIX)
     ]
     for name in names:
         array = layout.arrays[name]
-        meant = layout.axis and len(array.shape) == 3 and array.dtype.kind in NUMERIC and 0 not in array.shape
-        if meant if selection.estimates is None else name in selection.estimates:
+        looks_like_field = (
+            layout.time_axis
+            and len(array.shape) == 3
+            and array.dtype.kind in NUMERIC
+            and 0 not in array.shape
+        )
+        required = looks_like_field if selection.estimates is None else name in selection.estimates
+        if required:
             layout.require(name)
     return [name for name in names if layout.fits(name)]
 
@@ -160,6 +186,7 @@ def _period(path: Path, stored: Array | None) -> float | None:
 
 
 def _origin(path: Path, stored: Array | None) -> dict[str, Any]:
+    """Read what `generate` stored about the episode, and refuse a newer format."""
     if stored is None:
         return {}
     with translate_read_errors(path, "demonstrations", 'Leave out "about", which is for `generate` to write'):

@@ -1,4 +1,4 @@
-"""Demonstrations from a table, with one column a channel."""
+"""Turn a log, in which each column is a channel, into episodes."""
 
 import logging
 from collections.abc import Iterator
@@ -18,22 +18,29 @@ from shred_data.tables.segments import Segment, read_segments
 from shred_data.tables.table import LogTable, is_record
 from shred_data.tables.time_column import NO_TIME_COLUMN
 
-MAX_BRIDGE = 5  # steps with no row. After a longer gap, a new episode begins
-SLOWEST = 1.5  # periods between rows
+MAX_GAP_STEPS = 5  # steps with no row. After a longer gap, a new episode begins
+MAX_ROW_SPACING = 1.5  # periods between rows
 
 log = logging.getLogger(__name__)
 
 
 def table_episodes(path: Path, table: LogTable, selection: DataSelection) -> list[Episode]:
+    """Read the selected columns, resample them to one period, and cut them into episodes.
+
+    A new episode begins where time restarts, an episode column changes, or a long gap ends.
+
+    Raises:
+        InputError: A column is absent or empty, its rows are too far apart, or commands are missing.
+    """
     sensors, controls = selection.sensors, selection.controls
     if not sensors or not controls:
         raise InputError(
             f"{table.label}: say which columns are which, as in --sensors a,b --controls u. "
             f"Its columns are: {', '.join(table.names[:20])}."
         )
-    # In a record, NAME.used is what the commands were an answer to. It is empty while out of control.
+    # In a record, NAME.used is the reading that the policy acted on. It is empty when the policy did not run.
     if record := is_record(table, sensors):
-        selection = _by_ticks(table, selection)
+        selection = _select_by_step(table, selection)
     inputs = [table.column(f"{name}.used" if record else name) for name in sensors]
     outputs = {name: table.field(name) for name in controls}
     commands = list(chain(*outputs.values()))
@@ -42,107 +49,127 @@ def table_episodes(path: Path, table: LogTable, selection: DataSelection) -> lis
             f'{table.label}: "{table.names[min(both)]}" is a sensor and a control. Name it once.'
         )
     logged = read_segments(table, inputs, commands, selection.period, selection.time)
-    if logged.step_s and selection.period and logged.step_s > SLOWEST * selection.period:
+    if logged.step_s and selection.period and logged.step_s > MAX_ROW_SPACING * selection.period:
         raise InputError(
             f"{table.label}: its rows are {logged.step_s:g} s apart, too far for a period of "
             f"{selection.period:g} s. Log it faster, "
             f"or give --time {NO_TIME_COLUMN} to take each row as one step."
         )
     names = [name for name, columns in outputs.items() for _ in columns]
-    parts = [_heard(table, part, [*sensors, *names], record) for part in logged.episodes]
-    parts = _usable(table, [piece for part in parts for piece in _unbroken(part)])
+    segments = [_trim_ends(table, segment, [*sensors, *names], record) for segment in logged.episodes]
+    segments = _drop_single_rows(table, [piece for segment in segments for piece in _split_at_gaps(segment)])
     units = {
         name: table.unit(column) for name, column in zip([*sensors, *names], inputs + commands, strict=True)
     }
     ends = np.cumsum([len(columns) for columns in outputs.values()])
 
     episodes = []
-    for part in parts:
-        readings, sent = _every_step(part, _bridged(table, names, part))
+    for segment in segments:
+        readings, sent = _fill_gaps(segment, _fill_single_commands(table, names, segment))
         fields = {
             name: Field(values.shape[1], partial(np.array, values))
             for name, values in zip(outputs, np.hsplit(sent, ends[:-1]), strict=True)
         }
-        label = table.label if len(parts) == 1 else f"{table.label}, from {table.row(part.lines[0])}"
+        label = table.label if len(segments) == 1 else f"{table.label}, from {table.row(segment.lines[0])}"
         period_s = logged.step_s and (selection.period or logged.step_s)
         episodes.append(Episode(path, label, sensors, readings, fields, period_s=period_s, units=units))
     return episodes
 
 
-def _by_ticks(table: LogTable, selection: DataSelection) -> DataSelection:
-    """A record's rows are numbered ticks, whatever the clock did meanwhile."""
+def _select_by_step(table: LogTable, selection: DataSelection) -> DataSelection:
+    """Use a record's `step` column as its time: each row is one tick, whatever the clock did meanwhile."""
     times = table.read([table.column("time")])[0].ravel()
     times = times[np.isfinite(times)]
-    pace = usual_step(times) if (np.diff(times) > 0).any() else None
-    return replace(selection, time=selection.time or "step", period=selection.period or pace)
+    period_s = usual_step(times) if (np.diff(times) > 0).any() else None
+    return replace(selection, time=selection.time or "step", period=selection.period or period_s)
 
 
-def _heard(table: LogTable, part: Segment, channels: list[str], record: bool) -> Segment:
-    """A log may begin before its sensors speak, and a record ends on safe values. Neither is the expert."""
-    heard, sent = np.isfinite(part.readings), np.isfinite(part.commands)
-    if not (filled := np.hstack([heard, sent]).any(axis=0)).all():
+def _trim_ends(table: LogTable, segment: Segment, channels: list[str], record: bool) -> Segment:
+    """Drop the rows at each end that do not show the expert at work.
+
+    A log may begin before every sensor has reported, and a record ends on safe values. Safe values in the
+    middle of a record are refused.
+    """
+    has_reading, has_command = np.isfinite(segment.readings), np.isfinite(segment.commands)
+    present = np.hstack([has_reading, has_command])
+    if not (filled := present.any(axis=0)).all():
         raise InputError(
             f'{table.label}: column "{channels[int(filled.argmin())]}" is empty from '
-            f"{table.row(part.lines[0])} to {part.lines[-1]}. Leave out that channel, or those rows."
+            f"{table.row(segment.lines[0])} to {segment.lines[-1]}. Leave out that channel, or those rows."
         )
-    start = int(np.hstack([heard, sent]).argmax(axis=0).max())
-    stop = min(len(heard) - int(np.argmax(np.flip(rows))) for rows in (heard.any(axis=1), sent.all(axis=1)))
-    if not record and (left := len(heard) - max(stop - start, 0)):
+    start = int(present.argmax(axis=0).max())  # by this row, every channel has had a value
+    after_last_reading = int(np.flip(has_reading.any(axis=1)).argmax())
+    after_last_command = int(np.flip(has_command.all(axis=1)).argmax())
+    stop = len(present) - max(after_last_reading, after_last_command)
+    if not record and (left := len(present) - max(stop - start, 0)):
         log.info("%s: rows at the ends that lack a channel, and are left out: %d.", table.label, left)
-    part = part.cut(start, stop)
-    if record and (resting := ~heard[start:stop].any(axis=1)).any():
+    segment = segment.cut(start, stop)
+    if record and (in_safe_mode := ~has_reading[start:stop].any(axis=1)).any():
         raise InputError(
-            f"{table.label}: from {table.row(part.lines[resting.argmax()])} it holds safe values, which "
-            "teach nothing. Split the file into two episodes there."
+            f"{table.label}: from {table.row(segment.lines[in_safe_mode.argmax()])} it holds safe values, "
+            "which teach nothing. Split the file into two episodes there."
         )
-    return part
+    return segment
 
 
-def _unbroken(part: Segment) -> Iterator[Segment]:
-    breaks = np.flatnonzero(np.diff(part.numbers) > MAX_BRIDGE + 1) + 1
-    for start, stop in pairwise([0, *breaks, len(part.numbers)]):
-        yield part.cut(start, stop)
+def _split_at_gaps(segment: Segment) -> Iterator[Segment]:
+    breaks = np.flatnonzero(np.diff(segment.numbers) > MAX_GAP_STEPS + 1) + 1
+    for start, stop in pairwise([0, *breaks, len(segment.numbers)]):
+        yield segment.cut(start, stop)
 
 
-def _usable(table: LogTable, parts: list[Segment]) -> list[Segment]:
-    usable = [part for part in parts if len(part.lines) > 1]
+def _drop_single_rows(table: LogTable, segments: list[Segment]) -> list[Segment]:
+    """Drop segments too short to be episodes, and tell the user if the log was cut."""
+    usable = [segment for segment in segments if len(segment.lines) > 1]
     if not usable:
         raise InputError(
             f"{table.label}: has no two rows of one episode. Log for longer, or check its time, and any "
             "column named episode, trial, trajectory or run."
         )
-    if len(parts) > 1:
+    if len(segments) > 1:
         log.warning(
             "%s: is cut into episodes where its time restarts or breaks off, or an episode column changes, "
             "first at %s. Episodes: %d. Single rows left out: %d.",
-            *(table.label, table.row(parts[1].lines[0]), len(usable), len(parts) - len(usable)),
+            table.label,
+            table.row(segments[1].lines[0]),
+            len(usable),
+            len(segments) - len(usable),
         )
     return usable
 
 
-def _bridged(table: LogTable, names: list[str], part: Segment) -> Float64:
-    """A logger that missed one command by a hair leaves a hole of one row. The row before it stands in."""
-    holes = ~np.isfinite(part.commands)
+def _fill_single_commands(table: LogTable, names: list[str], segment: Segment) -> Float64:
+    """Return the commands, with each single missing one replaced by the one before.
+
+    A logger that just misses a command leaves a hole of one row. A longer hole is refused.
+    """
+    holes = ~np.isfinite(segment.commands)
     if not holes.any():
-        return part.commands
-    commands = np.where(holes, np.vstack([part.commands[:1], part.commands[:-1]]), part.commands)
+        return segment.commands
+    commands = np.where(holes, np.vstack([segment.commands[:1], segment.commands[:-1]]), segment.commands)
     if (left := ~np.isfinite(commands)).any():
         row, column = np.argwhere(left)[0]
         raise InputError(
-            f'{table.label}: {table.row(part.lines[row])} has no number for "{names[column]}". '
+            f'{table.label}: {table.row(segment.lines[row])} has no number for "{names[column]}". '
             "Fill it in, or split the file into two episodes there."
         )
     row, column = np.argwhere(holes)[0]
     log.warning(
         '%s: "%s" is empty in %d single rows, first at %s. The command before stands for each.',
-        *(table.label, names[column], holes[:, column].sum(), table.row(part.lines[row])),
+        table.label,
+        names[column],
+        holes[:, column].sum(),
+        table.row(segment.lines[row]),
     )
     return commands
 
 
-def _every_step(part: Segment, commands: Float64) -> tuple[Float64, Float64]:
-    """At a step with no row, the readings are missing and the actuators keep their last command."""
-    numbers = part.numbers - part.numbers[0]
-    readings = np.full((numbers[-1] + 1, part.readings.shape[1]), np.nan)
-    readings[numbers] = part.readings
+def _fill_gaps(segment: Segment, commands: Float64) -> tuple[Float64, Float64]:
+    """Return readings and commands with a row for every step.
+
+    At a step for which the log has no row, the readings are missing and the last command holds.
+    """
+    numbers = segment.numbers - segment.numbers[0]
+    readings = np.full((numbers[-1] + 1, segment.readings.shape[1]), np.nan)
+    readings[numbers] = segment.readings
     return readings, commands[np.searchsorted(numbers, np.arange(len(readings)), "right") - 1]

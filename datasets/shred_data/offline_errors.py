@@ -1,4 +1,4 @@
-"""Offline errors: how far a controller's outputs are from the demonstrations."""
+"""Offline errors: how far a policy's outputs are from the expert's, given the same readings."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
@@ -14,7 +14,12 @@ Predictor = Callable[[Float64], tuple[Mapping[str, Snapshots], Float64]]
 
 
 def offline_errors(predict: Predictor, episodes: Iterable[Episode]) -> dict[str, dict[str, float]]:
-    """Keyed by output name and "forecast"."""
+    """Run `predict` on each episode's readings, and compare its outputs with the episode's fields.
+
+    Returns:
+        `mean_relative` and `relative_l2` for each output that the episodes have, and for "forecast", the
+            one-step forecast of the readings. Missing readings are not scored.
+    """
     errors: dict[str, ErrorNorms] = defaultdict(ErrorNorms)
     for episode in episodes:
         outputs, forecasts = predict(episode.readings)

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 class DataSelection:
     """The options that say how files become episodes. Empty or None leaves the choice to the files."""
 
-    sensors: tuple[str, ...] = ()
-    controls: tuple[str, ...] = ()
-    estimates: tuple[str, ...] | None = None
+    sensors: tuple[str, ...] = ()  # column names, or places in a field (see `sensor_probes`)
+    controls: tuple[str, ...] = ()  # the columns or arrays that hold the expert's commands
+    estimates: tuple[str, ...] | None = None  # arrays that must line up with the control
     period: float | None = None  # seconds
     time: str | None = None  # the time column's name, or "none"
     skip: dict[str, int] = field(default_factory=dict)  # steps to leave out at the start of an array

@@ -1,4 +1,8 @@
-"""Sensors as places in a field: `pressure[12]`, `velocity[0::2][12]` or `pressure[random 3]`."""
+"""Sensors named as places in a simulated field, for data that have no array of readings.
+
+A probe is `pressure[12]`, `pressure[3,17]`, `pressure[random 3]`, or `velocity[0::2][12]`, which counts
+within one interleaved component. A field's bare name stands for all its values.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -18,17 +22,33 @@ _PROBE = re.compile(
 
 
 def field_of(probe: str) -> str:
+    """The name of the field in a probe: `pressure` for `pressure[3,17]`."""
     match = _PROBE.fullmatch(probe)
     return match["field"] if match else probe
 
 
 def place_sensors(
-    path: Path, asked: Sequence[str], named: Sequence[str], fields: Mapping[str, Field], seed: int
+    path: Path, probes: Sequence[str], named: Sequence[str], fields: Mapping[str, Field], seed: int
 ) -> dict[str, tuple[str, int]]:
-    """Each sensor's array and index, by its name. named: the channels of the array `sensors`."""
+    """Find the array and the index from which each sensor reads.
+
+    Args:
+        path: The file, for messages.
+        probes: The sensors that the user asked for. If empty, all of `named`.
+        named: The names of the channels of the array `sensors`.
+        fields: The arrays of the first episode.
+        seed: For probes that are placed at random.
+
+    Returns:
+        (array name, index) by sensor name, in order. A probe gives one sensor, such as `pressure[3]`, for
+            each of its places.
+
+    Raises:
+        InputError: A probe names no field, lies outside its field, or repeats another.
+    """
     places: dict[str, tuple[str, int]] = {}
     rng = np.random.default_rng(seed)
-    for probe in asked or named:
+    for probe in probes or named:
         match = _PROBE.fullmatch(probe)
         if probe in named:
             found = {probe: ("sensors", named.index(probe))}
@@ -48,21 +68,22 @@ def place_sensors(
 def _indices(
     path: Path, probe: re.Match[str], field: Field, taken: Sequence[int], rng: np.random.Generator
 ) -> list[int]:
-    among = np.arange(field.size)[int(probe["first"] or 0) :: int(probe["stride"] or 1)]
+    """The indices in its field that one probe stands for. Random ones avoid those already `taken`."""
+    candidates = np.arange(field.size)[int(probe["first"] or 0) :: int(probe["stride"] or 1)]
     if probe["indices"]:
         indices = list(map(int, re.split("[ ,]+", probe["indices"])))
-        if max(indices) >= len(among):
-            raise InputError(f'{path}: "{probe[0]}" is past the end. Count from 0 to {len(among) - 1}.')
-        return [int(among[index]) for index in indices]
+        if max(indices) >= len(candidates):
+            raise InputError(f'{path}: "{probe[0]}" is past the end. Count from 0 to {len(candidates) - 1}.')
+        return [int(candidates[index]) for index in indices]
     if probe["count"]:
         # A value that never changes, as on a wall, would tell the policy nothing.
-        lively = np.setdiff1d(among[np.ptp(field.load()[:, among], axis=0) > 0], taken)
-        if int(probe["count"]) > len(lively):
-            raise InputError(f'{path}: "{probe[0]}" has only {len(lively)} values that change to pick from.')
-        return sorted(rng.choice(lively, int(probe["count"]), replace=False).tolist())
-    if not 0 < len(among) <= MAX_SENSORS:
+        varying = np.setdiff1d(candidates[np.ptp(field.load()[:, candidates], axis=0) > 0], taken)
+        if int(probe["count"]) > len(varying):
+            raise InputError(f'{path}: "{probe[0]}" has only {len(varying)} values that change to pick from.')
+        return sorted(rng.choice(varying, int(probe["count"]), replace=False).tolist())
+    if not 0 < len(candidates) <= MAX_SENSORS:
         raise InputError(
-            f'{path}: "{probe[0]}" has {len(among)} values. Pick some, as in "{probe["field"]}[3,17]" or '
-            f'"{probe["field"]}[random 3]".'
+            f'{path}: "{probe[0]}" has {len(candidates)} values. Pick some, as in '
+            f'"{probe["field"]}[3,17]" or "{probe["field"]}[random 3]".'
         )
-    return list(map(int, among))
+    return list(map(int, candidates))

@@ -1,3 +1,5 @@
+"""Episodes are found in files and folders, checked against each other, and split."""
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -120,10 +122,10 @@ RECORD = [
 ]
 
 
-def test_a_record_teaches_what_the_policy_was_given_and_none_of_its_safe_values(tmp_path):
+def test_a_record_gives_the_readings_that_the_policy_used_and_none_of_its_safe_values(tmp_path):
     (tmp_path / "record.csv").write_text("\n".join(RECORD))
-    (taught,) = read_channels([tmp_path], ["a"], ["u"])
-    assert_array_equal(np.hstack([taught.readings, taught.controls["u"].load()]), [[1, 5], [2, 6]])
+    (read,) = read_channels([tmp_path], ["a"], ["u"])
+    assert_array_equal(np.hstack([read.readings, read.controls["u"].load()]), [[1, 5], [2, 6]])
 
     (tmp_path / "record.csv").write_text("\n".join([*RECORD, "4,0.4,live,3,3,7"]))
     with pytest.raises(InputError, match="from line 5 it holds safe values"):

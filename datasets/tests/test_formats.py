@@ -1,6 +1,8 @@
-"""Each kind of file gives the episode of the clean CSV file, and the authors' arrays give theirs."""
+"""Every format gives the same episode as a clean CSV file, and sensors can be places in a field."""
 
 import re
+import subprocess
+import sys
 from datetime import datetime, timedelta
 
 import h5py
@@ -12,8 +14,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import savemat
 
 from shred_data.dataset import read_demonstrations
-from shred_data.load import open_table
+from shred_data.load import FORMATS, Format, open_table
 from shred_data.selection import DataSelection
+from shred_data.tables.typed_source import Column, TypedSource
 from shred_edge import InputError
 from testkit.factories.logs import episode, read_channels, write_csv
 from testkit.reference_models.shred_c import SENSORS, flows, readings_of
@@ -85,6 +88,34 @@ def test_a_file_that_is_cut_short_is_refused(tmp_path, name, kept):
         read_channels([path], ["a", "b"], ["u"])
 
 
+def open_json(path, wanted):
+    frame = pd.read_json(path, precise_float=True)
+    return [TypedSource.table(path, [Column(name, len(frame), frame[name].to_numpy, "f") for name in frame])]
+
+
+def test_a_new_format_needs_only_a_reader_and_a_line_in_the_table(tmp_path, monkeypatch):
+    monkeypatch.setitem(FORMATS, ".json", Format("JSON", f"{__name__}:open_json"))
+    FRAME.fillna(9.9e37).to_json(tmp_path / "log.json")
+
+    (read,) = read_channels([tmp_path], ["a", "b"], ["u"])
+
+    assert_allclose(read.readings, ROWS[:, 1:3], atol=1e-9)
+    assert read.period_s == 0.02
+
+
+def test_reading_csv_imports_no_library_that_a_board_lacks(tmp_path):
+    script = (
+        "import pathlib, sys, shred_data.dataset, shred_data.load;"
+        "shred_data.load.open_table(pathlib.Path(sys.argv[1])); print(*sys.modules)"
+    )
+    command = [sys.executable, "-c", script, write_csv(tmp_path / "log.csv", ROWS)]
+
+    modules = set(subprocess.check_output(command, text=True).split())
+
+    assert "shred_data.formats.csv" in modules
+    assert not modules & {"h5py", "openpyxl", "pyarrow", "scipy", "torch"}
+
+
 def test_each_sheet_of_a_workbook_is_an_episode_and_a_bad_cell_is_named(tmp_path):
     def write(second):
         with pd.ExcelWriter(tmp_path / "log.xlsx") as workbook:
@@ -100,9 +131,9 @@ def test_each_sheet_of_a_workbook_is_an_episode_and_a_bad_cell_is_named(tmp_path
 
 def test_the_columns_of_a_bare_matrix_go_by_index(tmp_path):
     savemat(tmp_path / "log.mat", {"data": ROWS})
-    settings = DataSelection(sensors=("data[1]", "data[2]"), controls=("data[3]",), time="data[0]")
+    selection = DataSelection(sensors=("data[1]", "data[2]"), controls=("data[3]",), time="data[0]")
 
-    (read,) = read_demonstrations([tmp_path], settings)
+    (read,) = read_demonstrations([tmp_path], selection)
 
     assert_array_equal(read.readings, ROWS[:, 1:3])
     assert read.period_s == 0.02

@@ -1,3 +1,5 @@
+"""The incremental POD agrees with a full SVD, and chooses its rank by energy."""
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,9 +9,9 @@ from shred_data.pod import BATCH, FieldPod, PodFit
 
 def snapshots(count=5 * BATCH + 7, size=300):
     rng = np.random.default_rng(0)
-    return (rng.normal(size=(count, 40)) * 0.6 ** np.arange(40)) @ np.linalg.qr(rng.normal(size=(size, 40)))[
-        0
-    ].T
+    coefficients = rng.normal(size=(count, 40)) * 0.6 ** np.arange(40)
+    modes, _ = np.linalg.qr(rng.normal(size=(size, 40)))
+    return coefficients @ modes.T
 
 
 def fitted(fit, data, energy=0.9999):

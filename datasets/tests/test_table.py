@@ -1,3 +1,5 @@
+"""A text log gives the same numbers however it was saved, or is refused with its line."""
+
 import numpy as np
 import pytest
 from hypothesis import given, settings

@@ -1,4 +1,4 @@
-"""Small demonstrations of a known law, u = 2a − (the b of the step before), and bundles trained on them."""
+"""Small logs of a known control law, u[k] = 2 a[k] − b[k − 1], and a bundle trained on them."""
 
 import functools
 
@@ -14,7 +14,7 @@ SMALL = {"window": 4, "hidden": 16, "layers": 1, "decoder": [32]}
 
 
 def episode(seed, steps=120):
-    """Columns: t, a, b, u."""
+    """One episode as an array, with the columns t, a, b and u."""
     rng, t = np.random.default_rng(seed), PERIOD_S * np.arange(steps)
     a, b = rng.uniform(0.5, 1.5, (2, 1)) * np.sin([[5.0], [8.0]] * t + rng.uniform(0, 6.3, (2, 1)))
     return np.column_stack([t, a, b, 2 * a - np.r_[0, b[:-1]]])
@@ -27,6 +27,7 @@ def write_csv(path, rows, header="t,a,b,u"):
 
 
 def write_logs(folder, episodes=10, header="t,a,b,u"):
+    """Write episodes to `folder` as 00.csv, 01.csv and so on."""
     for seed in range(episodes):
         write_csv(folder / f"{seed:02}.csv", episode(seed), header)
     return folder

@@ -1,4 +1,4 @@
-"""The rows of a text log as cells, whatever separates them."""
+"""CSV and other delimited text. The encoding, the separator and the header are found from the content."""
 
 import csv
 import re
@@ -16,12 +16,12 @@ from shred_data.tables.table import LogTable
 from shred_data.tables.text_source import TextSource
 
 SPACES = " "
-SEPARATORS = (";", "\t", "|", ",", SPACES)  # where two fit alike, the earlier one
+SEPARATORS = (";", "\t", "|", ",", SPACES)  # the earlier one wins a tie
 MAX_BYTES = 4 << 30
 MAX_LINE_CHARACTERS = 16 << 20
 HEAD_CHARACTERS = 1 << 18
 MAX_QUOTED_LINES = 20
-OTHER_FORMATS = {
+BINARY_SIGNATURES = {
     b"PK\x03\x04": "a zip archive, as xlsx, ods and NPZ files are",
     b"\xd0\xcf\x11\xe0": "an Excel 97 workbook",
     b"\x1f\x8b": "compressed with gzip",
@@ -36,29 +36,31 @@ _SPACED_CELL = re.compile(r'"([^"]*)"|(\w\S* [(\[][^\s\d]+[)\]]|\S+)')  # a unit
 
 
 def open_csv(path: Path, wanted: Sequence[str]) -> list[LogTable]:
+    """Open a text log. The `wanted` names show which row is the header, and in which code page."""
     _check_file(path)
     encoding = code_page(path, wanted)
-    head = list(_head(path, encoding))
-    separator = _separator([text for _, text in head if not COMMENT.match(text)])
+    head = list(_read_head(path, encoding))
+    separator = _find_separator([text for _, text in head if not COMMENT.match(text)])
 
     def rows() -> Iterator[Row]:
-        for line, text in _lines(path, encoding):
-            yield Row(line, _cells(text, separator), whole=text.endswith("\n"))
+        for line, text in _read_lines(path, encoding):
+            yield Row(line, _split_cells(text, separator), complete=text.endswith("\n"))
 
-    body = [Row(line, _cells(text, separator)) for line, text in head]
-    remarks = [row for line, text in head for row in _uncommented(line, text)]
-    header = find_header(body, remarks, wanted)
+    body = [Row(line, _split_cells(text, separator)) for line, text in head]
+    comment_rows = [row for line, text in head for row in _comment_as_rows(line, text)]
+    header = find_header(body, comment_rows, wanted)
     if not header.names:
         raise InputError(f"{path}: is empty. It needs a row of column names, then a row for each step.")
     return [LogTable(TextSource(str(path), "line", header, body, rows, expects_comma=separator == ";"))]
 
 
 def _check_file(path: Path) -> None:
+    """Refuse a file that is too large, or that starts as a binary format does."""
     with open_text(path) as file:
         start = file.buffer.read(16)
     if (size := path.stat().st_size) > MAX_BYTES:
         raise InputError(f"{path}: has {size >> 20} MB, and a log may have {MAX_BYTES >> 20}. Split it.")
-    for magic, kind in OTHER_FORMATS.items():
+    for magic, kind in BINARY_SIGNATURES.items():
         if start.startswith(magic):
             raise InputError(
                 f"{path}: is not CSV text, but {kind}. "
@@ -66,17 +68,18 @@ def _check_file(path: Path) -> None:
             )
 
 
-def _head(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
+def _read_head(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
+    """Yield the first lines: enough to find the separator and the header."""
     rows = characters = 0
-    for line, text in _lines(path, encoding):
+    for line, text in _read_lines(path, encoding):
         yield line, text
         rows, characters = rows + (not COMMENT.match(text)), characters + len(text)
         if rows >= HEAD_ROWS or (characters > HEAD_CHARACTERS and (rows >= 4 or line > 20 * HEAD_ROWS)):
             return
 
 
-def _lines(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
-    """Each row's text, and the line that it starts on. A quoted cell may hold line breaks."""
+def _read_lines(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
+    """Yield each row's first line number and its text. A quoted cell may hold line breaks."""
     with open_text(path, encoding) as file:
         numbered = enumerate(iter(partial(_next_line, path, file), ""), 1)
         for line, text in numbered:
@@ -96,29 +99,29 @@ def _next_line(path: Path, file: TextIO) -> str:
     return text.rstrip("\x1a\0")  # what DOS, or a card that lost power, leaves at the end
 
 
-def _separator(lines: Sequence[str]) -> str:
-    """The one that yields the most numbers, and then the least text."""
+def _find_separator(lines: Sequence[str]) -> str:
+    """Choose the separator that yields the most numbers, and then the least text."""
 
-    def merit(separator: str) -> tuple[int, int]:
-        cells = [cell for text in lines for cell in _cells(text[:4096], separator)]
+    def score(separator: str) -> tuple[int, int]:
+        cells = [cell for text in lines for cell in _split_cells(text[:4096], separator)]
         return sum(map(is_number, cells)), -sum(map(is_text, cells))
 
     counts = {mark: sum(mark in text.strip(" ") for text in lines) for mark in SEPARATORS}
     if counts["\t"] >= counts[SPACES] / 2:  # spaces then lie within cells
         counts[SPACES] = 0
-    usual = [mark for mark in SEPARATORS if counts[mark] > max(counts.values()) / 4]
-    return max(usual or ",", key=merit)
+    frequent = [mark for mark in SEPARATORS if counts[mark] > max(counts.values()) / 4]
+    return max(frequent or ",", key=score)
 
 
-def _uncommented(line: int, text: str) -> Iterator[Row]:
-    """Each way to read a comment as cells: `numpy.savetxt` writes its header as it was typed."""
+def _comment_as_rows(line: int, text: str) -> Iterator[Row]:
+    """Yield each way to split a comment into cells, since `numpy.savetxt` writes its header as one."""
     if comment := COMMENT.match(text):
         for separator in SEPARATORS:
             for rest in dict.fromkeys([text[comment.end() :], text[comment.end() :].lstrip()]):
-                yield Row(line, _cells(rest, separator))
+                yield Row(line, _split_cells(rest, separator))
 
 
-def _cells(text: str, separator: str) -> list[str]:
+def _split_cells(text: str, separator: str) -> list[str]:
     if not (text := text.rstrip("\n")).strip(" "):
         return []
     if separator == SPACES:

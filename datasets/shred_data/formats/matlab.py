@@ -18,7 +18,7 @@ from shred_data.formats.errors import translate_read_errors
 from shred_data.named_arrays import NUMERIC, Array
 from shred_data.tables.table import check_size
 
-OBJECTS = (
+OBJECTS_MESSAGE = (
     "holds a MATLAB table, timetable or other object, which only MATLAB can read. Use writetable, or save "
     "table2struct(T, 'ToScalar', true), with times as seconds."
 )
@@ -28,7 +28,9 @@ _read_errors = partial(
 
 
 @dataclass(frozen=True)
-class Loaded:
+class MemoryArray:
+    """A variable that has been read whole, as SciPy reads every variable."""
+
     values: NDArray[Any]
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
@@ -39,8 +41,8 @@ class Loaded:
 
 
 @dataclass(frozen=True)
-class InHdf5:
-    """It stays on disk. MATLAB stores the axes in reverse."""
+class Hdf5Array:
+    """A variable of a version 7.3 file, which stays on disk. MATLAB stores its axes in reverse."""
 
     path: Path
     key: str
@@ -55,29 +57,34 @@ class InHdf5:
 
 
 def open_matlab(path: Path, wanted: Sequence[str]) -> dict[str, Array]:
-    """Each variable. A struct's fields go by their own names, or by STRUCT.FIELD where two would clash."""
+    """Return the variables by name.
+
+    A struct's fields go by their own names, or by STRUCT.FIELD where two would clash.
+    """
     with _read_errors(path):
         variables = dict(_from_hdf5(path) if h5py.is_hdf5(path) else _from_version_5(path))
     found = {name: array for name, array in variables.items() if array is not None}
     if len(found) < len(variables) and not any(math.prod(array.shape) > 1 for array in found.values()):
-        raise InputError(f"{path}: {OBJECTS}")
+        raise InputError(f"{path}: {OBJECTS_MESSAGE}")
     short = [name.rpartition(".")[2] for name in found]
     named = {
         last if short.count(last) == 1 else name: array
         for last, (name, array) in zip(short, found.items(), strict=True)
     }
     axes = max((len(array.shape) for array in named.values()), default=0)
-    return {name: replace(array, shape=_shape(name, array.shape, axes)) for name, array in named.items()}
+    return {
+        name: replace(array, shape=_intended_shape(name, array.shape, axes)) for name, array in named.items()
+    }
 
 
-def _shape(name: str, shape: tuple[int, ...], axes: int) -> tuple[int, ...]:
-    """MATLAB has no vectors, and drops a last axis of one."""
+def _intended_shape(name: str, shape: tuple[int, ...], axes: int) -> tuple[int, ...]:
+    """Undo MATLAB's habits of storing a vector as a matrix, and of dropping a last axis of length one."""
     if name in ("sensors", "control"):
         return (*shape, 1) if len(shape) == 2 and axes == 3 else shape
     return (math.prod(shape),) if len(shape) == 2 and 1 in shape else shape
 
 
-def _from_version_5(path: Path) -> Iterator[tuple[str, Loaded | None]]:
+def _from_version_5(path: Path) -> Iterator[tuple[str, MemoryArray | None]]:
     try:
         listed = whosmat(path)
     except TypeError:  # SciPy cannot list an object
@@ -85,33 +92,35 @@ def _from_version_5(path: Path) -> Iterator[tuple[str, Loaded | None]]:
     check_size(str(path), sum(math.prod(shape) for _, shape, _ in listed))
     for name, value in loadmat(path).items():
         if not name.startswith("__"):
-            yield from _unpacked(name, value)
+            yield from _flatten(name, value)
 
 
-def _unpacked(name: str, value: Any) -> Iterator[tuple[str, Loaded | None]]:
+def _flatten(name: str, value: Any) -> Iterator[tuple[str, MemoryArray | None]]:
+    """Yield a variable, or each field of a struct. None stands for an object that only MATLAB can read."""
     if isinstance(value, MatlabOpaque):
         yield name, None
     elif not isinstance(value, np.ndarray):
         return
     elif value.dtype.names and value.size == 1:
         for field in value.dtype.names:
-            yield from _unpacked(f"{name}.{field}", value.flat[0][field])
+            yield from _flatten(f"{name}.{field}", value.flat[0][field])
     elif value.dtype.kind in NUMERIC:
-        yield name, Loaded(value, value.shape, value.dtype)
-    elif value.dtype.kind == "U" or (value.dtype.kind == "O" and all(map(_is_word, value.flat))):
-        yield name, _words([str(np.asarray(word).item()) for word in value.flat])
+        yield name, MemoryArray(value, value.shape, value.dtype)
+    elif value.dtype.kind == "U" or (value.dtype.kind == "O" and all(map(_is_string, value.flat))):
+        yield name, _string_array([str(np.asarray(string).item()) for string in value.flat])
 
 
-def _is_word(cell: Any) -> bool:
+def _is_string(cell: Any) -> bool:
     return isinstance(cell, np.ndarray) and cell.dtype.kind == "U" and cell.size == 1
 
 
-def _words(words: list[str]) -> Loaded:
-    values = np.array([word.rstrip() for word in words], str)
-    return Loaded(values, values.shape, values.dtype)
+def _string_array(strings: list[str]) -> MemoryArray:
+    values = np.array([string.rstrip() for string in strings], str)
+    return MemoryArray(values, values.shape, values.dtype)
 
 
-def _from_hdf5(path: Path) -> Iterator[tuple[str, InHdf5 | Loaded | None]]:
+def _from_hdf5(path: Path) -> Iterator[tuple[str, Hdf5Array | MemoryArray | None]]:
+    """Yield each variable, or None for an object. Data that lie in other files are ignored."""
     with h5py.File(path) as file:
         keys: list[str] = []
         file.visit(keys.append)  # which follows no link to another file
@@ -122,6 +131,6 @@ def _from_hdf5(path: Path) -> Iterator[tuple[str, InHdf5 | Loaded | None]]:
             if "MATLAB_object_decode" in node.attrs:
                 yield name, None
             elif name.endswith("sensor_names") and node.dtype.kind == "O":
-                yield name, _words(["".join(map(chr, file[cell][()].flat)) for cell in node[()].flat])
+                yield name, _string_array(["".join(map(chr, file[cell][()].flat)) for cell in node[()].flat])
             elif node.dtype.kind in NUMERIC and node.attrs.get("MATLAB_class") not in (b"char", "char"):
-                yield name, InHdf5(path, key, node.shape[::-1], node.dtype)
+                yield name, Hdf5Array(path, key, node.shape[::-1], node.dtype)

@@ -1,4 +1,4 @@
-"""NPZ files: writing an episode, and opening arrays so that one episode can be read at a time."""
+"""NumPy's NPZ files: reading them one episode at a time, and writing the episodes of `generate`."""
 
 import json
 import math
@@ -20,7 +20,7 @@ from shred_data.episode import Snapshots
 from shred_data.formats.errors import translate_read_errors
 from shred_data.named_arrays import FORMAT, POINTS_SUFFIX, Array
 
-HEADERS = {1: np.lib.format.read_array_header_1_0, 2: np.lib.format.read_array_header_2_0}
+HEADER_READERS = {1: np.lib.format.read_array_header_1_0, 2: np.lib.format.read_array_header_2_0}
 MAX_BYTES = 256 << 30  # of one array
 MAX_EPISODE_BYTES = 8 << 30  # of one array
 
@@ -36,7 +36,16 @@ def write_episode(
     points: Mapping[str, Snapshots],
     origin: Mapping[str, Any],
 ) -> None:
-    """arrays: `sensors`, `control` and any fields to estimate, each (steps, values)."""
+    """Write one episode, atomically. All but the readings are stored as float32.
+
+    Args:
+        path: The file to create or replace.
+        arrays: `sensors`, `control` and any fields to estimate, each (steps, values).
+        sensors: The names of the columns of `arrays["sensors"]`.
+        period_s: The time between steps.
+        points: The coordinates of a field's values, (points, dimensions), for the fields that have them.
+        origin: How the episode was made. It is stored as JSON, and read back as `Episode.origin`.
+    """
     contents: dict[str, Any] = {
         **{name: np.asarray(array, np.float32) for name, array in arrays.items()},
         **{name + POINTS_SUFFIX: np.asarray(array, np.float32) for name, array in points.items()},
@@ -50,18 +59,19 @@ def write_episode(
 
 
 def open_npz(path: Path, wanted: Sequence[str] = ()) -> dict[str, Array]:
+    """Return the arrays by name, having read only their headers."""
     with _read_errors(path), zipfile.ZipFile(path) as archive:
         members = [name for name in archive.namelist() if name.endswith(".npy")]
-        return {name[:-4]: Stored(path, archive, name) for name in members}
+        return {name[:-4]: NpzArray(path, archive, name) for name in members}
 
 
-class Stored:
+class NpzArray:
     """One array of an NPZ file, of which only the header has been read."""
 
     def __init__(self, path: Path, archive: zipfile.ZipFile, member: str) -> None:
         self.path, self.name, self._member = path, member[:-4], member
         with archive.open(member) as file:
-            self.shape, self._fortran, self.dtype = HEADERS[np.lib.format.read_magic(file)[0]](file)
+            self.shape, self._fortran, self.dtype = HEADER_READERS[np.lib.format.read_magic(file)[0]](file)
             self._header_bytes = file.tell()
         self._unpacked: IO[bytes] | None = None
         if archive.getinfo(member).file_size > MAX_BYTES:
@@ -81,7 +91,7 @@ class Stored:
             return np.array(whole[episode])
 
     def _unpack(self) -> IO[bytes]:
-        """A zip member cannot be read from its middle, so an array of many episodes is unpacked once."""
+        """Unpack the array to a temporary file, once, since a zip member cannot be read from its middle."""
         if self._unpacked is None:
             self._unpacked = tempfile.TemporaryFile()  # noqa: SIM115 (it lives as long as this array)
             weakref.finalize(self, self._unpacked.close)

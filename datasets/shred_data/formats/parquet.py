@@ -20,6 +20,7 @@ _read_errors = partial(
 
 
 def open_parquet(path: Path, wanted: Sequence[str]) -> list[LogTable]:
+    """Open a Parquet file as one log, having read only its schema."""
     with _read_errors(path):
         metadata = parquet.read_metadata(path)
         schema = metadata.schema.to_arrow_schema()
@@ -32,6 +33,7 @@ def open_parquet(path: Path, wanted: Sequence[str]) -> list[LogTable]:
 
 
 def _kind(kind: Any) -> str:
+    """The NumPy `dtype.kind` that stands for an Arrow type: a time, a number, or else text."""
     if types.is_timestamp(kind) or types.is_duration(kind):
         return "M"
     return "f" if types.is_floating(kind) or types.is_integer(kind) else "O"

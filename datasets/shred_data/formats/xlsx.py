@@ -25,9 +25,11 @@ log = logging.getLogger(__name__)
 
 
 def open_xlsx(path: Path, wanted: Sequence[str]) -> list[LogTable]:
-    """The sheets that have any of the wanted columns, or else the first that has any column."""
-    with _opened(path) as workbook:
-        tables = [_table(path, sheet, wanted, len(workbook.worksheets) > 1) for sheet in workbook.worksheets]
+    """Open each sheet that has a `wanted` column as a log, or else the first sheet that is not empty."""
+    with _open_workbook(path) as workbook:
+        tables = [
+            _sheet_table(path, sheet, wanted, len(workbook.worksheets) > 1) for sheet in workbook.worksheets
+        ]
     if not (tables := [table for table in tables if table.names]):
         raise InputError(f"{path}: is empty. It needs a row of column names, then a row for each step.")
     logs = [table for table in tables if any(map(table.has, wanted))] or tables[:1]
@@ -37,32 +39,34 @@ def open_xlsx(path: Path, wanted: Sequence[str]) -> list[LogTable]:
     return logs
 
 
-def _table(path: Path, sheet: Any, wanted: Sequence[str], named: bool) -> LogTable:
+def _sheet_table(path: Path, sheet: Any, wanted: Sequence[str], name_sheet: bool) -> LogTable:
     def rows() -> Iterator[Row]:
-        with _opened(path) as workbook:
-            yield from _rows(workbook[sheet.title], len(heading.names))
+        with _open_workbook(path) as workbook:
+            yield from _rows(workbook[sheet.title], len(header.names))
 
     head = list(islice(_rows(sheet, 0), HEAD_ROWS))
-    remarks = [Row(r.line, [COMMENT.sub("", r.cells[0], 1), *r.cells[1:]]) for r in head if r.is_comment]
+    comment_rows = [
+        Row(row.line, [COMMENT.sub("", row.cells[0], 1), *row.cells[1:]]) for row in head if row.is_comment
+    ]
     width = max((row.width for row in head), default=0)
     head = [Row(row.line, _padded(row.cells, width)) for row in head]
-    heading = find_header(head, remarks, wanted)
-    return LogTable(
-        TextSource(f'{path}, sheet "{sheet.title}"' if named else str(path), "row", heading, head, rows)
-    )
+    header = find_header(head, comment_rows, wanted)
+    label = f'{path}, sheet "{sheet.title}"' if name_sheet else str(path)
+    return LogTable(TextSource(label, "row", header, head, rows))
 
 
 def _rows(sheet: Any, width: int) -> Iterator[Row]:
     sheet.reset_dimensions()  # some programs state them wrongly, which would hide rows
     for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
-        yield Row(number, _padded(list(map(_text, values)), width))
+        yield Row(number, _padded(list(map(_cell_text, values)), width))
 
 
 def _padded(cells: list[str], width: int) -> list[str]:
     return cells + [""] * (width - len(cells))
 
 
-def _text(value: object) -> str:
+def _cell_text(value: object) -> str:
+    """A cell's value as a CSV file would hold it, with no digit lost."""
     if isinstance(value, float):
         return f"{value:.16e}"  # a form in which the point cannot be taken for a mark of thousands
     if isinstance(value, timedelta):
@@ -73,7 +77,7 @@ def _text(value: object) -> str:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _open_workbook(path: Path) -> Iterator[Any]:
     with translate_read_errors(
         path, "an Excel workbook", "Save it again as xlsx", (InvalidFileException, SyntaxError)
     ):

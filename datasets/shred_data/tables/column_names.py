@@ -3,29 +3,30 @@
 import re
 import unicodedata
 
-UNIT = re.compile(r"(?<=\S)(?:\s{0,9}\(([^()]*)\)|\s{0,9}\[(?!\d+\])([^\[\]]*)\]|\s/\s(\S+))$")
+UNIT_SUFFIX = re.compile(r"(?<=\S)(?:\s{0,9}\(([^()]*)\)|\s{0,9}\[(?!\d+\])([^\[\]]*)\]|\s/\s(\S+))$")
 NO_UNIT = ("-", "--", "–", "—", "1")
 # A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
-FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
 def normalise_name(name: str) -> str:
-    """Without its unit, its letter case, and the difference between a space and an underscore."""
-    name = UNIT.sub("", unicodedata.normalize("NFKC", name).strip())
+    """A name in the form for comparing: without its unit, in lower case, with spaces for underscores."""
+    name = UNIT_SUFFIX.sub("", unicodedata.normalize("NFKC", name).strip())
     return " ".join(name.replace("_", " ").casefold().split())
 
 
 def unit_of(name: str) -> str:
-    """Of `p (Pa)`, `p [Pa]` or `p / Pa`."""
-    match = UNIT.search(unicodedata.normalize("NFKC", name).strip())
+    """The unit in a name such as `p (Pa)`, `p [Pa]` or `p / Pa`, or "" if there is none."""
+    match = UNIT_SUFFIX.search(unicodedata.normalize("NFKC", name).strip())
     unit = "".join(match.groups("")).strip() if match else ""
     return "" if unit in NO_UNIT else unit
 
 
 def escape_formula(name: str) -> str:
-    """A name as a CSV cell that stays text in a spreadsheet."""
-    return f"'{name}" if name.startswith(FORMULA) else name
+    """Put an apostrophe before a name that a spreadsheet would run as a formula."""
+    return f"'{name}" if name.startswith(FORMULA_STARTS) else name
 
 
 def unescape_formula(cell: str) -> str:
-    return cell[1:] if cell.startswith("'") and cell[1:].startswith(FORMULA) else cell
+    """Undo `escape_formula`."""
+    return cell[1:] if cell.startswith("'") and cell[1:].startswith(FORMULA_STARTS) else cell

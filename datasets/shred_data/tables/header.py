@@ -8,17 +8,19 @@ from typing import NamedTuple
 from shred_common.units import UNIT
 from shred_data.tables.column_names import NO_UNIT, normalise_name, unescape_formula, unit_of
 from shred_data.tables.numbers import is_missing, is_number, is_text
-from shred_data.tables.timestamps import SECONDS, is_stamp
+from shred_data.tables.timestamps import SECONDS, is_timestamp
 
 HEAD_ROWS = 200  # the names must be among these, comments aside
-# But not a spreadsheet's #N/A, #DIV/0! or ####.
+# A comment starts with #, % or //, but not with a spreadsheet's #N/A, #DIV/0! or ####.
 COMMENT = re.compile(r" *(?:(?!(?i:#N/A)\b|#[A-Z/0]+[!?]|####+ *(?:[,;\t|]|$))#+|%+|//) *")
 
 
 class Row(NamedTuple):
-    line: int
+    """One row of a text file or worksheet, split into cells."""
+
+    line: int  # counted from 1
     cells: list[str]
-    whole: bool = True  # False: the file ended before the line did
+    complete: bool = True  # False: the file ended before the line did
 
     @property
     def is_comment(self) -> bool:
@@ -26,6 +28,7 @@ class Row(NamedTuple):
 
     @property
     def width(self) -> int:
+        """The number of cells, less any empty ones at the end."""
         return max((index + 1 for index, cell in enumerate(self.cells) if cell.strip()), default=0)
 
     @property
@@ -35,36 +38,48 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Header:
+    """The names and units of a log's columns, and the lines that they are on."""
+
     names: list[str]
-    units: list[str]
+    units: list[str]  # "" where none is stated
     line: int  # of the names. 0: there are none, so the columns go by their numbers
-    end: int  # its last line
+    end: int  # the header's last line, with any rows of units
 
 
 def is_value(cell: str) -> bool:
-    return is_number(cell) or is_stamp(cell)
+    """Whether the cell holds a number or a timestamp."""
+    return is_number(cell) or is_timestamp(cell)
 
 
-def find_header(head: Sequence[Row], remarks: Sequence[Row], wanted: Sequence[str]) -> Header:
-    """head: the first rows. remarks: ways to read the comments among them. wanted: names to look for."""
+def find_header(head: Sequence[Row], comment_rows: Sequence[Row], wanted: Sequence[str]) -> Header:
+    """Find the row that names the columns, and their units. With none, the names are 1, 2 and so on.
+
+    Args:
+        head: The first rows of the log.
+        comment_rows: The comments among them, split into cells, since a header may be a comment.
+        wanted: Column names to look for.
+    """
     data = [row for row in head if not row.is_comment and row.has_value]
-    commented, asked = {row.line for row in head if row.is_comment}, set(map(normalise_name, wanted))
+    commented = {row.line for row in head if row.is_comment}
+    asked = set(map(normalise_name, wanted))
     ranked = []
-    for row in (*remarks, *head):
+    for row in (*comment_rows, *head):
         below = next((each for each in data if each.line > row.line), None)
-        if _could_name(row, below) and (below or not data):
+        if _could_be_header(row, below) and (below or not data):
             found = len(asked & {normalise_name(name).removesuffix("[0]") for name in _names(row)})
             fits = not below or below.width <= row.width <= len(below.cells)
             usual = fits and row.line not in commented
+            # Prefer a row with a wanted name, then an ordinary row as wide as the data, then the earliest.
             ranked.append(((found > 0, usual, found, fits, row.width, -row.line), row))
-    merit, best = max(ranked, key=lambda pair: pair[0], default=((False,), None))
-    if best is None or (not merit[0] and asked and all(map(str.isdecimal, asked))):
-        return _numbered(data)
-    return _with_units(best, head, remarks)
+    rank, best = max(ranked, key=lambda pair: pair[0], default=((False,), None))
+    has_wanted_name = rank[0]
+    if best is None or (not has_wanted_name and asked and all(map(str.isdecimal, asked))):
+        return _numbered_header(data)
+    return _with_units(best, head, comment_rows)
 
 
-def _could_name(row: Row, below: Row | None) -> bool:
-    """It has text over a value, or counts from 0, as pandas names columns that have no names."""
+def _could_be_header(row: Row, below: Row | None) -> bool:
+    """Whether the row has text above a value, or counts from 0 as pandas does for unnamed columns."""
     names = _names(row)
     filled = [name for name in names if name]
     if len(filled) > 1 and filled == [str(index) for index in range(len(filled))]:
@@ -75,7 +90,7 @@ def _could_name(row: Row, below: Row | None) -> bool:
     return any(_is_word(name) and (is_missing(cell) or not _is_word(cell)) for name, cell in pairs)
 
 
-def _numbered(data: Sequence[Row]) -> Header:
+def _numbered_header(data: Sequence[Row]) -> Header:
     if not data:
         return Header([], [], 0, 0)
     cells = len(data[len(data) // 2].cells)
@@ -84,8 +99,8 @@ def _numbered(data: Sequence[Row]) -> Header:
     return Header([str(index + 1) for index in range(width)], [""] * width, 0, rows[0].line - 1)
 
 
-def _with_units(header: Row, head: Sequence[Row], remarks: Sequence[Row]) -> Header:
-    """Rows of words between the names and the first values may give units, and names that were left out."""
+def _with_units(header: Row, head: Sequence[Row], comment_rows: Sequence[Row]) -> Header:
+    """Complete a header from the rows under it, which may give units and names that were left out."""
     names, end = _names(header), header.line
     for row in (row for row in head if row.line > header.line and row.width and not row.is_comment):
         if not _continues_header(row):
@@ -96,7 +111,7 @@ def _with_units(header: Row, head: Sequence[Row], remarks: Sequence[Row]) -> Hea
         ]
     last = next((row.line for row in head if row.line > end and not row.is_comment), end + 1)
     between = [row for row in head if header.line < row.line <= end and not row.is_comment]
-    between += [row for row in remarks if header.line < row.line < last and row.width == header.width]
+    between += [row for row in comment_rows if header.line < row.line < last and row.width == header.width]
     stated = next((row.cells for row in between if _holds_units(row)), []) + [""] * len(names)
     units = [unit_of(n) or unit_of(f"x ({u.strip(' ()[]')})") for n, u in zip(names, stated, strict=False)]
     return Header(names, units, header.line, end)
@@ -119,7 +134,7 @@ def _holds_units(row: Row) -> bool:
 
 
 def _is_word(cell: str) -> bool:
-    return is_text(cell) and not is_stamp(cell)
+    return is_text(cell) and not is_timestamp(cell)
 
 
 def _names(row: Row) -> list[str]:

@@ -1,4 +1,4 @@
-"""A log's readings and commands as episodes, one row a step."""
+"""Cuts a log into segments, one for each episode, and resamples each to one row a step."""
 
 import logging
 from collections.abc import Sequence
@@ -10,12 +10,14 @@ import numpy as np
 from shred_common.arrays import Float64
 from shred_common.errors import InputError
 from shred_common.periods import same_period
-from shred_data.tables.resample import EVEN, Flags, Indices, sample, step_numbers, usual_step
+from shred_data.tables.resample import NEGLIGIBLE_JITTER, Flags, Indices, sample, step_numbers, usual_step
 from shred_data.tables.table import LineNumbers, LogTable
 from shred_data.tables.time_column import NO_TIME_COLUMN, TimeColumn
 
-TAGS = [f"{word}{end}" for word in ("episode", "trial", "trajectory", "run") for end in ("", " id")]
-RESTART = 5  # steps. Time that falls by more has started again, and by less is out of order
+EPISODE_COLUMNS = [
+    f"{word}{end}" for word in ("episode", "trial", "trajectory", "run") for end in ("", " id")
+]
+RESTART_STEPS = 5  # time that falls by more has restarted, and by less is out of order
 
 log = logging.getLogger(__name__)
 
@@ -24,17 +26,20 @@ log = logging.getLogger(__name__)
 class Segment:
     """One episode's steps. Those for which the log has no row are left out."""
 
-    numbers: Indices
-    lines: LineNumbers
-    readings: Float64
-    commands: Float64
+    numbers: Indices  # of the steps, rising
+    lines: LineNumbers  # where each step is in the file
+    readings: Float64  # (steps, sensors), NaN where missing
+    commands: Float64  # (steps, command columns), NaN where missing
 
     def cut(self, start: int, stop: int) -> "Segment":
-        return Segment(*(column[start:stop] for column in vars(self).values()))
+        rows = slice(start, stop)
+        return Segment(self.numbers[rows], self.lines[rows], self.readings[rows], self.commands[rows])
 
 
 @dataclass(frozen=True)
 class SegmentedLog:
+    """A log's segments, in order."""
+
     episodes: list[Segment]
     step_s: float | None  # between the log's own rows, if it has a time
 
@@ -42,87 +47,113 @@ class SegmentedLog:
 def read_segments(
     table: LogTable, sensors: Sequence[int], commands: Sequence[int], period_s: float | None, time: str | None
 ) -> SegmentedLog:
-    """These columns, at `period_s` or else at the log's own pace. time: see `TimeColumn.find`."""
+    """Read columns of a log, cut them where an episode ends, and resample them.
+
+    An episode ends where time restarts, or where a column named in `EPISODE_COLUMNS` changes.
+
+    Args:
+        table: The log.
+        sensors: The indices of the columns that hold readings.
+        commands: The indices of the columns that hold commands. There may be none.
+        period_s: The period to resample to, or None for the log's own.
+        time: The user's choice of time column. See `TimeColumn.find`.
+
+    Raises:
+        InputError: A cell is not a number, or the time is missing, ambiguous or out of order.
+    """
     taken = {*sensors, *commands}
-    clock = TimeColumn.find(table, taken, time)
-    tag = next((c for c in chain(*map(table.alike, TAGS)) if c not in taken), None)
-    timed = clock.column if clock else None
-    extra = [column for column in (timed, tag) if column is not None]
-    values, lines = table.read([*sensors, *commands, *extra], timed, tag)
-    if (commands or clock) and (filled := ~np.isnan(values).all(axis=1)).any():
+    time_column = TimeColumn.find(table, taken, time)
+    episode_index = next((c for c in chain(*map(table.alike, EPISODE_COLUMNS)) if c not in taken), None)
+    time_index = time_column.column if time_column else None
+    extra = [column for column in (time_index, episode_index) if column is not None]
+    values, lines = table.read([*sensors, *commands, *extra], time_index, episode_index)
+    if (commands or time_column) and (filled := ~np.isnan(values).all(axis=1)).any():
         values, lines = values[filled], lines[filled]
     width = len(sensors) + len(commands)
-    restarts = np.zeros(len(lines) - 1, bool) if tag is None else _changes(values[:, -1])
-    if clock is None or len(lines) < 2 or clock.is_temperature(values[:, width]):
+    restarts = np.zeros(len(lines) - 1, bool) if episode_index is None else _episode_changes(values[:, -1])
+    if time_column is None or len(lines) < 2 or time_column.is_temperature(values[:, width]):
         times, step_s = np.arange(len(lines), dtype=np.float64), None
     else:
-        times = clock.seconds(values[:, width], lines, period_s)
+        times = time_column.seconds(values[:, width], lines, period_s)
         if times[-1] < 0 and (np.diff(times) <= 0).all():
             log.warning("%s: has its newest row first, so it is read from the end.", table.label)
             times, values, lines, restarts = times[::-1], values[::-1], lines[::-1], restarts[::-1]
-        times = _spread(clock, times, lines, values[:, :width])
+        times = _refine_coarse_times(time_column, times, lines, values[:, :width])
         step_s = usual_step(times)
-        restarts = restarts | _restarts(clock, times, lines, step_s, restarts)
+        restarts = restarts | _time_restarts(time_column, times, lines, step_s, restarts)
 
+    # With no time column, each row is one step.
+    spacing = step_s or 1.0
+    period = period_s if step_s and period_s else spacing
     episodes, jitter_s = [], 0.0
     for start, stop in pairwise([0, *np.flatnonzero(restarts) + 1, len(lines)]):
         readings, sent = np.hsplit(values[start:stop, :width], [len(sensors)])
-        numbers = step_numbers(times[start:stop], step_s or 1.0, (step_s and period_s) or step_s or 1.0)
+        numbers = step_numbers(times[start:stop], spacing, period)
         steps = sample(numbers, readings, np.asarray(np.isfinite(sent).all(axis=1)))
         episodes.append(
             Segment(steps.numbers, lines[start:stop][steps.rows], steps.readings, sent[steps.rows])
         )
-        jitter_s = max(jitter_s, np.abs(np.diff(times[start:stop]) - (step_s or 1.0)).max(initial=0))
-    if step_s and (jitter_s > EVEN * step_s or not same_period(step_s, period_s or step_s)):
-        _say_resampled(table, episodes, len(lines), step_s, period_s or step_s)
+        jitter_s = max(jitter_s, np.abs(np.diff(times[start:stop]) - spacing).max(initial=0))
+    if step_s and (jitter_s > NEGLIGIBLE_JITTER * step_s or not same_period(step_s, period)):
+        _warn_resampled(table, episodes, len(lines), step_s, period)
     return SegmentedLog(episodes, step_s)
 
 
-def _changes(tags: Float64) -> Flags:
-    """Between one row and the next. An empty cell goes on with the episode above it."""
-    held = tags[np.maximum.accumulate(np.where(np.isnan(tags), 0, np.arange(len(tags))))]
-    return np.asarray((held[1:] != held[:-1]) & ~np.isnan(held[1:]))
+def _episode_changes(episode_ids: Float64) -> Flags:
+    """Whether the episode changes after each row. An empty cell continues the episode above it."""
+    last_stated = np.maximum.accumulate(np.where(np.isnan(episode_ids), 0, np.arange(len(episode_ids))))
+    filled = episode_ids[last_stated]
+    return np.asarray((filled[1:] != filled[:-1]) & ~np.isnan(filled[1:]))
 
 
-def _spread(clock: TimeColumn, times: Float64, lines: LineNumbers, values: Float64) -> Float64:
-    """Stamps that are coarser than the rows, such as whole seconds at 50 Hz, made even where that fits."""
-    ticks = np.flatnonzero(np.diff(times)) + 1
-    row_for_each_channel = len(ticks) and np.isfinite(values).mean() <= 0.5
-    if len(ticks) > 0.7 * (len(times) - 1) or row_for_each_channel:
+def _refine_coarse_times(
+    time_column: TimeColumn, times: Float64, lines: LineNumbers, values: Float64
+) -> Float64:
+    """Space the rows evenly if their timestamps are too coarse, such as whole seconds at 50 Hz.
+
+    Other times are returned as they are. Coarse ones that even spacing does not fit are refused.
+    """
+    changes = np.flatnonzero(np.diff(times)) + 1
+    row_for_each_channel = len(changes) and np.isfinite(values).mean() <= 0.5
+    if len(changes) > 0.7 * (len(times) - 1) or row_for_each_channel:
         if (np.diff(times) > 0).any():
             return times
-    elif len(ticks) > 1:
-        step = (times[ticks[-1]] - times[ticks[0]]) / (ticks[-1] - ticks[0])
-        even = times[ticks[0]] + step * (np.arange(len(times)) - ticks[0])
-        if step > 0 and np.abs(even - times).max() < 1.5 * np.median(np.diff(times)[ticks - 1]):
+    elif len(changes) > 1:
+        step = (times[changes[-1]] - times[changes[0]]) / (changes[-1] - changes[0])
+        even = times[changes[0]] + step * (np.arange(len(times)) - changes[0])
+        if step > 0 and np.abs(even - times).max() < 1.5 * np.median(np.diff(times)[changes - 1]):
             message = '%s: "%s" is coarser than the rows, which are taken as %.4g s apart.'
-            log.warning(message, clock.table.label, clock.name, step)
+            log.warning(message, time_column.table.label, time_column.name, step)
             return np.asarray(even)
-    raise _out_of_order(clock, lines[(np.diff(times) <= 0).argmax() + 1])
+    raise _out_of_order(time_column, lines[(np.diff(times) <= 0).argmax() + 1])
 
 
-def _restarts(clock: TimeColumn, times: Float64, lines: LineNumbers, step_s: float, tagged: Flags) -> Flags:
+def _time_restarts(
+    time_column: TimeColumn, times: Float64, lines: LineNumbers, step_s: float, new_episode: Flags
+) -> Flags:
+    """Whether time starts again after each row. A smaller step backwards is refused."""
     steps = np.diff(times)
-    again = (steps < -RESTART * step_s) | ((steps < 0) & (times[1:] <= times[0]))
-    if (astray := (steps < 0) & ~again & ~tagged).any():
-        raise _out_of_order(clock, lines[astray.argmax() + 1])
-    return np.asarray(again)
+    restarted = (steps < -RESTART_STEPS * step_s) | ((steps < 0) & (times[1:] <= times[0]))
+    if (out_of_order := (steps < 0) & ~restarted & ~new_episode).any():
+        raise _out_of_order(time_column, lines[out_of_order.argmax() + 1])
+    return np.asarray(restarted)
 
 
-def _out_of_order(clock: TimeColumn, line: int) -> InputError:
+def _out_of_order(time_column: TimeColumn, line: int) -> InputError:
+    table = time_column.table
     return InputError(
-        f'{clock.table.label}: "{clock.name}" does not increase at {clock.table.row(line)}. '
+        f'{table.label}: "{time_column.name}" does not increase at {table.row(line)}. '
         f"Sort the rows by time, or give --time {NO_TIME_COLUMN} to take each as one step."
     )
 
 
-def _say_resampled(
+def _warn_resampled(
     table: LogTable, episodes: Sequence[Segment], rows: int, step_s: float, period_s: float
 ) -> None:
-    gaps = [(part.lines[1:], np.diff(part.numbers) - 1) for part in episodes]
+    gaps = [(segment.lines[1:], np.diff(segment.numbers) - 1) for segment in episodes]
     after, missing = (np.concatenate(column) for column in zip(*gaps, strict=True))
     text = f"{table.label}: resampled to {period_s:g} s, from {rows} rows about {step_s:g} s apart."
-    if surplus := rows - sum(len(part.numbers) for part in episodes):
+    if surplus := rows - sum(len(segment.numbers) for segment in episodes):
         text += f" Rows that gave way to a newer one in the same step: {surplus}."
     if missing.any():
         text += (

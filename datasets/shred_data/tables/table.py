@@ -1,4 +1,4 @@
-"""A log with named columns, behind `train`, `evaluate` and `replay`, whichever kind of file holds it."""
+"""`LogTable`, the log with named columns that `train`, `evaluate` and `replay` read from any format."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -21,27 +21,34 @@ LineNumbers = NDArray[np.int64]
 
 
 class Source(Protocol):
-    @property
-    def label(self) -> str: ...
+    """Where a `LogTable` gets its values: a `TextSource` or a `TypedSource`."""
 
     @property
-    def noun(self) -> str: ...
+    def label(self) -> str:
+        """How messages name the log: its file, and its sheet if there are several."""
 
     @property
-    def heading(self) -> Header: ...
+    def row_word(self) -> str:
+        """What messages call a row: "line" or "row"."""
 
-    def texts(self, column: int) -> dict[int, str]: ...
+    @property
+    def header(self) -> Header: ...
 
-    def is_dated(self, column: int) -> bool: ...
+    def has_timestamps(self, column: int) -> bool:
+        """Whether the column holds dates or times of day, and not plain numbers."""
+
+    def texts(self, column: int) -> dict[int, str]:
+        """As `LogTable.texts`."""
 
     def read(
-        self, columns: Sequence[int], clock: int | None, tag: int | None
-    ) -> tuple[Float64, LineNumbers]: ...
+        self, columns: Sequence[int], time_column: int | None, episode_column: int | None
+    ) -> tuple[Float64, LineNumbers]:
+        """As `LogTable.read`, but there may be no rows, and overload values are still numbers."""
 
 
 @dataclass(frozen=True)
 class LogTable:
-    """Its heading has been read. Only the columns that are asked for become numbers."""
+    """A log whose header has been read. Only the columns that are asked for are parsed as numbers."""
 
     source: Source
 
@@ -51,17 +58,21 @@ class LogTable:
 
     @property
     def names(self) -> list[str]:
-        return self.source.heading.names
+        return self.source.header.names
 
     def row(self, line: int) -> str:
-        return f"{self.source.noun} {line}"
+        """How a message names a row, such as "line 12"."""
+        return f"{self.source.row_word} {line}"
 
     def unit(self, column: int) -> str:
-        return self.source.heading.units[column]
+        return self.source.header.units[column]
 
     def find(self, name: str) -> int | None:
-        """The column of that name, or else of that name in another letter case or before a unit."""
-        found = self._exact.get(name) or self.alike(name)
+        """The index of the column with this name, or None. Raises InputError if several match.
+
+        An exact match wins over one that differs in letter case, underscores or unit.
+        """
+        found = self._by_exact_name.get(name) or self.alike(name)
         if len(found) > 1:
             found = [index for index in found if self.names[index].startswith(name)] or found
         if len(found) > 1:
@@ -69,37 +80,50 @@ class LogTable:
         return found[0] if found else None
 
     def alike(self, name: str) -> list[int]:
-        return self._plain.get(normalise_name(name), [])
+        """The indices of all columns with this name, ignoring letter case, underscores and unit."""
+        return self._by_normalised_name.get(normalise_name(name), [])
 
     def column(self, name: str) -> int:
-        index, line = self.find(name), self.source.heading.line
+        """As `find`, but raises InputError if the column is absent, or in another unit than `name` gives."""
+        index, line = self.find(name), self.source.header.line
         if index is None:
             where = f"{self.row(line)} names" if line else "has"
             raise InputError(
                 f'{self.label}: {where} no column "{name}". {suggest(name, filter(None, self.names))}'
             )
-        if (ours := self.unit(index)) and unit_of(name).casefold() not in ("", ours.casefold()):
-            raise InputError(f'{self.label}: has "{name}" in {ours}. Convert it to {unit_of(name)}.')
+        if (unit := self.unit(index)) and unit_of(name).casefold() not in ("", unit.casefold()):
+            raise InputError(f'{self.label}: has "{name}" in {unit}. Convert it to {unit_of(name)}.')
         return index
 
     def field(self, name: str) -> list[int]:
-        """The columns NAME[0], NAME[1] and so on, or else the one column NAME."""
+        """The indices of the columns NAME[0], NAME[1] and so on, or else of the one column NAME."""
         columns: list[int] = []
         while (element := self.find(f"{name}[{len(columns)}]")) is not None:
             columns.append(element)
         return columns or [self.column(name)]
 
     def has(self, name: str) -> bool:
+        """Whether there is a column NAME or NAME[0]."""
         return bool(self.alike(name) or self.alike(f"{name}[0]"))
 
     def read(
-        self, columns: Sequence[int], clock: int | None = None, tag: int | None = None
+        self, columns: Sequence[int], time_column: int | None = None, episode_column: int | None = None
     ) -> tuple[Float64, LineNumbers]:
-        """The numbers, (rows, columns), with NaN for an empty cell; and the line that each row is on.
+        """Read columns as numbers.
 
-        Dates in the column `clock` become seconds, and each text in the column `tag` a number of its own.
+        Args:
+            columns: The indices of the columns, in the order wanted.
+            time_column: One of `columns`, in which timestamps become seconds from an arbitrary start.
+            episode_column: One of `columns`, in which each different text becomes a number of its own.
+
+        Returns:
+            The values, (rows, columns), and the line that each row is on. Each value is finite, or NaN where
+                the log has a marker from `shred_common.missing`.
+
+        Raises:
+            InputError: There are no rows, or a row or cell cannot be read.
         """
-        values, lines = self.source.read(columns, clock, tag)
+        values, lines = self.source.read(columns, time_column, episode_column)
         if not len(lines):
             raise InputError(f"{self.label}: has column names but no rows. Give it a row for each step.")
         return missing_to_nan(values), lines
@@ -109,15 +133,16 @@ class LogTable:
         return self.source.texts(column)
 
     @cached_property
-    def _exact(self) -> dict[str, list[int]]:
+    def _by_exact_name(self) -> dict[str, list[int]]:
         return _positions(self.names)
 
     @cached_property
-    def _plain(self) -> dict[str, list[int]]:
+    def _by_normalised_name(self) -> dict[str, list[int]]:
         return _positions(list(map(normalise_name, self.names)))
 
 
 def check_size(label: str, numbers: float) -> None:
+    """Raise InputError if this many numbers are too many to read into memory."""
     if numbers > MAX_NUMBERS:
         raise InputError(f"{label}: holds over {MAX_NUMBERS:,} numbers, the most that a log may. Split it.")
 
@@ -130,4 +155,5 @@ def _positions(names: Sequence[str]) -> dict[str, list[int]]:
 
 
 def is_record(table: LogTable, sensors: Iterable[str]) -> bool:
+    """Whether the log is a CSV record of these sensors, as `run --record` and `replay` write."""
     return all(map(table.has, ("step", "time", "mode", *(f"{name}.used" for name in sensors))))

@@ -1,4 +1,4 @@
-"""Which column of a log is its time, and in which unit."""
+"""Finds a log's time column, and converts it to seconds."""
 
 import logging
 import re
@@ -20,7 +20,7 @@ _NAMES = [  # best first
     re.compile(r"t(?:[ /](?P<unit>s|sec|ms|us|μs|ns))?"),
     re.compile(r"(?P<unit>seconds|milliseconds|millis|micros|ms)"),
 ]
-UNSTATED = (1.0, 1e-3, 1e-6, 1e-9, 86_400.0)  # the units that loggers leave unsaid
+UNSTATED_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9, 86_400.0)  # the units that loggers use without saying so
 UNIX_TIMES = (1e9, 4e9)  # the years 2001 to 2096
 SERIAL_DATES = ((36_526, 73_050), (730_486, 767_010))  # this century in days, as Excel and MATLAB count them
 
@@ -29,13 +29,21 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class TimeColumn:
+    """The column of a log that holds its time."""
+
     table: LogTable
     column: int
-    unit: str
+    unit: str  # "" if none is stated
 
     @classmethod
     def find(cls, table: LogTable, taken: Collection[int], named: str | None = None) -> "TimeColumn | None":
-        """taken: the columns that are sensors or controls. named: the user's choice, perhaps with a unit."""
+        """Find the time column by its name, or else by its holding timestamps. None if there is none.
+
+        Args:
+            table: The log.
+            taken: The columns that are sensors or controls, and so cannot be the time.
+            named: The user's `--time`: a column's name, perhaps with a unit, or "none".
+        """
         if named == NO_TIME_COLUMN:
             return None
         if named is not None:
@@ -49,24 +57,33 @@ class TimeColumn:
                     normalise_name(name) != "t" or unit.lower() in ("", *SECONDS)
                 ):
                     return cls(table, column, unit or _unit_in(name))
-        return next((cls(table, column, "") for column in columns if table.source.is_dated(column)), None)
+        return next(
+            (cls(table, column, "") for column in columns if table.source.has_timestamps(column)), None
+        )
 
     @property
     def name(self) -> str:
         return self.table.names[self.column]
 
     def is_temperature(self, times: Float64) -> bool:
-        """A bare capital T that often falls."""
+        """Whether this is a column named T, with no unit, that falls too often to be a time."""
         return self.name == "T" and not self.unit and bool(np.mean(np.diff(times) <= 0) > 0.2)
 
     def seconds(self, times: Float64, lines: LineNumbers, period_s: float | None) -> Float64:
+        """Convert the column's values to seconds since the first row.
+
+        `period_s`, if known, helps to settle a unit that is not stated.
+
+        Raises:
+            InputError: A row has no time, or the unit is unknown or ambiguous.
+        """
         table = self.table
         if (empty := ~np.isfinite(times)).any():
             raise InputError(
                 f'{table.label}: {table.row(lines[empty.argmax()])} has no number for "{self.name}". '
                 "Fill it in, or remove that row."
             )
-        if table.source.is_dated(self.column):
+        if table.source.has_timestamps(self.column):
             return times - float(times[0])
         if self.unit and self.unit.lower() not in SECONDS:
             raise InputError(
@@ -78,24 +95,25 @@ class TimeColumn:
         return (times - float(times[0])) * unit_s
 
     def _unstated_unit(self, times: Float64, lines: LineNumbers, period_s: float | None) -> float:
+        """Infer the unit, in seconds: from Unix time, a count of steps or the period. Refuse if in doubt."""
         steps = np.abs(np.diff(times))
         if not steps.any():
             return 1.0
         step = float(np.median(steps[steps > 0]))
-        for unit_s in UNSTATED:
+        for unit_s in UNSTATED_UNITS_S:
             if UNIX_TIMES[0] < times[0] * unit_s < UNIX_TIMES[1] and unit_s <= 1 and step * unit_s < 3600:
                 return unit_s
-        whole, name = not (times % 1).any(), f'{self.table.label}: "{self.name}"'
-        if whole and step == 1:
+        integers, name = not (times % 1).any(), f'{self.table.label}: "{self.name}"'
+        if integers and step == 1:
             if normalise_name(self.name) != "step" and period_s != 1:
                 taken = "a count of steps" if period_s else "seconds"
                 log.warning("%s rises by 1, and is taken for %s. If it is not, give its unit.", name, taken)
             return period_s or 1.0
-        for unit_s in UNSTATED:
+        for unit_s in UNSTATED_UNITS_S:
             if period_s and 0.75 < step * unit_s / period_s < 1.25:
                 return unit_s
         serial = step < 0.01 and any(low < times[0] < high for low, high in SERIAL_DATES)
-        if not whole and not serial:
+        if not integers and not serial:
             return 1.0
         other, unit = ("days", "d") if serial else ("milliseconds", "ms")
         raise InputError(
@@ -105,5 +123,5 @@ class TimeColumn:
 
 
 def _unit_in(name: str) -> str:
-    """Of `time_ms` and its kind."""
+    """The unit in a name such as `time_ms`, or ""."""
     return next((match["unit"] or "" for p in _NAMES if (match := p.fullmatch(normalise_name(name)))), "")

@@ -1,4 +1,4 @@
-"""Dates, times of day and units of time, as seconds."""
+"""Converts dates, times of day and units of time to seconds."""
 
 import math
 import re
@@ -16,25 +16,26 @@ SPELLINGS = {
     86_400.0: "d day days",
 }
 SECONDS = {word: seconds for seconds, words in SPELLINGS.items() for word in words.split()}
-_STAMP = re.compile(
+_TIMESTAMP = re.compile(
     r"""(?:(?P<date>[^:]*[^:\s])[\sT_]+)??
     (?P<first>\d{1,3}):(?P<second>\d\d)(?::(?P<third>\d\d))?(?:[.,](?P<fraction>\d+)|:(?P<ms>\d{3}))?
     \s*(?:(?P<half>[AP])\.?M\.?)?
     \s*(?:Z|[A-Z]{3,4})?\s*(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?""",
     re.VERBOSE | re.IGNORECASE,
 )
-_LONGEST = 64  # characters
+_MAX_CHARACTERS = 64
 
 
-def is_stamp(cell: str) -> bool:
+def is_timestamp(cell: str) -> bool:
+    """Whether the cell holds a time of day, with or without a date and a zone."""
     return _parts(cell) is not None
 
 
-class StampReader:
-    """Reads one column, from the top.
+class TimestampReader:
+    """Converts one column's timestamps to seconds. Call it on each cell in turn, from the top.
 
-    Only the time between rows matters, so any new date counts as the next day. Whether 01/02 is in January
-    or in February, and the language of a month's name, then make no difference.
+    Only the time between rows matters, so any new date counts as the next day. Whether 01/02 is in January or
+    in February, and the language of a month's name, then make no difference.
     """
 
     def __init__(self) -> None:
@@ -56,13 +57,14 @@ class StampReader:
 
 def _parts(cell: str) -> re.Match[str] | None:
     text = cell.strip().strip("[]")
-    if ":" not in text or len(text) > _LONGEST:
+    if ":" not in text or len(text) > _MAX_CHARACTERS:
         return None
-    parts = _STAMP.fullmatch(text)
+    parts = _TIMESTAMP.fullmatch(text)
     return parts if parts and (not parts["date"] or re.search(r"\d", parts["date"])) else None
 
 
 def _seconds(parts: re.Match[str]) -> float:
+    """The seconds since midnight, before any correction for the zone."""
     first, second = int(parts["first"]), int(parts["second"])
     fraction = float(f"0.{parts['fraction'] or parts['ms'] or 0}")
     if parts["half"]:

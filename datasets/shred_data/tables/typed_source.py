@@ -1,4 +1,4 @@
-"""A table whose columns are already numbers, as in MATLAB, NPZ and Parquet files."""
+"""The source for logs whose columns are typed arrays, as in MATLAB, NPZ and Parquet files."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -16,38 +16,45 @@ from shred_data.tables.column_names import unit_of
 from shred_data.tables.header import Header
 from shred_data.tables.numbers import read_number
 from shred_data.tables.table import LineNumbers, LogTable, check_size
-from shred_data.tables.timestamps import StampReader, is_stamp
+from shred_data.tables.timestamps import TimestampReader, is_timestamp
 
 MAX_COLUMNS = 100_000  # of one matrix
 
 
 class Column(NamedTuple):
+    """One column of a typed log. `load` may be called more than once, so it should cache."""
+
     name: str
     rows: int
     load: Callable[[], NDArray[Any]]  # numbers, text, datetime64 or timedelta64
-    kind: str  # of its dtype
+    kind: str  # its NumPy `dtype.kind`, which is known before it is loaded
 
 
 @dataclass(frozen=True)
 class TypedSource:
+    """Converts typed columns to float64. A column of text is parsed as a CSV file's cells are."""
+
     label: str
     columns: Sequence[Column]
-    heading: Header
-    noun: str = "row"
+    header: Header
+    row_word: str = "row"
 
     @classmethod
     def table(cls, path: Path, columns: Sequence[Column]) -> LogTable:
+        """Make a `LogTable` of these columns, with the units that their names give."""
         names = [column.name for column in columns]
         return LogTable(cls(str(path), columns, Header(names, list(map(unit_of, names)), 0, 0)))
 
     def texts(self, column: int) -> dict[int, str]:
         return {row: str(value).strip() for row, value in enumerate(self.columns[column].load(), 1)}
 
-    def is_dated(self, column: int) -> bool:
+    def has_timestamps(self, column: int) -> bool:
         _, rows, load, kind = self.columns[column]
-        return kind in "Mm" or (kind in "OU" and rows > 0 and is_stamp(str(load()[0])))
+        return kind in "Mm" or (kind in "OU" and rows > 0 and is_timestamp(str(load()[0])))
 
-    def read(self, columns: Sequence[int], clock: int | None, tag: int | None) -> tuple[Float64, LineNumbers]:
+    def read(
+        self, columns: Sequence[int], time_column: int | None, episode_column: int | None
+    ) -> tuple[Float64, LineNumbers]:
         first, *others = (self.columns[index] for index in columns)
         if odd := next((other for other in others if other.rows != first.rows), None):
             raise InputError(
@@ -55,19 +62,23 @@ class TypedSource:
                 "Give every channel a value for each row, with NaN where one is missing."
             )
         check_size(self.label, first.rows * len(columns))
-        values = [self._numbers(index, index == clock, index == tag) for index in columns]
+        values = [self._numbers(index, index == time_column, index == episode_column) for index in columns]
         return np.column_stack(values), np.arange(1, first.rows + 1)
 
-    def _numbers(self, column: int, is_clock: bool, is_tag: bool) -> Float64:
+    def _numbers(self, column: int, is_time: bool, is_episode: bool) -> Float64:
         name, rows, load, kind = self.columns[column]
         values = load()
         if kind in NUMERIC or not rows:
             return values.astype(np.float64)
-        if is_tag:
+        if is_episode:
             return np.unique(values.astype(str), return_inverse=True)[1].astype(np.float64)
-        if is_clock and kind in "Mm":
+        if is_time and kind in "Mm":
             return np.asarray((values - values[np.isnat(values).argmin()]) / np.timedelta64(1, "s"))
-        read = StampReader() if is_clock and self.is_dated(column) else partial(read_number, doubted=",")
+        read = (
+            TimestampReader()
+            if is_time and self.has_timestamps(column)
+            else partial(read_number, ambiguous_marks=",")
+        )
         numbers: list[float] = []
         try:
             numbers.extend(read("" if value is None else str(value)) for value in values)
@@ -78,7 +89,7 @@ class TypedSource:
 
 
 def as_table(path: Path, arrays: Mapping[str, Array]) -> LogTable:
-    """A vector is a column, and a matrix NAME gives the columns NAME[0], NAME[1] and so on."""
+    """View named arrays as a log: a vector is a column, and a matrix gives NAME[0], NAME[1] and so on."""
     columns = []
     for name, array in arrays.items():
         shape, kind, load = array.shape, array.dtype.kind, cache(array.read)

@@ -1,4 +1,4 @@
-"""Arguments that say how to read users' data."""
+"""Command-line options that say how to read users' data."""
 
 import re
 from argparse import ArgumentParser, ArgumentTypeError
@@ -11,7 +11,7 @@ DATA_OPTIONS = ("sensors", "controls", "period", "time", "skip")
 
 
 def add_data_options(parser: ArgumentParser) -> None:
-    """The options in DATA_OPTIONS."""
+    """Add the options named in `DATA_OPTIONS`, which are fields of `DataSelection`."""
     parser.add_argument(
         "--sensors",
         type=channels,
@@ -29,6 +29,7 @@ def add_data_options(parser: ArgumentParser) -> None:
 
 
 def add_time(parser: ArgumentParser) -> None:
+    """Add `--time` alone, for commands that take the channels and the period from a bundle."""
     parser.add_argument(
         "--time",
         metavar="COLUMN",
@@ -37,13 +38,14 @@ def add_time(parser: ArgumentParser) -> None:
 
 
 def channels(text: str) -> list[str]:
-    """A comma within brackets is part of a name."""
+    """Parse a list of channels, split at commas outside brackets: `a,p[3,17]` names two."""
     return [
         name.strip() for name in re.split(r",(?![^\[\](),]*(?:,[^\[\](),]*)*[\])])", text) if name.strip()
     ]
 
 
 def counts(text: str) -> dict[str, int]:
+    """Parse `NAME=N,NAME=N` as whole numbers by name."""
     pairs = [item.rpartition("=") for item in names(text)]
     if not all(name and count.strip().isdecimal() for name, _, count in pairs):
         raise ArgumentTypeError(f'"{text}" is not like control=30,velocity=200')
