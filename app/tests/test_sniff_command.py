@@ -91,9 +91,9 @@ def test_json_lists_the_channels(device, capsys):
 def test_each_channel_has_its_own_rate():
     survey = Survey()
     for step in range(101):
-        survey.hear_text(None, b">fast:1", step / 50)
+        survey.add_text(None, b">fast:1", step / 50)
         if step % 10 == 0:
-            survey.hear_text(None, b">slow:1", step / 50)
+            survey.add_text(None, b">slow:1", step / 50)
 
     assert {channel.name: channel.rate_hz for channel in survey.channels()} == {"fast": 50, "slow": 5}
 

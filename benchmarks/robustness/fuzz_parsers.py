@@ -20,7 +20,7 @@ with atheris.instrument_imports(include=["shred_bridge"]):
     from shred_bridge.codecs import frames
     from shred_bridge.drop_counter import DropCounter
     from shred_bridge.links.base import LinkContext, LinkRefused
-    from shred_bridge.links.mqtt.link import Topic
+    from shred_bridge.links.mqtt.link import TopicReader
     from shred_bridge.links.serial.protocols import MAX_LINE_BYTES, FrameProtocol, LineProtocol
     from shred_bridge.links.serial.settings import SerialSettings
     from shred_bridge.readings.buffer import LockstepQueue
@@ -29,78 +29,81 @@ with atheris.instrument_imports(include=["shred_bridge"]):
     from shred_common.text_files import tomllib
 
 CASES = Path(__file__).parents[2] / "firmware_bridge/tests/cases"
+PERIOD_S = 0.01
 FIELDS = [(None, None), (2, 3), (None, 3), ("x.y", "v[1]"), (None,)]
 GREETING = frames.Frame(frames.Kind.GREETING, 0, bytes([1, 2, 0, 1, 0, 0]))
 
 
-def duty_for(fields, lockstep):
+def context_for(fields, lockstep):
     sensors = [Sensor(name, "daq", "t", field) for name, field in zip("ab", fields, strict=False)]
     drops = DropCounter("daq")
-    return LinkContext(
-        sensors, [], {}, 0.01, lockstep, False, LockstepQueue(sensors, {"daq": drops}).put, drops
-    )
+    buffer = LockstepQueue(sensors, {"daq": drops}, PERIOD_S)
+    return LinkContext(sensors, [], {}, PERIOD_S, lockstep, False, buffer.put, drops)
 
 
-def read_serial(kind, duty, stream, piece, limit):
-    dialect = kind(SerialSettings("daq", "port"), duty)
-    splitter = dialect.restart()
+def read_serial(kind, context, stream, piece, limit):
+    """Feed `stream` to a protocol, `piece` bytes at a time, and return its reports in comparable form."""
+    protocol = kind(SerialSettings("daq", "port"), context)
+    splitter = protocol.restart()
     reports = []
     try:
         for start in range(0, len(stream), piece):
             for message in splitter.feed(stream[start : start + piece]):
-                reports.append(dialect.read(message))
-                duty.deliver(reports[-1])
+                reports.append(protocol.read(message))
+                context.deliver(reports[-1])
             assert len(splitter.partial) <= limit
     except LinkRefused:
         reports.append("refused")
-    assert len(duty.drops.counts) < 16
+    assert len(context.drops.counts) < 16
     return repr(reports)
 
 
-def text(stream, fields, lockstep, piece):
+def fuzz_lines(stream, fields, lockstep, piece):
     whole, split = (
-        read_serial(LineProtocol, duty_for(fields, lockstep), stream, size, MAX_LINE_BYTES)
+        read_serial(LineProtocol, context_for(fields, lockstep), stream, size, MAX_LINE_BYTES)
         for size in (1 << 20, piece)
     )
     assert whole == split
 
 
-def framed(stream, fields, lockstep, piece):
-    # A fuzzer cannot guess a CRC, so each line of the input is also sent as the inside of a sound frame.
+def fuzz_frames(stream, fields, lockstep, piece):
+    # A fuzzer cannot guess a CRC, so each line of the input is also sent as the inside of a valid frame.
     inner = [frames.Frame(line[0], line[1], line[2:]) for line in stream.split(b"\n") if len(line) > 1]
     wire = frames.encode(GREETING) + stream + b"".join(map(frames.encode, inner))
     whole, split = (
-        read_serial(FrameProtocol, duty_for(FIELDS[0], lockstep), wire, size, frames.MAX_ENCODED)
+        read_serial(FrameProtocol, context_for(FIELDS[0], lockstep), wire, size, frames.MAX_ENCODED)
         for size in (1 << 20, piece)
     )
     assert whole == split
     assert frames.unstuff(frames.stuff(stream)) == stream
 
 
-def mqtt(stream, fields, lockstep, piece):
-    topic = Topic("t", duty_for(fields, lockstep))
+def fuzz_mqtt(stream, fields, lockstep, piece):
+    topic = TopicReader("t", context_for(fields, lockstep))
     for payload in stream.split(b"\n"):
         topic.receive(payload, retained=False)
 
 
-def sniffed(stream, fields, lockstep, piece):
+def fuzz_sniff(stream, fields, lockstep, piece):
     survey = Survey()
     for time_s, line in enumerate(stream.split(b"\n")):
-        survey.hear_text("t" if lockstep else None, line, time_s)
+        survey.add_text("t" if lockstep else None, line, time_s)
     drafted = tomllib.loads(draft_rig("daq", {"port": "port"}, survey.channels()))
     assert list(drafted) == ["links", "sensors", "actuators"]
 
 
-TARGETS = [text, framed, mqtt, sniffed]
+TARGETS = [fuzz_lines, fuzz_frames, fuzz_mqtt, fuzz_sniff]
 
 
 def run_one(data):
+    """Run one input. Its first byte chooses the target and its settings, and its second the piece size."""
     if len(data) > 2:
         choice, piece = data[:2]
         TARGETS[choice % 4](data[2:], FIELDS[choice // 8 % len(FIELDS)], bool(choice & 4), piece + 1)
 
 
 def seed(folder):
+    """Write a starting corpus, made from the tests' samples of real devices."""
     serial, broker = (json.loads((CASES / name).read_text()) for name in ("serial.json", "mqtt.json"))
     streams = [case.get("once", "") + "".join(case["repeat"]) * 3 for case in serial]
     streams += ["\n".join(payload for _, payload in case["repeat"]) for case in broker]

@@ -1,4 +1,4 @@
-"""What a link throws away: counted by kind, and logged without flooding."""
+"""Count the messages that a link throws away, by kind, and log them without flooding."""
 
 import logging
 import math
@@ -8,10 +8,11 @@ from collections import Counter
 log = logging.getLogger(__name__)
 
 LOG_EVERY_S = 60.0
+EXCERPT_BYTES = 60
 
 
 class Unreadable(Exception):
-    """A line, payload or frame that gives no reading."""
+    """A line, payload or frame gives no reading. `kind` is what `DropCounter` counts it as."""
 
     def __init__(self, kind: str, reason: str) -> None:
         super().__init__(reason)
@@ -19,13 +20,21 @@ class Unreadable(Exception):
 
 
 class DropCounter:
+    """One link's counts of dropped messages. Each kind is logged at once, then at most once a minute."""
+
     def __init__(self, link: str) -> None:
         self.counts: Counter[str] = Counter()
         self._link = link
         self._logged_s: dict[str, float] = {}
 
     def add(self, kind: str, what: str, count: int = 1) -> None:
-        """`kind` comes from a fixed few, never from the wire. The first of each is logged at once."""
+        """Count a drop, and log it if that is due.
+
+        Args:
+            kind: One of a few fixed phrases. Never text from the wire, or the counts could grow unbounded.
+            what: Completes the message "dropped ...".
+            count: How many messages were dropped.
+        """
         self.counts[kind] += count
         now_s = time.monotonic()
         if now_s - self._logged_s.get(kind, -math.inf) >= LOG_EVERY_S:
@@ -34,5 +43,6 @@ class DropCounter:
 
 
 def excerpt(raw: bytes) -> str:
-    """The start of a message, escaped so that it cannot steer a terminal."""
-    return repr(raw[:60])[1:] + "..." * (len(raw) > 60)
+    """Return the start of a message for the log, escaped so that it cannot control a terminal."""
+    quoted = repr(raw[:EXCERPT_BYTES]).removeprefix("b")
+    return f"{quoted}..." if len(raw) > EXCERPT_BYTES else quoted

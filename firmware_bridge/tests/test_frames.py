@@ -1,4 +1,4 @@
-"""The frame protocol's two implementations, against its page and against each other."""
+"""The frame protocol's Python and C implementations agree with its specification and with each other."""
 
 import re
 import struct
@@ -33,22 +33,22 @@ any_frame = st.builds(Frame, st.integers(0, 255), st.integers(0, 0xFFFF), bodies
 
 
 class Firmware:
-    """The program in host/main.cpp."""
+    """The Arduino library running on this machine, driven through the program in host/main.cpp."""
 
     def __init__(self, process):
         self._process = process
         self.at_start = self._answer()
 
-    def order(self, *words):
+    def request(self, *words):
         print(*(w.hex() if isinstance(w, bytes) else w for w in words), file=self._process.stdin, flush=True)
         return self._answer()
 
     def decode(self, wire):
-        found = [line.split(" ") for line in self.order("decode", wire)]
+        found = [line.split(" ") for line in self.request("decode", wire)]
         return [Frame(int(kind), int(sequence), bytes.fromhex(body)) for _, kind, sequence, body in found]
 
     def drives(self, time_ms, wire=b""):
-        return [line for line in self.order("poll", time_ms, wire) if line.startswith("drove")]
+        return [line for line in self.request("poll", time_ms, wire) if line.startswith("drove")]
 
     def _answer(self):
         lines = []
@@ -116,7 +116,7 @@ def test_python_passes_the_vectors():
 
 def test_c_passes_the_vectors(codec):
     for frame, wire in VECTORS:
-        assert codec.order("encode", *frame) == [f"wrote {wire.hex()}"]
+        assert codec.request("encode", *frame) == [f"wrote {wire.hex()}"]
         assert codec.decode(wire) == [frame]
 
 
@@ -125,7 +125,7 @@ def test_c_passes_the_vectors(codec):
 def test_both_sides_write_the_same_bytes_and_read_them_back(codec, frame):
     wire = frames.encode(frame)
 
-    assert codec.order("encode", *frame) == [f"wrote {wire.hex()}"]
+    assert codec.request("encode", *frame) == [f"wrote {wire.hex()}"]
     assert codec.decode(wire) == python_decode(wire) == [frame]
 
 
@@ -146,13 +146,13 @@ def test_the_device_starts_safe_and_greets_until_it_is_linked(device):
     unlinked = Frame(Kind.GREETING, 0, bytes([1, 2, 2, 0, 100, 0]))
 
     assert device.at_start[0] == SAFE
-    assert written(device.at_start) == written(device.order("poll", 500)) == [unlinked]
-    assert written(device.order("poll", 510, hello()))[0].body[3] == 1
-    assert written(device.order("poll", 2000)) == []
+    assert written(device.at_start) == written(device.request("poll", 500)) == [unlinked]
+    assert written(device.request("poll", 510, hello()))[0].body[3] == 1
+    assert written(device.request("poll", 2000)) == []
 
 
 def test_the_device_numbers_its_readings(device):
-    sent = written(device.order("send", 0.25, -0.5) + device.order("send", 1, 2))
+    sent = written(device.request("send", 0.25, -0.5) + device.request("send", 1, 2))
 
     assert sent == [VECTORS[2][0], Frame(Kind.READINGS, 2, struct.pack("<2f", 1, 2))]
 
@@ -180,7 +180,7 @@ def test_the_device_goes_safe_at_its_timeout_and_resumes(device, start_ms):
     [command(5, 9, 9), command(4, 9, 9), command(6, nan, 9), command(6, 9, -inf), command(6, 9)],
     ids=["repeated", "older", "nan", "infinite", "short"],
 )
-def test_a_bad_command_neither_moves_the_outputs_nor_puts_off_the_timeout(device, bad):
+def test_a_bad_command_neither_moves_the_outputs_nor_delays_the_timeout(device, bad):
     device.drives(0, hello() + command(5, 1, 2))
 
     assert device.drives(50, bad) == []

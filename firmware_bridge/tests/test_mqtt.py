@@ -1,4 +1,4 @@
-"""A rig on a real Mosquitto, in real time."""
+"""The MQTT link, in real time against a real Mosquitto."""
 
 import json
 import logging
@@ -10,7 +10,7 @@ import pytest
 from numpy import nan
 from numpy.testing import assert_array_equal
 
-from shred_bridge.links.mqtt.link import MAX_PAYLOAD, Topic
+from shred_bridge.links.mqtt.link import MAX_PAYLOAD_BYTES, TopicReader
 from shred_bridge.rig import Rig
 from shred_common.errors import InputError
 from testkit.factories.rigs import make_rig
@@ -55,8 +55,8 @@ def tls_broker(certificates, *settings, name="broker"):
     return broker
 
 
-def hears_itself(rig_on, url, **link):
-    """Whether a command gets to the broker and back, as a reading."""
+def round_trips(rig_on, url, **link):
+    """Return whether commands get to the broker and come back as readings."""
     loopback = {"sensors": {"a": {"topic": "u"}}, "actuator": {"template": "{value}"}}
     with rig_on(url, **loopback, lockstep=True, **link) as rig:
         for value in range(200):
@@ -89,7 +89,7 @@ def test_a_payload_gives_its_number_or_none(broker, rig_on, payload, expected):
 def test_payloads_past_the_limits_are_dropped_and_counted(broker, rig_on, caplog):
     with Peer(broker) as peer, rig_on(broker.url) as rig:
         for _ in range(5):
-            peer.publish("a", b'{"a":9,"c":"' + b"x" * MAX_PAYLOAD + b'"}')
+            peer.publish("a", b'{"a":9,"c":"' + b"x" * MAX_PAYLOAD_BYTES + b'"}')
             peer.publish("a", b'{"a":9,"c":' + b"[" * 9 + b"]" * 9 + b"}")
         peer.publish("a", b'{"a":1}')
 
@@ -197,7 +197,9 @@ def test_commands_do_not_pile_up_in_a_broker_that_stalls(broker, rig_on, monkeyp
 
 
 def test_a_backlog_that_lasts_is_shed(broker, rig_on, monkeypatch, caplog):
-    monkeypatch.setattr("shred_bridge.links.mqtt.link.PACKETS_A_TURN", 1)  # a reader slower than any sender
+    monkeypatch.setattr(
+        "shred_bridge.links.mqtt.link.MAX_PACKETS_PER_READ", 1
+    )  # a reader slower than any sender
     with Peer(broker) as peer, rig_on(broker.url) as rig:
         for _ in range(2000):
             peer.publish("a", "1")
@@ -224,7 +226,7 @@ def test_a_broker_absent_at_start_is_logged_once_and_found_later(broker, rig_on,
 
 def test_an_exception_in_a_callback_is_survived(broker, rig_on, monkeypatch, caplog):
     with Peer(broker) as peer, rig_on(broker.url) as rig:
-        monkeypatch.setattr(Topic, "receive", lambda *_: 1 / 0)
+        monkeypatch.setattr(TopicReader, "receive", lambda *_: 1 / 0)
         peer.publish("a", "1")
         until(lambda: "ZeroDivisionError" in caplog.text)
         monkeypatch.undo()
@@ -245,8 +247,8 @@ def test_a_password_comes_from_a_file_or_the_environment(tmp_path, rig_on, monke
     (tmp_path / "secret").write_text(f"{PASSWORD}\r\n", encoding="utf-16")
     monkeypatch.setenv("LAB_PASSWORD", PASSWORD)
     with Mosquitto(users={"rig": PASSWORD}) as broker:
-        assert hears_itself(rig_on, broker.url, username="rig", password_file="secret")
-        assert hears_itself(rig_on, broker.url.replace("//", "//rig@"), password_env="LAB_PASSWORD")
+        assert round_trips(rig_on, broker.url, username="rig", password_file="secret")
+        assert round_trips(rig_on, broker.url.replace("//", "//rig@"), password_env="LAB_PASSWORD")
 
 
 def test_a_wrong_password_is_refused_and_never_shown(rig_on, monkeypatch, caplog):
@@ -279,10 +281,10 @@ def test_tls_with_a_client_certificate(certificates, rig_on):
     trust = {"ca_file": certificates / "ca.crt"}
     identity = {"cert_file": certificates / "client.crt", "key_file": certificates / "client.key"}
     with tls_broker(certificates, "require_certificate true") as broker:
-        assert hears_itself(rig_on, broker.url, **trust, **identity)
+        assert round_trips(rig_on, broker.url, **trust, **identity)
 
         with pytest.raises(InputError, match="expects a client certificate"):
-            hears_itself(rig_on, broker.url, **trust)
+            round_trips(rig_on, broker.url, **trust)
 
 
 def test_a_certificate_is_verified_and_its_fault_explained(certificates, rig_on):
@@ -295,6 +297,6 @@ def test_a_certificate_is_verified_and_its_fault_explained(certificates, rig_on)
 
 def test_the_wrong_scheme_is_explained(certificates, broker, rig_on):
     with tls_broker(certificates) as secure, pytest.raises(InputError, match="write mqtts://"):
-        hears_itself(rig_on, secure.url.replace("mqtts:", "mqtt:"))
+        round_trips(rig_on, secure.url.replace("mqtts:", "mqtt:"))
     with pytest.raises(InputError, match="Check that this port speaks TLS"):
-        hears_itself(rig_on, broker.url.replace("mqtt:", "mqtts:"))
+        round_trips(rig_on, broker.url.replace("mqtt:", "mqtts:"))

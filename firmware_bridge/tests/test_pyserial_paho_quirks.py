@@ -1,4 +1,4 @@
-"""Where pyserial and paho do something other than one would suppose."""
+"""The links cope with the surprising behaviours of pyserial and paho."""
 
 import contextlib
 import socket
@@ -29,7 +29,7 @@ ACCEPTED = b"\x20\x02\x00\x00"
 
 @contextlib.contextmanager
 def scripted_broker(*answers):
-    """Gives its port. It answers each packet of one client with the next of `answers`."""
+    """Yield the port of a fake broker, which answers each packet of one client with the next answer."""
 
     def serve():
         with listener.accept()[0] as connection, contextlib.suppress(OSError):
@@ -55,7 +55,7 @@ def test_parity_is_checked_and_a_break_discards_nothing(device, monkeypatch):
     assert flags & (termios.INPCK | termios.IGNPAR | termios.BRKINT | termios.PARMRK) == termios.INPCK
 
 
-def test_a_line_with_a_byte_that_failed_its_parity_is_not_believed(device, tmp_path):
+def test_a_line_with_a_byte_that_failed_its_parity_is_dropped(device, tmp_path):
     with Rig(make_rig(tmp_path, {"port": device.path}, {"a": {}}), ["a"], {}, 0.1, lockstep=True) as rig:
         device.write(b"1\x005\n\x007\n9\x00\na:1\x005\n2\n")
 
@@ -97,13 +97,13 @@ def test_a_port_that_could_not_be_set_up_is_not_left_locked(device, monkeypatch)
     def fail(_):
         raise termios.error(5, "Input/output error")
 
-    monkeypatch.setattr(ports.Descriptor, "_ask_for_one_byte", fail)
+    monkeypatch.setattr(ports.DescriptorPort, "_set_vmin", fail)
     with pytest.raises(LinkDown, match="cannot set up") as kept:
         ports.open_port(settings)
     monkeypatch.undo()
 
     ports.open_port(settings)[0].close()
-    assert kept.value.__cause__  # and with it the first port's object, as a pump keeps it
+    assert kept.value.__cause__  # and with it the first port's object, as `LinkManager` keeps it
 
 
 def test_errors_that_are_not_pyserials_own_are_refusals_too(device):
@@ -125,7 +125,7 @@ def test_an_address_that_could_never_give_a_reading_is_refused(tmp_path, link, s
         make_rig(tmp_path, link, {"a": sensor})
 
 
-def test_a_broker_that_refuses_the_protocol_is_not_translate_user_errors_on_tls_alone(tmp_path):
+def test_a_broker_that_refuses_the_protocol_is_not_blamed_on_tls_alone(tmp_path):
     with scripted_broker(b"\x20\x02\x00\x01") as port:
         rigfile = make_rig(tmp_path, {"broker": f"mqtt://127.0.0.1:{port}"}, {"a": {"topic": "a"}})
         with pytest.raises(InputError, match=r"speaks MQTT 3\.1\.1"):
@@ -140,7 +140,7 @@ def test_a_listener_says_that_its_subscription_was_refused():
         listen_to_broker(BrokerSettings("lab", "127.0.0.1", port), "lab/#", TIMEOUT_S)
 
 
-def test_a_listener_passes_over_a_topic_that_is_not_text():
+def test_a_listener_skips_a_topic_that_is_not_text():
     messages = b"\x30\x04\x00\x01\xff1" + b"\x30\x04\x00\x01a2"
     with scripted_broker(ACCEPTED, messages + b"\x90\x03\x00\x01\x00") as port:
         survey = listen_to_broker(BrokerSettings("lab", "127.0.0.1", port), "#", 0.01)

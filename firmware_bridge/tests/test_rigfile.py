@@ -69,6 +69,8 @@ def test_a_rig_file_is_read_however_it_was_saved(tmp_path, encoding):
         ('"daq" }', '"daq", scale = true }', "scale must be a finite number"),
         ('topic = "tele/rig", ', "", "topic is missing"),
         ("tele/rig", "tele/+", "topic has a wildcard"),
+        ('{ link = "daq" }', '{ lnk = "daq" }', '"lnk" is not a setting here. Did you mean "link"?'),
+        ('motor/set"', 'motor/set", template = "{value}", encoding = "float32"', "without a template"),
         ("[-55, 84]", "[84, -55]", "valid must be [lowest, highest]"),
         ("min = -10", "min = 20", "min must be the lower"),
         ("min = -10", "min = 2", "its safe value, 0, is outside min and max"),
@@ -88,7 +90,7 @@ def test_a_rig_file_is_read_however_it_was_saved(tmp_path, encoding):
         ("min = -10", 'min = -0.96, template = "{value:.1f}"', "would round the limit -0.96 to -1.0"),
     ],
 )
-def test_a_mistake_is_named_with_its_mend(tmp_path, old, new, message):
+def test_a_mistake_is_named_with_its_fix(tmp_path, old, new, message):
     with pytest.raises(InputError, match=rf"rig\.toml: .*{re.escape(message)}"):
         Rig(load(tmp_path, RIG.replace(old, new, 1)), ["theta"], {"motor": 1}, 0.1)
 

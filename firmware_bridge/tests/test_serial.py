@@ -1,4 +1,4 @@
-"""A rig on pseudo-terminals, in real time."""
+"""The serial link, in real time against devices on pseudo-terminals."""
 
 import os
 import socket
@@ -72,8 +72,10 @@ def test_the_newest_reading_wins_and_a_flood_is_counted(device, rig_on, caplog):
 
 
 def test_the_port_is_read_in_blocks(device, rig_on, monkeypatch):
-    sizes, read = [], ports.Descriptor.read
-    monkeypatch.setattr(ports.Descriptor, "read", lambda port: sizes.append(len(data := read(port))) or data)
+    sizes, read = [], ports.DescriptorPort.read
+    monkeypatch.setattr(
+        ports.DescriptorPort, "read", lambda port: sizes.append(len(data := read(port))) or data
+    )
     with rig_on() as rig:
         device.write(b"0.25,-0.5\n" * 100)
         next_reading(rig)
@@ -94,7 +96,7 @@ def test_a_port_may_be_absent_at_start_and_come_and_go_under_new_names(device, r
 
         for visit in 1.0, 2.0:
             rig.send({"u": [-1]})
-            squatter = os.openpty()  # takes the name that the device had before
+            other_terminal = os.openpty()  # takes the name that the device had before
             device.plug()
             until(lambda: rig.wait(0.02), step=lambda: device.write(b"%f,0\n" % visit))  # noqa: B023
             assert rig.latest()[0] == visit
@@ -105,7 +107,7 @@ def test_a_port_may_be_absent_at_start_and_come_and_go_under_new_names(device, r
             device.unplug()
             until(lambda: rig.send({"u": [-1]}) or rig.dropped["daq"]["unsent"] > 10 * visit)  # noqa: B023
             rig.latest()
-            for descriptor in squatter:
+            for descriptor in other_terminal:
                 os.close(descriptor)
 
 
@@ -136,7 +138,7 @@ def test_a_device_that_stops_reading_neither_blocks_the_loop_nor_gets_a_broken_l
 
 def test_a_command_does_not_queue_behind_one_that_is_still_on_the_wire(device, rig_on, monkeypatch):
     with rig_on() as rig:
-        monkeypatch.setattr(ports.Descriptor, "backlog", 5)  # a pseudo-terminal never reports one
+        monkeypatch.setattr(ports.DescriptorPort, "backlog", 5)  # a pseudo-terminal never reports one
         for value in 1, 2, 3:
             rig.send({"u": [value]})
         monkeypatch.undo()

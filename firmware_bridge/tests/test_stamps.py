@@ -24,18 +24,19 @@ PERIOD_S = 0.1
 
 
 def ages(messages, unit="step"):
-    """For each (arrival in periods, stamp), its age at a tick that follows at once. None: dropped."""
+    """Return the age in steps of each (arrival in periods, stamp) at the next tick, or None if dropped."""
     sensor, now = Sensor("a", "daq", stamp="k", stamp_unit=unit), [0.0]
-    inbox, found = LatestValueBuffer([sensor], {"daq": DropCounter("daq")}, PERIOD_S, lambda: now[0]), []
+    buffer, found = LatestValueBuffer([sensor], {"daq": DropCounter("daq")}, PERIOD_S, lambda: now[0]), []
     for arrival, stamp in messages:
         now[0] = 1000 + arrival * PERIOD_S
-        inbox.put({"a": 1.0, stamp_channel(sensor).name: stamp})
-        reading, late = inbox.take()
+        buffer.put({"a": 1.0, stamp_channel(sensor).name: stamp})
+        reading, late = buffer.take()
         found.append(0 if reading == [1.0] else late[0].age if late else None)
     return found
 
 
 def steady(first, last, late=0):
+    """Return one message a step, each arriving `late` steps after its stamp."""
     return [(step + late, step) for step in range(first, last)]
 
 
@@ -52,19 +53,12 @@ def test_drift_is_not_lateness_and_a_delay_is_not_drift(rate):
 
 
 def test_duplicates_and_reordering_keep_their_steps():
-    assert ages([(0, 0), (1, 1), (2, 1), (3, 3), (3.1, 2), (4, 4), (5, 0), (6, 6)]) == [
-        0,
-        0,
-        1,
-        0,
-        1,
-        0,
-        5,
-        0,
-    ]
+    messages = [(0, 0), (1, 1), (2, 1), (3, 3), (3.1, 2), (4, 4), (5, 0), (6, 6)]
+
+    assert ages(messages) == [0, 0, 1, 0, 1, 0, 5, 0]
 
 
-def test_a_first_message_that_was_itself_late_is_soon_forgiven():
+def test_a_first_message_that_was_itself_late_does_not_skew_later_ages():
     assert ages([(5, 0), *steady(6, 10), (12, 10)]) == [0, 0, 0, 0, 0, 2]
 
 
@@ -72,7 +66,7 @@ def test_one_wrong_stamp_does_no_lasting_harm():
     assert ages([*steady(0, 3), (3, 9e9), (4, 4), (5, -9e9), (7, 6)]) == [0, 0, 0, 0, 0, None, 1]
 
 
-def test_a_sender_that_restarts_is_believed_again_at_its_third_message():
+def test_a_sender_that_restarts_is_accepted_again_at_its_third_message():
     assert ages([*steady(500, 503), *steady(0, 5, late=520)]) == [0, 0, 0, None, None, 0, 0, 0]
 
 
@@ -103,13 +97,13 @@ def test_in_lockstep_a_line_is_a_step_and_its_stamp_says_which_it_describes(tmp_
 
 def test_a_frames_sequence_number_is_a_stamp_that_does_not_wrap():
     sensors = with_stamps([Sensor("a", "daq", stamp="sequence")])
-    dialect = FrameProtocol(
+    protocol = FrameProtocol(
         SerialSettings("daq", "loop://"),
         LinkContext(sensors, [], {}, 1, False, False, print, DropCounter("daq")),
     )
 
     def read(*frame):
-        return dialect.read(frames.encode(Frame(*frame)).strip(b"\0"))
+        return protocol.read(frames.encode(Frame(*frame)).strip(b"\0"))
 
     read(Kind.GREETING, 0, frames.GREETING.pack(frames.VERSION, 1, 0, 1, 100))
     reports = [read(Kind.READINGS, sequence, struct.pack("<f", 0.5)) for sequence in (65534, 65535, 1)]

@@ -1,4 +1,4 @@
-"""What devices print, and exactly which numbers may come of it."""
+"""Text as devices print it gives exactly the numbers that were meant, and no others."""
 
 import json
 import math
@@ -24,23 +24,23 @@ seeded = settings(derandomize=True, database=None, deadline=None, max_examples=2
 
 
 class Reader:
-    """A text link from the moment that its port opens."""
+    """The line protocol of a port that has just opened, fed with bytes directly."""
 
     def __init__(self, fields=None, unit="", **link):
         sensors = [
             Sensor(name, "daq", field=f, unit=unit) for name, f in (fields or dict.fromkeys("ab")).items()
         ]
         self.drops = DropCounter("daq")
-        duty = LinkContext(sensors, [], {}, 0.01, False, False, print, self.drops)
-        self._dialect = LineProtocol(SerialSettings("daq", "port", **link), duty)
-        self.splitter = self._dialect.restart()
+        context = LinkContext(sensors, [], {}, 0.01, False, False, print, self.drops)
+        self._protocol = LineProtocol(SerialSettings("daq", "port", **link), context)
+        self.splitter = self._protocol.restart()
 
     def reports(self, *chunks):
         messages = [message for chunk in chunks for message in self.splitter.feed(chunk)]
-        return [report for message in messages if (report := self._dialect.read(message))]
+        return [report for message in messages if (report := self._protocol.read(message))]
 
     def values(self, repeat, once=""):
-        """Every number that each sensor was given. One character is one byte."""
+        """Feed `once`, then `repeat` 40 times, as Latin-1. Return the set of values that each sensor got."""
         found = {}
         for report in self.reports((once + repeat * 40).encode("latin-1")):
             for name, value in report.items():
@@ -131,7 +131,7 @@ def test_a_stray_line_gives_no_number_and_does_no_harm(good, stray):
 
 @pytest.mark.parametrize("mark", ["NaN", "-nan", "inf", "-inf", " ovf", "None", "null", "---", "+9.91E37"])
 @pytest.mark.parametrize("line", ["{},-0.5\n", "{} -0.5\n", "a:{} b:-0.5\n", '{{"a":"{}","b":-0.5}}\n'])
-def test_a_mark_for_no_value_costs_only_its_own_sensor(line, mark):
+def test_a_missing_value_marker_costs_only_its_own_sensor(line, mark):
     assert Reader().values(line.format(mark)) == {"b": {-0.5}}
 
 
@@ -199,7 +199,7 @@ def test_fields_choose_among_what_is_printed(fields, link, text):
     assert Reader(fields, **link).values(text) == BOTH
 
 
-def test_a_meter_that_changes_range_is_not_believed():
+def test_a_meter_that_changes_range_reads_as_missing():
     reader = Reader()
 
     assert reader.values("a=0.25 V b=-0.5 V\na=250 mV b=-0.5 V\n") == BOTH
@@ -227,7 +227,7 @@ def test_a_line_that_never_ends_is_held_in_bounds_and_its_tail_is_no_reading():
     assert reader.drops.counts == {"too long": 1}
 
 
-def test_a_stream_of_junk_is_logged_once_and_cannot_steer_a_terminal(caplog):
+def test_a_stream_of_junk_is_logged_once_and_cannot_control_a_terminal(caplog):
     reader = Reader()
     reader.reports(GOOD.encode(), b"\x1b[2J\x07 oops\n" * 5000)
 

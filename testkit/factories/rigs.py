@@ -1,4 +1,4 @@
-"""Rig files, written from dictionaries."""
+"""Write rig files from dictionaries."""
 
 import json
 
@@ -6,7 +6,10 @@ from shred_bridge.config.loader import load_rig
 
 
 def write_rig(folder, link, sensors, actuators=None):
-    """A rig with one link, `daq`. `sensors` and `actuators` map names to their other settings."""
+    """Write `folder/rig.toml` with one link, `daq`, and return its path.
+
+    `link` holds the link's settings. `sensors` and `actuators` map each name to its settings but `link`.
+    """
     lines = ["[links]", f"daq = {_inline(link)}"]
     for title, entries in ("sensors", sensors), ("actuators", actuators or {}):
         lines.append(f"[{title}]")
@@ -19,6 +22,7 @@ def write_rig(folder, link, sensors, actuators=None):
 
 
 def make_rig(folder, link, sensors, actuators=None):
+    """Write a rig file as `write_rig` does, and return it loaded."""
     return load_rig(write_rig(folder, link, sensors, actuators))
 
 

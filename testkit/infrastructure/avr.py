@@ -1,4 +1,4 @@
-"""The library's example sketches, built for an Uno with avr-gcc and run in simavr."""
+"""Build the Arduino library's example sketches for an Uno with avr-gcc, and run them in simavr."""
 
 import contextlib
 import queue
@@ -22,7 +22,7 @@ UNO += [f"-I{CORE}", f"-I{ARDUINO / 'variants/standard'}"]
 
 
 def build_sketches(folder):
-    """Each example's ELF file, by name. Our own code must compile without a warning."""
+    """Return each example's ELF file, by name. Our own code must compile without a warning."""
     compiler = requirements.tool("avr-gcc", "gcc-avr avr-libc")
     if not CORE.is_dir():
         pytest.skip("needs the Arduino core: apt install arduino-core-avr")
@@ -45,6 +45,7 @@ def build_sketches(folder):
 
 
 def build_emulator(folder):
+    """Compile uno.c, which runs a sketch in simavr, and return the program."""
     if not Path("/usr/include/simavr/sim_avr.h").exists():
         pytest.skip("needs simavr: apt install libsimavr-dev libelf-dev")
     source, program = Path(__file__).with_name("uno.c"), folder / "uno"
@@ -55,7 +56,7 @@ def build_emulator(folder):
 
 
 class Uno(contextlib.ExitStack):
-    """A context manager: an emulated board whose serial port is at `path`."""
+    """An emulated board, as a context manager, with its serial port at `path` and `millivolts` on A0, A1."""
 
     def __init__(self, emulator, sketch, path, millivolts=(0, 0)):
         super().__init__()
@@ -75,7 +76,11 @@ class Uno(contextlib.ExitStack):
         return self
 
     def await_duty(self, wanted):
-        """Waits for the motor's duty to satisfy `wanted`. Gives it, and the ms of silence that led to it."""
+        """Wait until the motor's PWM duty cycle satisfies `wanted`.
+
+        Returns:
+            The duty cycle, and how many milliseconds the serial port had been silent when it was set.
+        """
         while not wanted((change := self._changes.get(timeout=TIMEOUT_S))[0]):
             pass
         return change

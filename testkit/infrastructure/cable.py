@@ -1,4 +1,4 @@
-"""A serial cable between two ports, each a pseudo-terminal."""
+"""A simulated one-way serial cable between two pseudo-terminals."""
 
 import contextlib
 import select
@@ -9,7 +9,7 @@ from testkit.infrastructure.devices import TIMEOUT_S, SerialDevice
 
 @contextlib.contextmanager
 def cable(folder):
-    """Gives the paths of its ends. What is written to the first can be read from the second."""
+    """Yield the paths of two ports. What is written to the first can be read from the second."""
     done = threading.Event()
 
     def carry():

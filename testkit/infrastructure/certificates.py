@@ -6,20 +6,13 @@ from testkit import requirements
 
 
 def make_certificates(folder):
-    """Writes NAME.crt and NAME.key for: ca, broker (127.0.0.1), elsewhere (another host) and client."""
+    """Write NAME.crt and NAME.key for: ca, broker (127.0.0.1), elsewhere (another host) and client."""
     openssl = requirements.tool("openssl", "openssl")
 
     def issue(name, *more):
-        key = [
-            "-newkey",
-            "ec",
-            "-pkeyopt",
-            "ec_paramgen_curve:prime256v1",
-            "-nodes",
-            "-keyout",
-            f"{name}.key",
-        ]
-        command = [openssl, "req", "-x509", *key, "-subj", f"/CN={name}", "-out", f"{name}.crt", *more]
+        key = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:prime256v1", "-nodes"]
+        files = ["-keyout", f"{name}.key", "-out", f"{name}.crt"]
+        command = [openssl, "req", "-x509", *key, "-subj", f"/CN={name}", *files, *more]
         subprocess.run(command, cwd=folder, check=True, capture_output=True)
 
     issue("ca", "-addext", "keyUsage=critical,keyCertSign")

@@ -1,4 +1,4 @@
-"""The far ends of links: a device on a pseudo-terminal, and a client of a broker."""
+"""Stand-ins for the far end of a link: a serial device on a pseudo-terminal, and an MQTT client."""
 
 import contextlib
 import os
@@ -15,7 +15,7 @@ TIMEOUT_S = 30
 
 
 def until(condition, step=lambda: time.sleep(0.005)):
-    """Repeats `step` until `condition` gives something true, and returns that."""
+    """Repeat `step` until `condition` returns something true, and return that. Fail after `TIMEOUT_S`."""
     deadline = time.monotonic() + TIMEOUT_S
     while not (result := condition()):
         assert time.monotonic() < deadline, "gave up waiting"
@@ -25,7 +25,7 @@ def until(condition, step=lambda: time.sleep(0.005)):
 
 @contextlib.contextmanager
 def repeating(action, period_s):
-    """Calls `action` on another thread, on a steady beat, for as long as the block lasts."""
+    """Call `action` once a period on another thread, for as long as the block lasts."""
     done = threading.Event()
 
     def repeat():
@@ -42,7 +42,10 @@ def repeating(action, period_s):
 
 
 class SerialDevice:
-    """A context manager. `path` comes and goes with the plug, as a name in /dev/serial/by-id does."""
+    """The device's end of a serial port, as a context manager. The code under test opens `path`.
+
+    `path` disappears while the device is unplugged, as a name in /dev/serial/by-id does.
+    """
 
     def __init__(self, path):
         self.path = path
@@ -77,13 +80,14 @@ class SerialDevice:
             data = data[os.write(self._master, data) :]
 
     def read(self, timeout_s=0.0):
-        """Whatever has arrived."""
+        """Return whatever has arrived, waiting up to `timeout_s` for the first byte."""
         data, self._unread = self._unread, b""
         while select.select([self._master], [], [], 0 if data else timeout_s)[0]:
             data += os.read(self._master, 1 << 16)
         return data
 
     def read_until(self, end=b"\n"):
+        """Wait for the next message, and return it without its `end`."""
         data = b""
         while end not in data:
             data += until(lambda: self.read(0.05))
@@ -92,7 +96,7 @@ class SerialDevice:
 
 
 class Peer:
-    """A context manager: another client of the broker, subscribed to `topics` by the time it is entered."""
+    """Another client of the broker, as a context manager. Once entered, it is subscribed to `topics`."""
 
     def __init__(self, broker, *topics, qos=0):
         self._port = broker.port
@@ -115,12 +119,13 @@ class Peer:
         self.client.loop_stop()
 
     def publish(self, topic, payload, retain=False):
-        """A retained message is with the broker when this returns."""
+        """Publish a message. If it is retained, wait until the broker has it."""
         receipt = self.client.publish(topic, payload, qos=int(retain), retain=retain)
         if retain:
             receipt.wait_for_publish(TIMEOUT_S)
 
     def forget(self):
+        """Discard the messages received so far."""
         while not self.messages.empty():
             self.messages.get()
 

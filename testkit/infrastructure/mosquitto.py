@@ -1,4 +1,4 @@
-"""A real Mosquitto on a free loopback port."""
+"""Run a real Mosquitto broker on a free loopback port."""
 
 import getpass
 import socket
@@ -17,7 +17,13 @@ def free_port():
 
 
 class Mosquitto:
-    """A context manager. `settings`: more lines of mosquitto.conf. `users`: passwords by name."""
+    """A running broker, as a context manager.
+
+    Args:
+        settings: More lines for mosquitto.conf.
+        users: Passwords by username.
+        anonymous: Whether to accept clients with no login. By default, only if there are no users.
+    """
 
     def __init__(self, *settings, users=None, anonymous=None):
         self._program = requirements.tool("mosquitto", "mosquitto")
@@ -55,7 +61,7 @@ class Mosquitto:
         self._folder.cleanup()
 
     def start(self):
-        """Returns once it accepts connections. After `stop`, it comes back on the same port."""
+        """Start the broker and wait until it accepts connections. After `stop`, it reuses its port."""
         with self._log.open("a") as log:
             self.process = subprocess.Popen(
                 [self._program, "-c", self._configuration], stdout=log, stderr=log

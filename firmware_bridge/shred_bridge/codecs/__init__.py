@@ -1,0 +1,1 @@
+"""Wire formats: text and binary frames to numbers, and commands to bytes. Nothing here does I/O."""

@@ -1,4 +1,4 @@
-"""Commands as text or bytes: bare numbers, JSON, packed float32 and users' templates."""
+"""Encode commands as text or bytes: bare numbers, JSON, packed float32, or a user's template."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -12,10 +12,10 @@ from shred_bridge.channels import Actuator
 from shred_common.errors import InputError, suggest
 
 Values = NDArray[np.float32]
-Commands = Mapping[str, Values]
-Pause = Callable[[], None]  # lets a thread with more urgent work go first
+Commands = Mapping[str, Values]  # a flat array for each actuator, by name
+Pause = Callable[[], None]  # called during long work, to let the control loop's thread run
 
-PIECE = 128  # values written between two pauses
+PIECE = 128  # values formatted between two pauses
 
 _PLACEHOLDER = re.compile(
     r"\{(?P<name>[^\s{}\[\]:\"'][^{}\[\]:\"']*)(?:\[(?P<index>[0-9]+)\])?(?::(?P<spec>[^{}]*))?\}"
@@ -24,9 +24,9 @@ _SPEC = re.compile(r"\+?[0-9]{0,2}(?:d|(?:\.[0-9]{1,2})?[feEg])")
 
 
 def format_number(value: float | np.float32, spec: str = "") -> str:
-    """By default, the fewest digits that give the same float32, and never an exponent.
+    """Format a number by `spec`, or else with the fewest digits that give the same float32.
 
-    Arduino's parseFloat stops at the `e`, and so reads 1e-05 as 1.
+    The default never has an exponent: Arduino's parseFloat stops at the `e`, and so reads 1e-05 as 1.
     """
     if not spec:
         return np.format_float_positional(np.float32(value), trim="-")
@@ -34,6 +34,7 @@ def format_number(value: float | np.float32, spec: str = "") -> str:
 
 
 def format_numbers(values: Values, spec: str = "") -> str:
+    """Format each value as `format_number` does, with commas between."""
     if spec:
         return ",".join([format_number(value, spec) for value in values])
     words = map(str, values)  # the same digits in a third of the time, but at times with an exponent
@@ -43,11 +44,16 @@ def format_numbers(values: Values, spec: str = "") -> str:
 
 
 def pack(values: Values) -> bytes:
+    """Return the values as little-endian float32."""
     return values.astype("<f4", copy=False).tobytes()
 
 
 def payload_encoder(actuator: Actuator, width: int, pause: Pause | None = None) -> Callable[[Values], bytes]:
-    """How one actuator's values become an MQTT payload."""
+    """Return the function that turns one actuator's `width` values into an MQTT payload.
+
+    Raises:
+        InputError: The actuator's template does not fit it.
+    """
     if actuator.template is not None:
         names = dict.fromkeys(["value", actuator.name], actuator)
         template = Template(actuator.template, names, {actuator.name: width})
@@ -57,16 +63,17 @@ def payload_encoder(actuator: Actuator, width: int, pause: Pause | None = None) 
     if width == 1 and actuator.encoding == "json":
         return lambda values: format_number(values[0]).encode()
     if pause:
-        return lambda values: f"[{_in_pieces(_nine_digits, values, pause)}]".encode()
-    return lambda values: f"[{_nine_digits(values)}]".encode()
+        return lambda values: f"[{_format_in_pieces(_format_nine_digits, values, pause)}]".encode()
+    return lambda values: f"[{_format_nine_digits(values)}]".encode()
 
 
-def _nine_digits(values: Values) -> str:
+def _format_nine_digits(values: Values) -> str:
+    """Format with nine significant digits, which is fast and enough to restore any float32."""
     return ",".join(["%.9g"] * len(values)) % tuple(values.tolist())
 
 
-def _in_pieces(write: Callable[[Values], str], values: Values, pause: Pause) -> str:
-    """Writing a wide field at one go would keep the interpreter from every other thread meanwhile."""
+def _format_in_pieces(write: Callable[[Values], str], values: Values, pause: Pause) -> str:
+    """Format a wide field with pauses, so that it does not hold the GIL against the control loop."""
     pieces = []
     for start in range(0, len(values), PIECE):
         pause()
@@ -74,15 +81,27 @@ def _in_pieces(write: Callable[[Values], str], values: Values, pause: Pause) -> 
     return ",".join(pieces)
 
 
-class _Slot(NamedTuple):
+class _Placeholder(NamedTuple):
+    """One `{name}` in a template: the values that it stands for, and their format."""
+
     actuator: str
     part: slice
     spec: str
-    after: str
+    after: str  # the literal text up to the next placeholder
 
 
 class Template:
-    """Text with {name}, {name:.2f} or {name[0]:d} in it. Other braces stand for themselves, as in JSON."""
+    """A command's text, with {name}, {name:.2f} or {name[0]:d} in it. Other braces are literal, as in JSON.
+
+    Args:
+        text: The template.
+        names: The actuator that each placeholder's name stands for.
+        widths: The number of values of each actuator. The template must send every one.
+
+    Raises:
+        InputError: A placeholder is malformed or unknown, a value is left out, or a format would round a
+            limit to a value outside the limits.
+    """
 
     def __init__(self, text: str, names: Mapping[str, Actuator], widths: Mapping[str, int]) -> None:
         matches = list(_PLACEHOLDER.finditer(text))
@@ -91,26 +110,29 @@ class Template:
         if any("{{" in literal for literal in literals) or any(lit.endswith("{") for lit in literals[:-1]):
             raise InputError('the template has doubled braces. Write them singly: {"speed": {value}}.')
         self._start = literals[0]
-        self._slots = [_slot(m, after, names, widths) for m, after in zip(matches, literals[1:], strict=True)]
+        self._placeholders = [
+            _placeholder(m, after, names, widths) for m, after in zip(matches, literals[1:], strict=True)
+        ]
         for name, width in widths.items():
-            parts = [range(width)[slot.part] for slot in self._slots if slot.actuator == name]
+            parts = [range(width)[each.part] for each in self._placeholders if each.actuator == name]
             if len({point for part in parts for point in part}) < width:
-                raise InputError(f"the template leaves out {'some of ' * bool(parts)}{{{name}}}. Put it in.")
+                missing = f"some of {{{name}}}" if parts else f"{{{name}}}"
+                raise InputError(f"the template leaves out {missing}. Put it in.")
 
     def fill(self, commands: Commands, pause: Pause | None = None) -> str:
         text = self._start
-        for actuator, part, spec, after in self._slots:
+        for actuator, part, spec, after in self._placeholders:
             values = commands[actuator][part]
             if pause:
-                text += _in_pieces(partial(format_numbers, spec=spec), values, pause) + after
+                text += _format_in_pieces(partial(format_numbers, spec=spec), values, pause) + after
             else:
                 text += format_numbers(values, spec) + after
         return text
 
 
-def _slot(
+def _placeholder(
     match: re.Match[str], after: str, names: Mapping[str, Actuator], widths: Mapping[str, int]
-) -> _Slot:
+) -> _Placeholder:
     name, index, spec = match["name"], match["index"], match["spec"] or ""
     if name not in names:
         raise InputError(
@@ -125,4 +147,6 @@ def _slot(
         printed = format_number(np.float32(limit), spec)
         if not actuator.min <= float(printed) <= actuator.max:
             raise InputError(f"{match[0]} would round the limit {limit:g} to {printed}. Change one of them.")
-    return _Slot(actuator.name, slice(int(index), int(index) + 1) if index else slice(None), spec, after)
+    return _Placeholder(
+        actuator.name, slice(int(index), int(index) + 1) if index else slice(None), spec, after
+    )

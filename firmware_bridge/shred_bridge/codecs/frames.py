@@ -1,4 +1,7 @@
-"""The binary serial protocol's bytes. docs/reference/frames.md specifies it."""
+"""Encode and decode the frames of the binary serial protocol. docs/reference/frames.md specifies it.
+
+A frame is a kind, a sequence number, a body and a CRC-32, stuffed so that a zero byte can end it.
+"""
 
 import struct
 import zlib
@@ -18,6 +21,8 @@ _CRC = struct.Struct("<I")
 
 
 class Kind(IntEnum):
+    """What a frame carries. The host sends HELLO and COMMANDS, and the device GREETING and READINGS."""
+
     HELLO = 1
     GREETING = 2
     READINGS = 3
@@ -25,12 +30,16 @@ class Kind(IntEnum):
 
 
 class Frame(NamedTuple):
+    """One message, without its CRC. The sequence number has 16 bits, and wraps."""
+
     kind: int
     sequence: int
     body: bytes
 
 
 class Greeting(NamedTuple):
+    """The body of a GREETING: the device's counts and timeout, and whether it accepted our HELLO."""
+
     version: int
     sensors: int
     commands: int
@@ -39,13 +48,13 @@ class Greeting(NamedTuple):
 
 
 def encode(frame: Frame) -> bytes:
-    """With a zero on both sides, so that damage before a frame cannot reach into it."""
+    """Return a frame's bytes, with a zero on both sides so that earlier damage cannot reach into it."""
     content = _HEAD.pack(frame.kind, frame.sequence) + frame.body
     return b"\0" + stuff(content + _CRC.pack(zlib.crc32(content))) + b"\0"
 
 
 def decode(stuffed: bytes) -> Frame:
-    """From the bytes between two zeros."""
+    """Decode the bytes between two zeros. Raises `Unreadable` if they are damaged."""
     content = unstuff(stuffed)
     if len(content) < OVERHEAD or _CRC.pack(zlib.crc32(content[:-4])) != content[-4:]:
         raise Unreadable("damaged", "its CRC is wrong")
@@ -54,11 +63,12 @@ def decode(stuffed: bytes) -> Frame:
 
 
 def is_newer(sequence: int, last: int) -> bool:
+    """Compare two sequence numbers, allowing for their wrapping at 16 bits."""
     return 0 < (sequence - last) & 0xFFFF < 0x8000
 
 
 def stuff(content: bytes) -> bytes:
-    """Consistent Overhead Byte Stuffing: each run of non-zero bytes follows its length plus one."""
+    """Remove zeros by Consistent Overhead Byte Stuffing: each non-zero run follows its length plus one."""
     stuffed = bytearray()
     for run in content.split(b"\0"):
         while len(run) >= 254:
@@ -70,6 +80,7 @@ def stuff(content: bytes) -> bytes:
 
 
 def unstuff(stuffed: bytes) -> bytes:
+    """Undo `stuff`. Raises `Unreadable` if the bytes are cut short."""
     content = bytearray()
     start = 0
     while start < len(stuffed):

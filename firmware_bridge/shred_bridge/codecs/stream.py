@@ -1,4 +1,4 @@
-"""The bounds on what a sender can make us hold or parse: a size for each message, and a rate."""
+"""Split a byte stream into messages, and limit their size and rate so that no sender can swamp us."""
 
 import math
 import time
@@ -11,24 +11,28 @@ WINDOW_S = 0.1
 
 
 class Splitter:
-    """Cuts a stream of bytes into messages, the same ones however the bytes were grouped."""
+    """Cuts a byte stream into messages, with the same result however the bytes were grouped.
+
+    Any one byte of `ends` ends a message. A message of over `limit` bytes is dropped and counted.
+    """
 
     def __init__(self, ends: bytes, limit: int, drops: DropCounter) -> None:
         self._end = ends[:1]
-        self._one_end = bytes.maketrans(ends, self._end * len(ends))
+        self._unify_ends = bytes.maketrans(ends, self._end * len(ends))
         self._limit = limit
         self._drops = drops
-        self.partial = b""
-        self._overlong = False
+        self.partial = b""  # the start of a message whose end has not come yet
+        self._skipping = False  # within a message that was too long
 
     def feed(self, data: bytes) -> list[bytes]:
-        *whole, self.partial = (self.partial + data.translate(self._one_end)).split(self._end)
-        if whole and self._overlong:
-            self._overlong = False
+        """Return the messages that `data` completes, without their ends and without empty ones."""
+        *whole, self.partial = (self.partial + data.translate(self._unify_ends)).split(self._end)
+        if whole and self._skipping:
+            self._skipping = False
             del whole[0]
         messages = [message for message in whole if message and self._fits(message)]
-        if self._overlong or not self._fits(self.partial):
-            self.partial, self._overlong = b"", True
+        if self._skipping or not self._fits(self.partial):
+            self.partial, self._skipping = b"", True
         return messages
 
     def _fits(self, message: bytes) -> bool:
@@ -38,7 +42,7 @@ class Splitter:
 
 
 class Throttle:
-    """Past the rate, holds back the newest few messages for the next tick, and drops the rest."""
+    """Limits the rate of messages. Of the excess, it holds the newest `keep`, and drops the rest."""
 
     def __init__(self, keep: int, drops: DropCounter) -> None:
         self._held: deque[bytes] = deque(maxlen=keep)
@@ -48,10 +52,11 @@ class Throttle:
 
     @property
     def due_s(self) -> float:
-        """When `admit` will let out what is held, if no tick has asked for it by then."""
+        """When `admit` will let out the held messages, unless `release` has taken them first."""
         return self._renew_s if self._held else math.inf
 
     def admit(self, messages: list[bytes]) -> list[bytes]:
+        """Return the messages that may be parsed now, oldest first."""
         if (now_s := time.monotonic()) >= self._renew_s:
             self._allowance, self._renew_s = round(MAX_MESSAGES_PER_S * WINDOW_S), now_s + WINDOW_S
             messages = self.release() + messages
@@ -65,6 +70,7 @@ class Throttle:
         return admitted
 
     def release(self) -> list[bytes]:
+        """Return the held messages, whatever the rate, so that a tick sees the newest values."""
         held = list(self._held)
         self._held.clear()
         return held

@@ -1,4 +1,4 @@
-"""TCP as a control loop needs it: promptly, or not at all."""
+"""TCP options for a control loop, whose messages should arrive promptly or not at all."""
 
 import contextlib
 import os
@@ -6,10 +6,11 @@ import socket
 import struct
 
 
-def make_prompt(connection: socket.socket, give_up_s: float) -> None:
-    """Sends at once, and fails once the far end has been unreachable so long. Only Linux has every option.
+def set_low_latency(connection: socket.socket, give_up_s: float) -> None:
+    """Send without delay, and fail once the far end has been unreachable for `give_up_s`.
 
-    Left alone, TCP keeps trying for minutes, and delivers old commands when a pulled cable returns.
+    By default TCP retries for minutes, and delivers old commands when a pulled cable is put back. Only Linux
+    has every option.
     """
     connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
     options = {"TCP_NODELAY": 1, "TCP_KEEPIDLE": 1, "TCP_KEEPINTVL": 1, "TCP_USER_TIMEOUT": 1000 * give_up_s}
@@ -18,8 +19,8 @@ def make_prompt(connection: socket.socket, give_up_s: float) -> None:
             connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), round(value))
 
 
-def give_way(connection: socket.socket) -> None:
-    """Marks its packets as background traffic (DSCP CS1), which Wi-Fi and managed switches send last."""
+def set_background_priority(connection: socket.socket) -> None:
+    """Mark packets as background traffic (DSCP CS1), which Wi-Fi and managed switches send last."""
     with contextlib.suppress(OSError, AttributeError):
         if connection.family == socket.AF_INET6:
             connection.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_TCLASS, 0x20)
@@ -28,7 +29,7 @@ def give_way(connection: socket.socket) -> None:
 
 
 def discard_unsent_on_close(connection: socket.socket, discard: bool) -> None:
-    """Left alone, the system goes on delivering what a closed socket still held."""
+    """Choose whether closing discards unsent bytes. By default the system goes on delivering them."""
     linger = struct.pack("HH" if os.name == "nt" else "ii", discard, 0)
     with contextlib.suppress(OSError):
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)

@@ -1,4 +1,7 @@
-"""Readings that say when they were taken, placed on our clock and in our steps. The caller gives the time."""
+"""Assign readings that carry a timestamp to the step in which they were taken.
+
+Nothing here reads a clock: the caller passes the time, so that lockstep can use simulated time.
+"""
 
 import math
 from collections import deque
@@ -8,19 +11,24 @@ from typing import NamedTuple
 from shred_bridge.channels import UNITS_S, Sensor, stamp_channel
 from shred_bridge.drop_counter import DropCounter
 
-MAX_LATE_STEPS = 16  # steps. Each one that a reading is late costs the controller one more advance
-DRIFT = 0.02  # between two clocks. An Arduino's ceramic resonator is good to about 0.005
+MAX_LATE_STEPS = 16  # for each step that a reading is late, the controller must redo one step
+MAX_DRIFT = 0.02  # the most that two clocks' rates may differ. An Arduino's resonator is good to 0.005
 MAX_PENDING = 1 << 14
 
 
 class AgedReading(NamedTuple):
+    """One sensor's value, and how many steps ago it was taken."""
+
     age: int  # in steps, with 0 for this one
-    sensor: int
+    sensor: int  # its index in a reading
     value: float
 
 
 class SenderClock:
-    """Nothing tells how long the quickest message took, so that one counts as on time."""
+    """Maps one sender's timestamps to the local clock, following its drift and its restarts.
+
+    One-way latency cannot be measured, so the smallest delay seen is taken as zero.
+    """
 
     def __init__(self, period_s: float) -> None:
         self.newest_s = -math.inf
@@ -29,16 +37,16 @@ class SenderClock:
         self._lag_s = 0.0
         self._restarted_s = math.inf
 
-    def place(self, stamp_s: float, now_s: float) -> float | None:
-        """When, on our clock, the reading was taken. None where that is too long ago to use."""
+    def to_local(self, stamp_s: float, now_s: float) -> float | None:
+        """Return when a reading was taken, on the local clock, or None if it is too old to use."""
         period_s = self._period_s
         if math.isnan(self._offset_s):
             self._offset_s, self._heard_s = now_s - stamp_s, now_s
         lag_s, lag_before_s = now_s - stamp_s - self._offset_s, self._lag_s
-        slack_s = DRIFT * (now_s - self._heard_s)
+        slack_s = MAX_DRIFT * (now_s - self._heard_s)
         self._lag_s, self._heard_s = lag_s, now_s
 
-        if lag_s - slack_s > (MAX_LATE_STEPS + 0.5) * period_s:
+        if lag_s - slack_s > (MAX_LATE_STEPS + 0.5) * period_s:  # too old, unless the sender has restarted
             if not self._has_restarted(stamp_s, now_s, abs(lag_s - lag_before_s) <= period_s / 2 + slack_s):
                 return None
             self.newest_s, shift_s = stamp_s, lag_s
@@ -46,9 +54,9 @@ class SenderClock:
             if lag_before_s >= -period_s / 2:  # one stamp from the future may be a wrong digit
                 return now_s
             shift_s = max(lag_s, lag_before_s)
-        elif lag_s <= slack_s:
+        elif lag_s <= slack_s:  # on time, within what drift can explain
             shift_s = lag_s
-        else:  # drift creeps up on us, whereas a delay comes at once and keeps its whole steps
+        else:  # late. Drift is gradual, so correct only a fraction of a step, and count the rest as delay
             shift_s = min(max(math.remainder(lag_s, period_s), -slack_s), slack_s)
         self._offset_s += shift_s
         self._lag_s -= shift_s
@@ -56,14 +64,17 @@ class SenderClock:
         return min(stamp_s + self._offset_s, now_s)
 
     def _has_restarted(self, stamp_s: float, now_s: float, keeping_pace: bool) -> bool:
-        """Stamps went back, and have kept pace with our clock since. A replayed backlog comes faster."""
+        """Return whether the stamps jumped back and have since kept pace with the local clock.
+
+        That tells a restart from a replayed backlog, which comes faster.
+        """
         if not keeping_pace:
             self._restarted_s = now_s if stamp_s < self.newest_s else math.inf
         return now_s - self._restarted_s > 1.5 * self._period_s
 
 
 class StampedReadings:
-    """Holds stamped readings until a tick asks how old each is."""
+    """Holds timestamped values until a tick asks how old each one is."""
 
     def __init__(self, sensors: Sequence[Sensor], drops: Mapping[str, DropCounter], period_s: float) -> None:
         self._drops, self._period_s = drops, period_s
@@ -74,15 +85,19 @@ class StampedReadings:
         self._clocks = {name: SenderClock(period_s) for name in self._stamped}
         self._pending: deque[tuple[float, int, float]] = deque(maxlen=MAX_PENDING)
 
-    def keep(self, values: dict[str, float], report: Mapping[str, float], now_s: float) -> set[str]:
-        """Takes out of `values` those that `report` has a stamp for. Returns the names that were no news."""
-        old: set[str] = set()
+    def extract(self, values: dict[str, float], report: Mapping[str, float], now_s: float) -> set[str]:
+        """Move here those of `values` for which `report` has a stamp.
+
+        Returns:
+            The sensors whose stamp is no newer than one already seen.
+        """
+        not_new: set[str] = set()
         for name, members in self._stamped.items():
             if not math.isfinite(stamp := report.get(name, math.nan)):
                 continue
             clock, first = self._clocks[name], members[0][1]
             stamp_s, newest_s = stamp * UNITS_S.get(first.stamp_unit, self._period_s), clock.newest_s
-            if (taken_s := clock.place(stamp_s, now_s)) is None:
+            if (taken_s := clock.to_local(stamp_s, now_s)) is None:
                 what = (
                     f"a reading of {first.name} over {MAX_LATE_STEPS} steps old. Check stamp and stamp_unit"
                 )
@@ -92,16 +107,16 @@ class StampedReadings:
                 if taken_s is not None and not math.isnan(value):
                     self._pending.append((taken_s, index, value))
                 if stamp_s <= newest_s:
-                    old.add(sensor.name)
-        return old
+                    not_new.add(sensor.name)
+        return not_new
 
     def take(self, now_s: float) -> list[AgedReading]:
-        """For each sensor and step, the reading that was taken last."""
-        dated = {
+        """Return the newest value for each sensor and step, and forget them all."""
+        aged = {
             (max(round((now_s - taken_s) / self._period_s), 0), index): value
             for taken_s, index, value in sorted(self._pending, key=lambda pending: pending[0])
         }
         self._pending.clear()
         return [
-            AgedReading(age, index, value) for (age, index), value in dated.items() if age <= MAX_LATE_STEPS
+            AgedReading(age, index, value) for (age, index), value in aged.items() if age <= MAX_LATE_STEPS
         ]

@@ -1,0 +1,1 @@
+"""The work behind `shred-edge sniff`: capture traffic, detect its channels, and draft a rig file."""

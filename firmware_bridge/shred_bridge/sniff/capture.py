@@ -1,4 +1,4 @@
-"""Listens to a port or a broker for a while, and sends it nothing that could move an actuator."""
+"""Capture what a port or a broker carries for a while. Nothing is sent to it but an optional query."""
 
 import contextlib
 import select
@@ -11,7 +11,7 @@ from shred_bridge.drop_counter import DropCounter
 from shred_bridge.links.base import LinkDown
 from shred_bridge.links.mqtt.blocking_client import Subscription
 from shred_bridge.links.mqtt.connect import Broker
-from shred_bridge.links.mqtt.link import MAX_PAYLOAD
+from shred_bridge.links.mqtt.link import MAX_PAYLOAD_BYTES
 from shred_bridge.links.mqtt.settings import BrokerSettings
 from shred_bridge.links.serial.port import Port, open_port
 from shred_bridge.links.serial.protocols import MAX_LINE_BYTES
@@ -22,18 +22,19 @@ from shred_common.errors import InputError
 QUERY_EVERY_S = 0.25
 
 
-class _Unlogged(DropCounter):
-    """Text is no frame and frames are no text, and which this is has yet to be found."""
+class _SilentDropCounter(DropCounter):
+    """Counts without logging. The bytes are tried as both text and frames, so one of the two must fail."""
 
     def add(self, kind: str, what: str, count: int = 1) -> None:
         self.counts[kind] += count
 
 
 def listen_to_port(settings: SerialSettings, duration_s: float) -> Survey:
+    """Listen for `duration_s` once the device has booted. Raises `InputError` if the port fails."""
     try:
         port, resets = open_port(settings)
         with contextlib.closing(port):
-            return _survey_port(port, settings, BOOT_S * resets, duration_s)
+            return _survey_port(port, settings, BOOT_S if resets else 0.0, duration_s)
     except LinkDown as fault:
         raise InputError(str(fault)) from fault
     except OSError as error:
@@ -42,10 +43,10 @@ def listen_to_port(settings: SerialSettings, duration_s: float) -> Survey:
 
 def _survey_port(port: Port, settings: SerialSettings, boot_s: float, duration_s: float) -> Survey:
     survey = Survey()
-    as_text = Splitter(b"\n\r", MAX_LINE_BYTES, _Unlogged(settings.name))
-    as_frames = Splitter(b"\0", frames.MAX_ENCODED, _Unlogged(settings.name))
+    as_text = Splitter(b"\n\r", MAX_LINE_BYTES, _SilentDropCounter(settings.name))
+    as_frames = Splitter(b"\0", frames.MAX_ENCODED, _SilentDropCounter(settings.name))
     for line in as_text.feed(port.read()):  # from before we listened, so it would inflate the rates
-        survey.hear_header(line_syntax.decode(line))
+        survey.add_header(line_syntax.decode(line))
     mid_line = True
     query_s = time.monotonic() + boot_s
     end_s = query_s + duration_s
@@ -57,26 +58,27 @@ def _survey_port(port: Port, settings: SerialSettings, boot_s: float, duration_s
         data, now_s = port.read(), time.monotonic()
         survey.size += len(data)
         for frame in as_frames.feed(data):
-            survey.hear_frame(frame, now_s)
+            survey.add_frame(frame, now_s)
         for line in [] if survey.framed else as_text.feed(data):
             if mid_line:
-                survey.hear_header(line_syntax.decode(line))
+                survey.add_header(line_syntax.decode(line))
             else:
-                survey.hear_text(None, line, now_s)
+                survey.add_text(None, line, now_s)
             mid_line = False
     return survey
 
 
 def listen_to_broker(settings: BrokerSettings, topics: str, duration_s: float) -> Survey:
+    """Listen to the topic filter `topics` for `duration_s`. Raises `InputError` if the broker fails."""
     survey = Survey()
 
-    def hear(topic: str, payload: bytes, retained: bool) -> None:
+    def on_message(topic: str, payload: bytes, retained: bool) -> None:
         survey.size += len(payload)
-        if len(payload) <= MAX_PAYLOAD and topic.isprintable():
-            survey.hear_text(topic, payload, None if retained else time.monotonic())
+        if len(payload) <= MAX_PAYLOAD_BYTES and topic.isprintable():
+            survey.add_text(topic, payload, None if retained else time.monotonic())
 
     try:
-        with contextlib.closing(Subscription(Broker(settings), [topics], hear)) as subscription:
+        with contextlib.closing(Subscription(Broker(settings), [topics], on_message)) as subscription:
             subscription.listen(duration_s)
     except LinkDown as fault:
         raise InputError(str(fault)) from fault

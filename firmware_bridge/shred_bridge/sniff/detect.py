@@ -1,4 +1,4 @@
-"""Which channels a port or a broker carries, worked out from what was heard there."""
+"""Work out which channels a port or a broker carries, from the messages captured there."""
 
 import math
 import struct
@@ -9,18 +9,21 @@ from dataclasses import dataclass
 from shred_bridge.codecs import frames
 from shred_bridge.codecs.frames import Greeting, Kind
 from shred_bridge.codecs.text import line_syntax
-from shred_bridge.codecs.text.json_object import is_document
+from shred_bridge.codecs.text.columns import Shape, usual_shape
+from shred_bridge.codecs.text.json_object import is_json_object
 from shred_bridge.codecs.text.value import MISSING, Cell
 from shred_bridge.drop_counter import Unreadable
 
 MAX_CHANNELS = 2000
-LABELLED = 0  # in place of a row's width
+LABELLED = 0  # the `width` of a channel that comes from labelled lines
 
 
 @dataclass
 class Channel:
-    topic: str | None
-    field: str | int
+    """One series of numbers that was found, and that could become a sensor."""
+
+    topic: str | None  # None on a serial port
+    field: str | int  # a label, or a column counted from 1
     width: int  # of the rows that it is a column of
     name: str = ""
     last: Cell = MISSING
@@ -29,23 +32,29 @@ class Channel:
     last_s: float = -math.inf
 
     @property
+    def shape(self) -> Shape:
+        return Shape(labelled=self.width == LABELLED, width=self.width)
+
+    @property
     def rate_hz(self) -> float | None:
         return (self.count - 1) / (self.last_s - self.first_s) if self.last_s > self.first_s else None
 
 
 class Survey:
+    """Collects captured messages, and lists the channels in them."""
+
     def __init__(self) -> None:
         self.size = 0  # in bytes, of everything heard
-        self.framed = False
+        self.framed = False  # a valid binary frame has been seen
         self.greeting: Greeting | None = None
         self._channels: dict[tuple[str | None, str | int, int], Channel] = {}
         self._headings: dict[int, list[str]] = {}
 
-    def hear_text(self, topic: str | None, raw: bytes, time_s: float | None) -> None:
-        """`time_s` is None for a retained message, whose age is unknown."""
+    def add_text(self, topic: str | None, raw: bytes, time_s: float | None) -> None:
+        """Add a line or a payload. `time_s` is None for a retained message, whose age is unknown."""
         text = line_syntax.decode(raw)
         try:
-            line = line_syntax.parse(text) if is_document(text) or line_syntax.is_clean(text) else None
+            line = line_syntax.parse(text) if is_json_object(text) or line_syntax.is_clean(text) else None
         except Unreadable:
             line = None
         if isinstance(line, dict):
@@ -53,14 +62,16 @@ class Survey:
         elif line and any(line.cells) and (all(line.cells) or line.separator != " "):
             self._note(topic, len(line.trimmed), list(enumerate(line.cells, 1)), time_s)
         else:
-            self.hear_header(text)
+            self.add_header(text)
 
-    def hear_header(self, text: str) -> None:
+    def add_header(self, text: str) -> None:
+        """Keep a line as the column names for rows of its width, if it could be a header."""
         headings, _ = line_syntax.headings(text)
         if headings and len(self._headings) < MAX_CHANNELS:
             self._headings[len(headings)] = headings
 
-    def hear_frame(self, stuffed: bytes, time_s: float) -> None:
+    def add_frame(self, stuffed: bytes, time_s: float) -> None:
+        """Add the bytes between two zeros, if they are a valid frame."""
         try:
             frame = frames.decode(stuffed)
         except Unreadable:
@@ -76,18 +87,14 @@ class Survey:
             self._note(None, len(cells), list(enumerate(cells, 1)), time_s)
 
     def channels(self) -> list[Channel]:
-        """Those of each port's or topic's commonest shape of line, which leaves out banners and debris."""
-        heard: dict[str | None, Counter[int]] = {}
+        """Return the channels in each port's or topic's usual shape of line, without banners or noise."""
+        shapes: dict[str | None, Counter[Shape]] = {}
         for channel in self._channels.values():
-            counts = heard.setdefault(channel.topic, Counter())
-            counts[channel.width] = max(counts[channel.width], channel.count)
-        usual = {
-            topic: max(
-                counts, key=lambda width: (4 * counts[width] >= max(counts.values()), not width, width)
-            )
-            for topic, counts in heard.items()
-        }
-        found = [channel for channel in self._channels.values() if channel.width == usual[channel.topic]]
+            counts = shapes.setdefault(channel.topic, Counter())
+            counts[channel.shape] = max(counts[channel.shape], channel.count)
+        usual = {topic: usual_shape(counts) for topic, counts in shapes.items()}
+        found = [channel for channel in self._channels.values() if channel.shape == usual[channel.topic]]
+        # On a port that has sent a fair number of lines, a label that was seen only once is a stray.
         if any(channel.topic is None and channel.count > 4 for channel in found):
             found = [channel for channel in found if channel.count > 1]
         for channel in found:
@@ -99,8 +106,9 @@ class Survey:
             return channel.field
         if channel.topic is None and channel.width in self._headings:
             return self._headings[channel.width][channel.field - 1]
-        levels = (channel.topic or "column").removesuffix("/state").split("/")  # ESPHome ends each so
-        return levels[-1] + str(channel.field) * (channel.width > 1 or channel.topic is None)
+        levels = (channel.topic or "column").removesuffix("/state").split("/")  # as ESPHome's topics end
+        numbered = channel.width > 1 or channel.topic is None
+        return f"{levels[-1]}{channel.field}" if numbered else levels[-1]
 
     def _note(
         self,

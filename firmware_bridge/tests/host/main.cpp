@@ -1,6 +1,6 @@
 // The Arduino library on the host, under sanitisers, with a clock that the test sets.
 //
-// Each line of standard input is one order, and the last line of each answer is a dot:
+// Each line of standard input is one request, and the last line of each answer is a dot:
 //   encode KIND SEQUENCE HEX     prints "wrote HEX"
 //   decode HEX                   prints "frame KIND SEQUENCE HEX" for each frame found
 //   poll MILLISECONDS HEX        a link with 2 sensors and 2 commands receives HEX at that time
@@ -39,17 +39,17 @@ int main() {
   shred.begin();
   std::cout << "." << std::endl;
 
-  for (std::string line, order; std::getline(std::cin, line); std::cout << "." << std::endl) {
+  for (std::string line, request; std::getline(std::cin, line); std::cout << "." << std::endl) {
     std::istringstream words(line);
-    words >> order;
-    if (order == "encode") {
+    words >> request;
+    if (request == "encode") {
       unsigned kind, sequence;
       words >> kind >> sequence;
       const auto body = readHex(words);
       const shred_frame frame = {uint8_t(kind), uint16_t(sequence), body.data(), body.size()};
       std::vector<uint8_t> wire(SHRED_WIRE_SIZE(body.size()));
       port.write(wire.data(), shred_encode(&frame, wire.data()));
-    } else if (order == "decode") {
+    } else if (request == "decode") {
       std::vector<uint8_t> content(SHRED_CONTENT_SIZE(1020));
       shred_decoder decoder;
       shred_decoder_init(&decoder, content.data(), content.size());
@@ -59,7 +59,7 @@ int main() {
         printf("frame %u %u ", frame.kind, frame.sequence);
         print(frame.body, frame.size);
       }
-    } else if (order == "poll") {
+    } else if (request == "poll") {
       words >> clockMs;
       for (uint8_t byte : readHex(words)) port.received.push_back(byte);
       shred.poll();

@@ -1,3 +1,5 @@
+"""`shred-edge sniff`: listen to a port or a broker, and print a rig file for what it carries."""
+
 import logging
 import math
 from argparse import ArgumentParser, Namespace
@@ -5,14 +7,12 @@ from argparse import ArgumentParser, Namespace
 from shred_bridge.links.serial.settings import SerialSettings
 from shred_bridge.sniff.capture import listen_to_broker, listen_to_port
 from shred_bridge.sniff.detect import Channel, Survey
-from shred_bridge.sniff.draft_rig import draft_rig, sensor_names
+from shred_bridge.sniff.draft_rig import LinkTable, broker_table, draft_rig, port_table, sensor_names
 from shred_common.errors import InputError, ShredError
-from shred_edge.cli.options.broker import FILES, add_login, broker_settings, is_broker
+from shred_edge.cli.options.broker import add_login, broker_settings, is_broker
 from shred_edge.cli.options.common import add_json, at_least, seconds, show
 
 log = logging.getLogger(__name__)
-
-Settings = dict[str, str | int]
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -28,7 +28,8 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def main(args: Namespace) -> None:
-    link, (settings, channels) = ("lab", _broker(args)) if is_broker(args.source) else ("daq", _port(args))
+    link, sniff = ("lab", _sniff_broker) if is_broker(args.source) else ("daq", _sniff_port)
+    link_table, channels = sniff(args)
     found = [
         {
             "name": name,
@@ -39,51 +40,49 @@ def main(args: Namespace) -> None:
         }
         for name, channel in zip(sensor_names(channels), channels, strict=True)
     ]
-    rig = draft_rig(link, settings, channels)
+    rig = draft_rig(link, link_table, channels)
     show(args, {"channels": found, "rig": rig}, f"{_table(channels)}\n\n{rig}")
 
 
-def _port(args: Namespace) -> tuple[Settings, list[Channel]]:
+def _sniff_port(args: Namespace) -> tuple[LinkTable, list[Channel]]:
     if "@" in args.source and "://" in args.source:
         raise InputError("That is neither a port nor a broker. A broker is written mqtt://HOST:PORT.")
     log.info("Listening to %s for %g s.", args.source, args.seconds)
-    survey = listen_to_port(SerialSettings("daq", args.source, args.baud, query=args.query), args.seconds)
+    settings = SerialSettings("daq", args.source, args.baud, query=args.query)
+    survey = listen_to_port(settings, args.seconds)
     channels = survey.channels()
     if not channels and not survey.framed:
         fix = "Check --baud." if survey.size else "If the device has to be asked, give --query."
-        raise _nothing(args.source, survey, fix)
-    settings: Settings = {"port": args.source, "baud": args.baud}
-    if survey.framed:
-        settings["format"] = "frames"
-    if survey.greeting:
-        log.info("The firmware has %d sensors and %d commands.", *survey.greeting[1:3])
-    if args.query is not None:
-        settings["query"] = args.query
-    if channels and channels[0].width:
-        settings["columns"] = channels[0].width
-    return settings, channels
+        raise _no_readings(args.source, survey, fix)
+    if greeting := survey.greeting:
+        log.info("The firmware has %d sensors and %d commands.", greeting.sensors, greeting.commands)
+    return port_table(settings, survey), channels
 
 
-def _broker(args: Namespace) -> tuple[Settings, list[Channel]]:
+def _sniff_broker(args: Namespace) -> tuple[LinkTable, list[Channel]]:
     broker = broker_settings(args.source, args)
     log.info("Listening to %s for %g s.", broker.url, args.seconds)
     survey = listen_to_broker(broker, args.topic, args.seconds)
     if not (channels := survey.channels()):
-        raise _nothing(broker.url, survey, "Check --topic.")
-    login = {key: getattr(broker, key) for key in (*FILES, "username", "password_env")}
-    return {key: str(value) for key, value in {"broker": broker.url, **login}.items() if value}, channels
+        raise _no_readings(broker.url, survey, "Check --topic.")
+    return broker_table(broker), channels
 
 
-def _nothing(source: str, survey: Survey, fix: str) -> ShredError:
+def _no_readings(source: str, survey: Survey, fix: str) -> ShredError:
     heard = f"heard {survey.size} bytes, but no readings" if survey.size else "heard nothing"
     return ShredError(f"{source}: {heard}. {fix} For a slow device, raise --seconds.")
 
 
+def _rate(channel: Channel) -> str:
+    if channel.rate_hz:
+        return f"{channel.rate_hz:.4g} Hz"
+    return "once" if channel.count else "retained"
+
+
 def _table(channels: list[Channel]) -> str:
-    """As comments, so that the whole output is a rig file."""
+    """Format the channels as TOML comments, so that the whole output is a valid rig file."""
     rows = [("channel", "rate", "last value")]
     for name, channel in zip(sensor_names(channels), channels, strict=True):
-        rate = f"{channel.rate_hz:.4g} Hz" if channel.rate_hz else "once" if channel.count else "retained"
-        rows.append((name, rate, f"{channel.last.value:g} {channel.last.unit}"))
+        rows.append((name, _rate(channel), f"{channel.last.value:g} {channel.last.unit}"))
     width = max(len(name) for name, _, _ in rows)
     return "\n".join(f"# {name:{width}}  {rate:>9}  {last}".rstrip() for name, rate, last in rows)

@@ -1,4 +1,4 @@
-"""The arguments with which a command logs in to a broker."""
+"""The options with which a command logs in to an MQTT broker."""
 
 from argparse import Namespace, _ArgumentGroup
 from dataclasses import replace
@@ -6,7 +6,7 @@ from pathlib import Path
 
 from shred_bridge.links.mqtt.settings import BrokerSettings, check_broker, parse_broker
 
-FILES = {
+FILE_OPTIONS = {
     "password_file": "holds the password on its first line",
     "ca_file": "the authority that signed the broker's certificate",
     "cert_file": "a client certificate",
@@ -21,15 +21,16 @@ def is_broker(source: str) -> bool:
 def add_login(group: _ArgumentGroup) -> None:
     group.add_argument("--username", metavar="NAME", help="the user name to log in to the broker with")
     group.add_argument("--password-env", metavar="NAME", help="the variable that holds the password")
-    for key, meaning in FILES.items():
+    for key, meaning in FILE_OPTIONS.items():
         group.add_argument(f"--{key.replace('_', '-')}", type=Path, metavar="FILE", help=meaning)
 
 
 def broker_settings(url: str, args: Namespace) -> BrokerSettings:
+    """Combine a URL with the options of `add_login`. Raises `InputError` if they cannot go together."""
     broker = parse_broker("lab", url)
-    given = {key: getattr(args, key).absolute() for key in FILES if getattr(args, key)}
+    files = {key: getattr(args, key).absolute() for key in FILE_OPTIONS if getattr(args, key)}
     broker = replace(
-        broker, username=args.username or broker.username, password_env=args.password_env, **given
+        broker, username=args.username or broker.username, password_env=args.password_env, **files
     )
     check_broker(broker)
     return broker

@@ -10,16 +10,20 @@
 static_assert(sizeof(float) == 4 && __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__,
               "frames carry little-endian float32");
 
+// Sends `Sensors` readings a step to the host, and receives `Commands` values from it, over a serial port.
+// If no valid command comes within the timeout, it drives the safe values by itself. It uses no heap.
 template <uint8_t Sensors, uint8_t Commands>
 class ShredLink {
  public:
   // Sets the outputs. Called with each new command, and with the safe values when commands stop.
   typedef void (*Drive)(const float *values);
 
+  // For a board that only has sensors.
   explicit ShredLink(Stream &port) : port_(port) {
     static_assert(Commands == 0, "a link with commands needs a drive function, safe values and a timeout");
   }
 
+  // `safe` is not copied, so it must outlive the link. `timeoutMs` must be at least two control periods.
   template <size_t Count>
   ShredLink(Stream &port, Drive drive, const float (&safe)[Count], uint16_t timeoutMs)
       : port_(port), drive_(drive), safe_(safe), timeoutMs_(timeoutMs) {
@@ -37,17 +41,18 @@ class ShredLink {
   // Call from loop(), as often as possible: the timeout is only as prompt as this is.
   void poll() {
     const uint32_t nowMs = millis();
-    const bool overslept = Commands && nowMs - polledMs_ >= timeoutMs_;
+    // If the sketch was busy for a whole timeout, the commands waiting in the port are too old to obey.
+    const bool stalled = Commands && nowMs - polledMs_ >= timeoutMs_;
     polledMs_ = nowMs;
 
-    // Only what is already here, so that a flood cannot keep us from the timeout.
+    // Read only what is already here, so that a flood cannot delay the check of the timeout.
     shred_frame frame;
     for (int left = port_.available(); left > 0; left--) {
       if (!shred_decode(&decoder_, (uint8_t)port_.read(), &frame)) continue;
       if (frame.kind == SHRED_HELLO && frame.size) onHello(frame);
-      if (frame.kind == SHRED_COMMANDS && !overslept) onCommands(frame, nowMs);
+      if (frame.kind == SHRED_COMMANDS && !stalled) onCommands(frame, nowMs);
     }
-    if (overslept) forgetInput();
+    if (stalled) forgetInput();
 
     if (driving_ && nowMs - commandedMs_ >= timeoutMs_) goSafe();
     if (!linked_ && nowMs - greetedMs_ >= kGreetEveryMs) greet();
@@ -60,10 +65,10 @@ class ShredLink {
     write<sizeof readings>(SHRED_READINGS, ++sent_, readings);
   }
 
-  // A host has agreed with us on the version and the counts.
+  // Whether a host has agreed with us on the version and the counts.
   bool linked() const { return linked_; }
 
-  // The outputs follow commands, and are not at their safe values for want of them.
+  // Whether the outputs are following commands. If not, they are at their safe values.
   bool driving() const { return driving_; }
 
  private:
@@ -85,7 +90,7 @@ class ShredLink {
     if (!obeying_ || frame.size != sizeof values) return;
     if (counting_ && !shred_is_newer(frame.sequence, received_)) return;
     for (size_t i = 0; i < kSlots; i++) {
-      // By its bits, since -ffast-math takes isnan() to be always false.
+      // Refuse NaN and infinity by their bits, since -ffast-math takes isnan() to be always false.
       const uint8_t *bytes = frame.body + 4 * i;
       if ((bytes[3] & 0x7F) == 0x7F && (bytes[2] & 0x80)) return;
     }
@@ -128,7 +133,7 @@ class ShredLink {
   uint16_t sent_ = 0, received_ = 0;
   bool linked_ = false;
   bool obeying_ = false;   // the host's hello said that it would send commands
-  bool counting_ = false;  // received_ is this host's, and recent
+  bool counting_ = false;  // received_ is recent and from this host, so older frames can be refused
   bool driving_ = false;
 };
 

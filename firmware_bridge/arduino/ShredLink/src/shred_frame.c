@@ -1,7 +1,7 @@
 #include "shred_frame.h"
 
 #define CRC_START 0xFFFFFFFFul
-#define CRC_RESIDUE 0xDEBB20E3ul /* what any bytes leave when their own CRC follows them */
+#define CRC_RESIDUE 0xDEBB20E3ul /* the result for any message followed by its own CRC */
 
 /* Bit by bit, since a table would take 1 kB of a small chip's memory. */
 static uint32_t crc_add(uint32_t crc, const uint8_t *bytes, size_t size) {
@@ -12,6 +12,7 @@ static uint32_t crc_add(uint32_t crc, const uint8_t *bytes, size_t size) {
   return crc;
 }
 
+/* A COBS encoder, which replaces each zero by the distance to the next. */
 typedef struct {
   uint8_t *code; /* where the length of the current run goes */
   uint8_t *next;

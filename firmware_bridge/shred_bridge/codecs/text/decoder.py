@@ -1,4 +1,4 @@
-"""The text of one port or one topic, turned into readings by sensor name."""
+"""Turn the text of one port or one topic into raw values by sensor name."""
 
 import math
 from collections.abc import Sequence
@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from shred_bridge.channels import Sensor
 from shred_bridge.codecs.text import line_syntax
 from shred_bridge.codecs.text.columns import Columns, Shape
-from shred_bridge.codecs.text.json_object import is_document, read_document
-from shred_bridge.codecs.text.value import MISSING, WORDS, Cell
+from shred_bridge.codecs.text.json_object import is_json_object, read_json_object
+from shred_bridge.codecs.text.value import MISSING, NOT_A_NUMBER, Cell
 from shred_bridge.drop_counter import DropCounter, Unreadable, excerpt
 from shred_common.errors import suggest
 
@@ -15,11 +15,21 @@ LABELLED = Shape(labelled=True)
 
 
 class TextDecoder:
+    """Decodes lines or payloads, and learns the device's header, line shape and units as it goes.
+
+    Args:
+        sensors: The sensors that this text carries.
+        drops: Counts what cannot be read.
+        never_cut: Messages always arrive complete, as over MQTT or in lockstep.
+        width: The number of columns in a row, if the rig file gives it.
+        prefix: Lines that do not start with this are ignored.
+    """
+
     def __init__(
         self,
         sensors: Sequence[Sensor],
         drops: DropCounter,
-        whole: bool,
+        never_cut: bool,
         width: int | None = None,
         prefix: str = "",
     ) -> None:
@@ -28,22 +38,22 @@ class TextDecoder:
             for sensor in sensors
             if not isinstance(sensor.field, int)
         }
-        self._columns = Columns(sensors, width, whole)
+        self._columns = Columns(sensors, width, never_cut)
         self._prefix = prefix
         self._drops = drops
         self._units = {sensor.name: sensor.unit for sensor in sensors if sensor.unit}
-        self._heard = False
+        self._heard = False  # once one of our labels has been seen, other lines are no cause for warning
 
     def read(self, raw: bytes) -> dict[str, float]:
-        """The sensors that this line or payload reports, with NaN for any that it says is missing."""
+        """Return the values in a line or payload, with NaN for any that it marks as missing."""
         try:
             return self._values(raw)
         except Unreadable as problem:
             self._drops.add(problem.kind, f"{excerpt(raw)}: {problem}")
             return {}
 
-    def overhear(self, raw: bytes) -> bool:
-        """For a line that may be old or cut short, and can only teach the layout. Says if it had readings."""
+    def read_stale(self, raw: bytes) -> bool:
+        """Learn the layout from a line that may be old or cut short. Return whether it had values."""
         try:
             return bool(self._values(raw))
         except Unreadable:
@@ -60,8 +70,8 @@ class TextDecoder:
             if not text.startswith(self._prefix):
                 return {}
             text = text.removeprefix(self._prefix).lstrip(" ")
-        if is_document(text):
-            return self._by_label(read_document(text))
+        if is_json_object(text):
+            return self._by_label(read_json_object(text))
         if not line_syntax.is_clean(text):
             if self._columns.learn_header(text):
                 return {}
@@ -77,7 +87,7 @@ class TextDecoder:
         return self._columns.pick(line)
 
     def _as_pairs(self, row: line_syntax.Row) -> line_syntax.Labelled:
-        """`a 0.25 b -0.5` has labels, but only a line that names every sensor is told from prose."""
+        """Read `a 0.25 b -0.5` as labelled values. It must name every sensor, or it could be prose."""
         labels, values = [word.strip() for word in row.words[::2]], row.cells[1::2]
         if len(set(labels)) == len(labels) == len(values) and all(values) and not any(row.cells[::2]):
             pairs = {label: value or MISSING for label, value in zip(labels, values, strict=True)}
@@ -91,14 +101,14 @@ class TextDecoder:
             for name, label in self._labels.items()
             if (cell := line.get(label) or line.get(line_syntax.bare_name(label)))
         }
-        for name in [name for name, cell in cells.items() if cell is WORDS]:
+        for name in [name for name, cell in cells.items() if cell is NOT_A_NUMBER]:
             self._drops.add("text", f"a value of {name} that is not a number with a known unit")
             del cells[name]
             self._heard = True
         if cells:
             self._heard = True
             if any(cell is not MISSING for cell in cells.values()):
-                self._columns.habit.see(LABELLED)
+                self._columns.shapes.add(LABELLED)
         elif line and not self._heard:
             wanted = next(iter(self._labels.values()), None)
             if wanted is None:
@@ -110,7 +120,7 @@ class TextDecoder:
         return cells
 
     def _in_usual_unit(self, name: str, cell: Cell) -> float:
-        """A meter that changes range from V to mV must not seem to jump a thousandfold."""
+        """Return NaN if the unit changed: a meter that goes from V to mV would seem to jump 1000-fold."""
         if not cell.unit or cell.unit == (usual := self._units.setdefault(name, cell.unit)):
             return cell.value
         self._drops.add("unit", f"{name} in {cell.unit!r}, not {usual!r}. Fix the meter's range")

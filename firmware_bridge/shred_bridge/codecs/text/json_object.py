@@ -1,4 +1,4 @@
-"""A JSON object, flattened to labelled values: {"a": {"b": [7]}} has 7 at a.b[0]."""
+"""Flatten a JSON object to labelled values: {"a": {"b": [7]}} has 7 at the label a.b[0]."""
 
 import json
 import re
@@ -14,17 +14,22 @@ _BARE_WORD = re.compile(r"(?<=[:,\[]) ?-?(?:nan|inf|ovf|None|True|False)(?= ?[,}
 
 
 class _Pairs(list[tuple[str, Any]]):
-    """An object's members, with any repeated key still there to be seen."""
+    """An object's members as a list, so that a repeated key can be detected."""
 
 
 _DECODER = json.JSONDecoder(object_pairs_hook=_Pairs, parse_int=float)
 
 
-def is_document(text: str) -> bool:
+def is_json_object(text: str) -> bool:
     return text.startswith(("{", "[{"))
 
 
-def read_document(text: str) -> dict[str, Cell]:
+def read_json_object(text: str) -> dict[str, Cell]:
+    """Return every leaf by its label, as `MISSING` if it is not a number.
+
+    Raises:
+        Unreadable: The JSON is malformed, repeats a key, or is nested too deep.
+    """
     try:
         try:
             members = _DECODER.decode(text)

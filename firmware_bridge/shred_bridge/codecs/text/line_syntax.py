@@ -1,10 +1,10 @@
-"""What one line of text says, judged by itself: labelled values, or a row of columns."""
+"""Parse one line of text, with no knowledge of the rig, as labelled values or as a row of columns."""
 
 import re
 from typing import NamedTuple
 
-from shred_bridge.codecs.text.json_object import MAX_LABEL, is_document, read_document
-from shred_bridge.codecs.text.value import MISSING, NUMBER, WORDS, Cell, read_cell
+from shred_bridge.codecs.text.json_object import MAX_LABEL, is_json_object, read_json_object
+from shred_bridge.codecs.text.value import MISSING, NOT_A_NUMBER, NUMBER, Cell, read_cell
 from shred_bridge.drop_counter import Unreadable
 from shred_common.missing import ERROR_WORDS
 from shred_common.units import UNIT
@@ -13,13 +13,15 @@ Labelled = dict[str, Cell]
 
 
 class Row(NamedTuple):
+    """A line without labels, split into columns: the text of each, and its value."""
+
     words: list[str]
     cells: list[Cell | None]  # None where the word is text
     separator: str
 
     @property
     def trimmed(self) -> list[str]:
-        """The words, less the empty one after a trailing separator."""
+        """The words, without the empty one that follows a trailing separator."""
         return self.words[:-1] if self.words and not self.words[-1].strip() else self.words
 
 
@@ -42,7 +44,7 @@ _BRACKETS = ("()", "[]", "<>")
 
 
 def decode(raw: bytes) -> str:
-    """The text of a line, less terminal colours. Noise shows as characters that are not printable."""
+    """Return a line's text, without terminal colours or padding. Noise becomes unprintable characters."""
     try:
         text = raw.decode()
     except UnicodeDecodeError:
@@ -52,16 +54,16 @@ def decode(raw: bytes) -> str:
 
 
 def is_clean(text: str) -> bool:
-    """Neither touched by noise, nor marked by its sender as a comment or a complaint."""
+    """Return whether a line is free of noise, and not marked as a comment, a warning or an error."""
     return text.replace("\t", " ").isprintable() and not _REMARK.match(text)
 
 
 def parse(text: str) -> Labelled | Row:
-    """Raises Unreadable for a line that has the look of labelled values but is damaged."""
+    """Parse a clean line, skipping any logger's prefix. Raises `Unreadable` for damaged labelled values."""
     if prefix := _LOG_PREFIX.match(text):
         text = text[prefix.end() :]
-    if is_document(text):
-        return read_document(text)
+    if is_json_object(text):
+        return read_json_object(text)
     if ":" in text or "=" in text:
         if teleplot := _TELEPLOT.fullmatch(text):
             return _teleplot(*teleplot.groups(""))
@@ -72,6 +74,7 @@ def parse(text: str) -> Labelled | Row:
 
 
 def split_row(text: str) -> Row:
+    """Split at the first of `;`, `|`, `,` and tab that the line has, or else at spaces."""
     if text[:1] + text[-1:] in _BRACKETS:
         text = text[1:-1]
     separator = next((mark for mark in ";|,\t" if mark in text.rstrip(";")), " ")
@@ -86,7 +89,7 @@ def split_row(text: str) -> Row:
 
 
 def headings(text: str) -> tuple[list[str], str]:
-    """The names that the line would give columns, none if it has numbers, and their separator."""
+    """Read a line as a header. Return its column names, or none if it has numbers, and its separator."""
     after_noise = _LOG_PREFIX.sub("", text.rpartition("\x00")[2], count=1)
     row = split_row(after_noise.lstrip("#/ ").rstrip(",;\t"))
     if not all(cell is None or cell is MISSING for cell in row.cells):
@@ -96,12 +99,12 @@ def headings(text: str) -> tuple[list[str], str]:
 
 
 def bare_name(label: str) -> str:
-    """A label or heading without its quotes, or a unit in brackets: `"speed (m/s)"` is `speed`."""
+    """Strip quotes and a bracketed unit from a label or a heading: `"speed (m/s)"` gives `speed`."""
     return _BRACKETED_UNIT.sub("", label.strip(" \t\"'")[:MAX_LABEL])
 
 
 def _teleplot(label: str, points: str, unit: str, flags: str) -> Labelled:
-    """>label:value or >label:time:value;time:value, then §unit and |flags."""
+    """Read Teleplot's `>label:value` or `>label:time:value;time:value`, with its `§unit` and `|flags`."""
     *times, value = points.rstrip(";").rpartition(";")[2].split(":")
     if len(times) > 1 or "xy" in flags or "t" in flags.split(","):
         return {}
@@ -110,7 +113,10 @@ def _teleplot(label: str, points: str, unit: str, flags: str) -> Labelled:
 
 
 def _labelled(text: str) -> Labelled:
-    """Between each : or = and the next lie the values of one label, then the next label."""
+    """Read `label: value` or `label=value` pairs.
+
+    The line is split at each `:` or `=`. Each middle piece then holds one label's values and the next label.
+    """
     if "{" in text or "}" in text:
         raise Unreadable("malformed", "it is not whole JSON")
     text = text[1:-1] if text[0] + text[-1] in _BRACKETS else text.removeprefix(">")
@@ -121,18 +127,19 @@ def _labelled(text: str) -> Labelled:
     tagged = False
     cells: Labelled = {}
     for middle in middles:
-        values, following = _split_middle(middle, amid_values=bool(cells))
+        values, following = _split_middle(middle, follows_values=bool(cells))
         following = bare_name(following)
         if values is None:
             group, tagged = f"{label} "[:MAX_LABEL], True
         else:
-            _add(cells, label, values)
+            _add_values(cells, label, values)
         label = group + following if tagged or following in ("Y", "Z", "y", "z") else following
-    _add(cells, label, last.rstrip(" ,;|\t"))
+    _add_values(cells, label, last.rstrip(" ,;|\t"))
     return cells
 
 
-def _split_middle(middle: str, amid_values: bool) -> tuple[str | None, str]:
+def _split_middle(middle: str, follows_values: bool) -> tuple[str | None, str]:
+    """Split a middle piece into its values and the next label. The values are None after a group's name."""
     cut = max(middle.rfind(mark) for mark in ",;|\t")
     if cut >= 0 and (following := middle[cut + 1 :].strip())[:1] not in "+-.0123456789":
         return middle[:cut].rstrip(" ,;|\t"), following
@@ -140,14 +147,15 @@ def _split_middle(middle: str, amid_values: bool) -> tuple[str | None, str]:
     if len(middle) <= MAX_LABEL and (match := _VALUES_THEN_LABEL.fullmatch(middle)):
         return match[1], match[2]
     word, _, rest = middle.partition(" ")
-    if rest and (amid_values or not spaced or read_cell(word)):  # unlike "note: resetting a=3"
+    if rest and (follows_values or not spaced or read_cell(word)):  # unlike "note: resetting a=3"
         return word, rest
     if middle[:1] in "+-.0123456789":
         raise Unreadable("malformed", "a value runs into the next label")
     return None, middle
 
 
-def _add(cells: Labelled, label: str, values: str) -> None:
+def _add_values(cells: Labelled, label: str, values: str) -> None:
+    """Store a single value as `label`, or a list as `label[0]`, `label[1]` and so on."""
     if label in cells:
         raise Unreadable("malformed", f"it has {label!r} twice")
     if cell := read_cell(values):
@@ -157,4 +165,4 @@ def _add(cells: Labelled, label: str, values: str) -> None:
     if len(listed) > 1 and all(listed):
         cells.update({f"{label}[{position}]": cell for position, cell in enumerate(listed) if cell})
     else:
-        cells[label] = WORDS
+        cells[label] = NOT_A_NUMBER

@@ -1,4 +1,4 @@
-"""One value as a device prints it: a number, perhaps with a unit, or a mark that there is none."""
+"""Read one value as a device prints it: a number, perhaps with a unit, or a missing-value marker."""
 
 import math
 import re
@@ -9,12 +9,14 @@ from shred_common.units import UNIT
 
 
 class Cell(NamedTuple):
+    """One printed value, and the unit that was printed after it."""
+
     value: float
     unit: str = ""
 
 
 MISSING = Cell(math.nan)
-WORDS = Cell(math.nan, "words")  # a label's value that is not even a mark for none
+NOT_A_NUMBER = Cell(math.nan, "words")  # a label's value that is neither a number nor a missing-value marker
 
 # Narrower than float(), which also takes 1_000 and the digits of other scripts.
 NUMBER = r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
@@ -23,7 +25,7 @@ _QUANTITY = re.compile(rf"({NUMBER}) *({UNIT})?")
 
 
 def read_cell(text: str) -> Cell | None:
-    """None where the text is neither a number nor a known way of saying that there is none."""
+    """Return the number and its unit, `MISSING` for a missing-value marker, or None for any other text."""
     text = text.strip()
     if len(text) > 1 and text[0] == text[-1] == '"':
         text = text[1:-1].strip()

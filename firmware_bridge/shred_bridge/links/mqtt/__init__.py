@@ -1,0 +1,1 @@
+"""MQTT through paho: a link for the control loop, and blocking clients for other threads."""

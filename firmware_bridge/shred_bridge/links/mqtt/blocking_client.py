@@ -1,4 +1,4 @@
-"""MQTT for threads that can afford to wait: each has a connection of its own, and blocks on it."""
+"""Blocking MQTT clients for threads other than the control loop. Each has a connection of its own."""
 
 import contextlib
 import socket
@@ -11,8 +11,8 @@ from paho.mqtt.enums import MQTTErrorCode
 from paho.mqtt.reasoncodes import ReasonCode
 
 from shred_bridge.links.base import LinkDown
-from shred_bridge.links.mqtt.connect import PROBE, Broker
-from shred_bridge.links.socket_options import give_way
+from shred_bridge.links.mqtt.connect import PROBE_TOPIC, Broker
+from shred_bridge.links.socket_options import set_background_priority
 from shred_common.errors import InputError
 
 KEEPALIVE_S = 10
@@ -20,20 +20,20 @@ TIMEOUT_S = 20.0
 
 
 class BlockingClient:
-    """Building one connects. That, and every method but `close`, may raise LinkDown.
+    """A connection that is made on construction. That, and every method but `close`, may raise `LinkDown`.
 
-    `retained`: a topic for the broker to clear if the connection is lost.
+    If the connection is lost, the broker clears the retained message on `retained_topic`.
     """
 
-    def __init__(self, broker: Broker, retained: str = "") -> None:
+    def __init__(self, broker: Broker, retained_topic: str = "") -> None:
         self._broker, self._accepted = broker, False
         self._answers: list[Any] = []
-        self._client = client = broker.connect(KEEPALIVE_S, retained, last_words="")
+        self._client = client = broker.connect(KEEPALIVE_S, retained_topic, will_payload="")
         client.on_connect = lambda _, __, flags, reason, properties: self._answers.append(reason)
         client.on_subscribe = client.on_unsubscribe = lambda _, __, mid, reasons, properties: (
             self._answers.append(reasons)
         )
-        if (reason := self._answer()).is_failure:
+        if (reason := self._await_answer()).is_failure:
             self.close()
             raise broker.refusal(reason)
         self._accepted = True
@@ -44,16 +44,17 @@ class BlockingClient:
         if connection:
             connection.close()
 
-    def _answer(self) -> Any:
+    def _await_answer(self) -> Any:
+        """Wait for the broker's next CONNACK, SUBACK or UNSUBACK, and return its reason codes."""
         give_up_s = time.monotonic() + TIMEOUT_S
         while not self._answers:
             if time.monotonic() > give_up_s:
                 raise LinkDown(f"{self._broker.url} does not answer. See the broker's log.")
-            self._turn(1.0)
+            self._run_network(1.0)
         self._answered_s = time.monotonic()
         return self._answers.pop()
 
-    def _turn(self, timeout_s: float) -> None:
+    def _run_network(self, timeout_s: float) -> None:
         code = self._client.loop(timeout_s) if self._client.socket() else MQTTErrorCode.MQTT_ERR_CONN_LOST
         if code and not self._answers:
             lost = LinkDown(f"lost the broker at {self._broker.url}.")
@@ -61,30 +62,32 @@ class BlockingClient:
 
 
 class BlockingPublisher(BlockingClient):
-    def __init__(self, broker: Broker, retained: str = "") -> None:
-        super().__init__(broker, retained)
+    """A client that publishes as background traffic, and never faster than the broker reads."""
+
+    def __init__(self, broker: Broker, retained_topic: str = "") -> None:
+        super().__init__(broker, retained_topic)
         if isinstance(connection := self._client.socket(), socket.socket):
-            give_way(connection)
+            set_background_priority(connection)
 
     def publish(self, messages: Sequence[tuple[str, bytes]], retain: bool, trust_s: float) -> None:
-        """At QoS 0. So that nothing piles up, it waits until the broker has read them.
+        """Publish (topic, payload) pairs at QoS 0, then wait until the broker has read them.
 
-        That is skipped while the broker last showed as much within `trust_s`.
+        The wait keeps messages from piling up. It is skipped if the broker answered within `trust_s`.
         """
         failed = [self._client.publish(topic, payload, retain=retain).rc for topic, payload in messages]
         if any(failed) or self._client.want_write() or time.monotonic() - self._answered_s >= trust_s:
-            self._client.unsubscribe(PROBE)
-            self._answer()
+            self._client.unsubscribe(PROBE_TOPIC)
+            self._await_answer()
 
 
 class Subscription(BlockingClient):
-    """It publishes nothing. `hear` is given a topic, a payload, and whether that was retained."""
+    """A client that only listens. It calls `on_message(topic, payload, retained)` from `listen`."""
 
     def __init__(
-        self, broker: Broker, filters: Sequence[str], hear: Callable[[str, bytes, bool], None]
+        self, broker: Broker, filters: Sequence[str], on_message: Callable[[str, bytes, bool], None]
     ) -> None:
         super().__init__(broker)
-        self._hear, self._client.on_message = hear, self._on_message
+        self._callback, self._client.on_message = on_message, self._on_message
         try:
             self._client.subscribe([(each, 0) for each in filters])
         except ValueError:
@@ -92,7 +95,7 @@ class Subscription(BlockingClient):
             raise InputError(
                 f'"{filters[0]}" is not a topic filter. Write one such as lab/# or +/state.'
             ) from None
-        reasons: list[ReasonCode] = self._answer()
+        reasons: list[ReasonCode] = self._await_answer()
         if all(reason.is_failure for reason in reasons):
             self.close()
             raise broker.forbidden(filters[0])
@@ -100,11 +103,11 @@ class Subscription(BlockingClient):
     def listen(self, duration_s: float) -> None:
         end_s = time.monotonic() + duration_s
         while (left_s := end_s - time.monotonic()) > 0:
-            self._turn(min(left_s, 1.0))
+            self._run_network(min(left_s, 1.0))
 
     def _on_message(self, client: Client, _: Any, message: MQTTMessage) -> None:
         topic = ""
         with contextlib.suppress(UnicodeDecodeError):  # paho decodes a topic only when asked for it
             topic = message.topic
         if topic:
-            self._hear(topic, bytes(message.payload), message.retain)
+            self._callback(topic, bytes(message.payload), message.retain)

@@ -1,4 +1,4 @@
-"""Connecting to an MQTT broker: passwords, TLS, and what to tell the user when it goes wrong."""
+"""Connect to an MQTT broker, with a password and TLS, and explain each way in which that can fail."""
 
 import os
 import socket
@@ -10,12 +10,14 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from shred_bridge.links.base import LinkDown, LinkRefused
 from shred_bridge.links.mqtt.settings import BrokerSettings
-from shred_bridge.links.socket_options import discard_unsent_on_close, make_prompt
+from shred_bridge.links.socket_options import discard_unsent_on_close, set_low_latency
 from shred_common.errors import InputError
 from shred_common.text_files import open_text
 
 OFFLINE = "offline"
-PROBE = "shred-edge/probe"  # unsubscribed from, only for the answer
+PROBE_TOPIC = (
+    "shred-edge/probe"  # unsubscribing from it is a ping: the answer shows that the broker is reading
+)
 MOSQUITTO_2 = (
     "Mosquitto 2 refuses remote and anonymous clients until its configuration has a `listener`, "
     "and a `password_file` or `allow_anonymous true`."
@@ -23,7 +25,10 @@ MOSQUITTO_2 = (
 
 
 class Broker:
-    """Reads the password and certificates at once, so that a missing file is found at start-up."""
+    """Makes connections to one broker, and words their errors.
+
+    The password and certificates are read at once, so that a missing file raises `InputError` at start-up.
+    """
 
     def __init__(self, settings: BrokerSettings) -> None:
         self.url = settings.url
@@ -34,8 +39,15 @@ class Broker:
         # ends a half-open session at once, and its last will cannot overwrite our status later.
         self._client_id = f"shred{os.urandom(9).hex()}"
 
-    def connect(self, keepalive_s: int, will: str = "", last_words: str = OFFLINE) -> Client:
-        """A new client each time, so that nothing queued outlives its connection. CONNACK is yet to come."""
+    def connect(self, keepalive_s: int, will_topic: str = "", will_payload: str = OFFLINE) -> Client:
+        """Open a connection, and return its client without waiting for the broker's CONNACK.
+
+        The client is new each time, so that nothing queued outlives its connection. If the connection is
+        lost, the broker retains `will_payload` on `will_topic`.
+
+        Raises:
+            LinkDown: The broker cannot be reached, or its certificate cannot be trusted.
+        """
         settings = self._settings
         client = Client(CallbackAPIVersion.VERSION2, self._client_id, reconnect_on_failure=False)
         client.connect_timeout = keepalive_s
@@ -43,20 +55,20 @@ class Broker:
             client.username_pw_set(settings.username, self._password)
         if self._tls:
             client.tls_set_context(self._tls)
-        if will:
-            client.will_set(will, last_words, qos=1, retain=True)
+        if will_topic:
+            client.will_set(will_topic, will_payload, qos=1, retain=True)
         try:
             client.connect(settings.host, settings.port, keepalive_s)
         except OSError as error:
             raise self._unreachable(error) from error
         if not isinstance(connection := client.socket(), socket.socket):
             raise self.hung_up()
-        make_prompt(connection, give_up_s=keepalive_s / 2)
+        set_low_latency(connection, give_up_s=keepalive_s / 2)
         discard_unsent_on_close(connection, True)
         return client
 
     def refusal(self, reason: ReasonCode) -> LinkDown:
-        """For a CONNACK that says no."""
+        """Return the error for a CONNACK that refuses the connection."""
         if reason not in ("Not authorized", "Bad user name or password"):
             return LinkDown(f"{self.url} refused the connection ({reason}). See the broker's log.")
         if self._settings.username:
@@ -69,11 +81,11 @@ class Broker:
         )
 
     def forbidden(self, topic: str) -> LinkDown:
-        """For a SUBACK that says no."""
+        """Return the error for a SUBACK that refuses a topic."""
         return LinkRefused(f"{self.url} will not let us read {topic}. Fix its ACL.")
 
     def hung_up(self, code: MQTTErrorCode | None = None) -> LinkDown:
-        """For a connection that ended with no call of `on_connect`. `code`: what paho's loop returned."""
+        """Return the error for a connection that ended in the handshake. `code` is from paho's loop."""
         if code == MQTTErrorCode.MQTT_ERR_PROTOCOL:  # also for a CONNACK that refuses our version
             fix = "Check that this port speaks MQTT 3.1.1" + ("." if self._tls else ", or write mqtts://.")
         elif not self._tls:

@@ -1,4 +1,4 @@
-"""Readings, commands and the status over one MQTT broker, with paho driven from the pump's thread."""
+"""The MQTT link: readings, commands and the controller's status over one broker."""
 
 import math
 import select
@@ -15,77 +15,88 @@ from shred_bridge.codecs.commands import Commands, payload_encoder
 from shred_bridge.codecs.stream import Throttle
 from shred_bridge.codecs.text.decoder import TextDecoder
 from shred_bridge.links.base import LinkContext, LinkDown
-from shred_bridge.links.mqtt.connect import OFFLINE, PROBE, Broker
+from shred_bridge.links.mqtt.connect import OFFLINE, PROBE_TOPIC, Broker
 from shred_bridge.links.mqtt.settings import BrokerSettings
 from shred_bridge.links.socket_options import discard_unsent_on_close
 from shred_common.errors import InputError
 
-MAX_PAYLOAD = 1 << 16
+MAX_PAYLOAD_BYTES = 1 << 16
 KEEPALIVE_S = 2
 LOCKSTEP_KEEPALIVE_S = 60
-TEND_S = 0.25
-PACKETS_A_TURN = 64
-MAX_BACKLOG_S = 1.0
-MAX_ANSWER_S = 0.5
+HOUSEKEEPING_S = 0.25
+MAX_PACKETS_PER_READ = 64
+MAX_BACKLOG_S = 1.0  # how long input may stay unread before we reconnect
+MAX_ANSWER_S = 0.5  # a broker that takes longer to answer a probe counts as congested
 
 
-class Topic:
-    """The sensors that share one topic."""
+class TopicReader:
+    """Decodes the payloads of one topic, and delivers the values of the sensors on it."""
 
-    def __init__(self, topic: str, duty: LinkContext) -> None:
-        sensors = [sensor for sensor in duty.sensors if sensor.topic == topic]
-        self._duty = duty
+    def __init__(self, topic: str, context: LinkContext) -> None:
+        sensors = [sensor for sensor in context.sensors if sensor.topic == topic]
+        self._context = context
         self._topic = topic
-        self._channels = TextDecoder(sensors, duty.drops, whole=True)
-        self._throttle = Throttle(2 * len(sensors), duty.drops)
-        self._held = {sensor.name for sensor in sensors if sensor.hold}
+        self._decoder = TextDecoder(sensors, context.drops, never_cut=True)
+        self._throttle = Throttle(2 * len(sensors), context.drops)
+        self._set_points = {sensor.name for sensor in sensors if sensor.hold}
         # Where the payload is one sensor's value, a word such as "unavailable" reports it missing.
-        self._silence = {sensors[0].name: math.nan} if len(sensors) == 1 and not sensors[0].field else {}
+        self._missing_report = (
+            {sensors[0].name: math.nan} if len(sensors) == 1 and not sensors[0].field else {}
+        )
 
     def receive(self, payload: bytes, retained: bool) -> None:
-        if len(payload) > MAX_PAYLOAD:
-            self._duty.drops.add("too long", f"a payload of over {MAX_PAYLOAD} bytes on {self._topic}")
-        elif retained:  # of unknown age, so good for a set point and for nothing else
-            if self._held:
-                report = self._channels.read(payload)
-                self._duty.deliver({name: report[name] for name in self._held & report.keys()})
+        if len(payload) > MAX_PAYLOAD_BYTES:
+            self._context.drops.add(
+                "too long", f"a payload of over {MAX_PAYLOAD_BYTES} bytes on {self._topic}"
+            )
+        elif retained:  # its age is unknown, so only a set point may use it
+            if self._set_points:
+                report = self._decoder.read(payload)
+                self._context.deliver({name: report[name] for name in self._set_points & report.keys()})
         else:
-            self._read([payload] if self._duty.lockstep else self._throttle.admit([payload]))
+            self._read([payload] if self._context.lockstep else self._throttle.admit([payload]))
 
-    def catch_up(self) -> None:
+    def release_held(self) -> None:
         self._read(self._throttle.release())
 
     def _read(self, payloads: list[bytes]) -> None:
         for payload in payloads:
-            report = self._channels.read(payload) if payload else {}
-            self._duty.deliver(report or ({} if payload.lstrip().startswith(b"{") else self._silence))
+            report = self._decoder.read(payload) if payload else {}
+            self._context.deliver(
+                report or ({} if payload.lstrip().startswith(b"{") else self._missing_report)
+            )
 
 
 class MqttLink:
+    """A `Link` to a broker. It drives paho itself, so paho has no thread and a reading needs no hand-off.
+
+    It is ready once the broker has accepted the login and every subscription.
+    """
+
     _client: Client
     _socket: socket.socket
 
-    def __init__(self, settings: BrokerSettings, duty: LinkContext) -> None:
+    def __init__(self, settings: BrokerSettings, context: LinkContext) -> None:
         self.name = settings.name
         self.ready = False
         self.due_s = 0.0
         self._broker = Broker(settings)
-        self._duty = duty
-        self._topics = {s.topic: Topic(s.topic, duty) for s in duty.sensors if s.topic}
-        self._outlets = []
-        for actuator in duty.actuators:
+        self._context = context
+        self._topics = {s.topic: TopicReader(s.topic, context) for s in context.sensors if s.topic}
+        self._outputs = []
+        for actuator in context.actuators:
             try:
-                encoder = payload_encoder(actuator, duty.widths[actuator.name])
+                encoder = payload_encoder(actuator, context.widths[actuator.name])
             except InputError as error:
                 raise InputError(f'actuator "{actuator.name}": {error}') from None
-            self._outlets.append((actuator.name, actuator.topic or "", encoder))
-        self._status = settings.status if duty.in_control else ""
+            self._outputs.append((actuator.name, actuator.topic or "", encoder))
+        self._status = settings.status if context.in_control else ""
         self._mode: str | None = None
         self._announced: str | None = None
-        self._waiting: Commands | None = None
-        self._farewell: MQTTMessageInfo | None = None
+        self._pending: Commands | None = None  # the newest commands, while the broker is congested
+        self._offline_receipt: MQTTMessageInfo | None = None
         self._fault: LinkDown | None = None
-        self._behind_since_s = self._asked_s = math.inf
+        self._behind_since_s = self._probed_s = math.inf
 
     @property
     def blocked(self) -> bool:
@@ -93,14 +104,14 @@ class MqttLink:
 
     def open(self) -> None:
         self.ready, self.due_s = False, 0.0
-        self._behind_since_s = self._asked_s = math.inf
-        self._announced = self._waiting = self._fault = None
+        self._behind_since_s = self._probed_s = math.inf
+        self._announced = self._pending = self._fault = None
         client = self._broker.connect(
-            LOCKSTEP_KEEPALIVE_S if self._duty.lockstep else KEEPALIVE_S, self._status
+            LOCKSTEP_KEEPALIVE_S if self._context.lockstep else KEEPALIVE_S, self._status
         )
         client.on_connect = self._on_connect
         client.on_subscribe = self._on_subscribe
-        client.on_unsubscribe = self._on_answer
+        client.on_unsubscribe = self._on_probe_answer
         client.on_message = self._on_message
         connection = client.socket()
         assert isinstance(connection, socket.socket)
@@ -113,65 +124,65 @@ class MqttLink:
         drained = self._read()
         now_s = time.monotonic()
         if now_s >= self.due_s:
-            self._tend(now_s)
-            self.due_s = now_s + TEND_S
+            self._housekeeping(now_s)
+            self.due_s = now_s + HOUSEKEEPING_S
         if self.blocked:
             self._client.loop_write()
-        if self._waiting is not None and not self._congested():
-            self.send(self._waiting)
+        if self._pending is not None and not self._congested():
+            self.send(self._pending)
         if self.ready and self._status and self._announced != self._mode:
             self._client.publish(self._status, self._mode, retain=True)
             self._announced = self._mode
-        self._check()
-        if drained or self._duty.lockstep:
+        self._raise_if_down()
+        if drained or self._context.lockstep:
             self._behind_since_s = math.inf
         else:
-            self._fall_behind(now_s)
+            self._note_backlog(now_s)
         if not drained:
             self.due_s = 0.0  # TLS may hold bytes that select cannot see
 
     def tick(self) -> None:
         for topic in self._topics.values():
-            topic.catch_up()
+            topic.release_held()
 
     def send(self, commands: Commands) -> None:
-        """QoS 0 and not retained, so that neither paho nor the broker keeps a command for later."""
-        if self._congested() and not self._duty.lockstep:
-            self._duty.drops.counts["unsent"] += self._waiting is not None
-            self._waiting = {name: values.copy() for name, values in commands.items()}
+        """Publish at QoS 0 and unretained, so that neither paho nor the broker keeps a command for later."""
+        if self._congested() and not self._context.lockstep:
+            self._context.drops.counts["unsent"] += self._pending is not None
+            self._pending = {name: values.copy() for name, values in commands.items()}
             return
-        self._waiting = None
-        for name, topic, encode in self._outlets:
+        self._pending = None
+        for name, topic, encode in self._outputs:
             self._client.publish(topic, encode(commands[name]))
-        self._check()
+        self._raise_if_down()
 
     def announce(self, mode: str) -> None:
         self._mode, self.due_s = mode, 0.0
 
     def finish(self) -> bool:
-        """The broker's receipt for the last status shows that it has the commands before it too."""
+        """Publish `offline` at QoS 1. Its receipt shows that the broker has the earlier commands too."""
         if not self.ready:
             return True
-        if self._waiting is not None or self.blocked:
+        if self._pending is not None or self.blocked:
             return False
-        if self._status and self._farewell is None:
+        if self._status and self._offline_receipt is None:
             self._mode = self._announced = OFFLINE
-            self._farewell = self._client.publish(self._status, OFFLINE, qos=1, retain=True)
-            self._check()
-        if self._farewell is not None and not self._farewell.is_published():
+            self._offline_receipt = self._client.publish(self._status, OFFLINE, qos=1, retain=True)
+            self._raise_if_down()
+        if self._offline_receipt is not None and not self._offline_receipt.is_published():
             return False
         discard_unsent_on_close(self._socket, False)
         return True
 
     def close(self) -> None:
-        if self._farewell is not None or not self._status:  # otherwise, let the last will speak
+        if self._offline_receipt is not None or not self._status:  # otherwise the last will says `offline`
             self._client.disconnect()
         self._socket.close()
 
     def _read(self) -> bool:
-        """paho reads one packet a call. Returns whether that emptied the socket."""
-        for _ in range(PACKETS_A_TURN):
-            self._check(self._client.loop_read())
+        """Read waiting packets, of which paho takes one a call. Return whether that emptied the socket."""
+        for _ in range(MAX_PACKETS_PER_READ):
+            self._raise_if_down(self._client.loop_read())
             decrypted = isinstance(self._socket, ssl.SSLSocket) and self._socket.pending()
             if not decrypted and not select.select([self._socket], [], [], 0)[0]:
                 if len(self._topics) > 1 and hasattr(socket, "TCP_QUICKACK"):
@@ -180,24 +191,26 @@ class MqttLink:
                 return True
         return False
 
-    def _tend(self, now_s: float) -> None:
+    def _housekeeping(self, now_s: float) -> None:
+        """Keep the connection alive, release throttled payloads, and probe the broker for a stall."""
         self._client.loop_misc()
         self.tick()
-        if self.ready and self._outlets and not self._duty.lockstep and self._asked_s == math.inf:
-            # Only for its answer. A stalled broker's system takes our bytes, and it sends them on late.
-            self._client.unsubscribe(PROBE)
-            self._asked_s = now_s
+        if self.ready and self._outputs and not self._context.lockstep and self._probed_s == math.inf:
+            # A stalled broker's TCP stack still accepts commands, and the broker would pass them on late.
+            # Only an answer shows that it is reading.
+            self._client.unsubscribe(PROBE_TOPIC)
+            self._probed_s = now_s
 
     def _congested(self) -> bool:
-        return self.blocked or time.monotonic() - self._asked_s > MAX_ANSWER_S
+        return self.blocked or time.monotonic() - self._probed_s > MAX_ANSWER_S
 
-    def _fall_behind(self, now_s: float) -> None:
-        """A backlog that lasts means that every reading is old. Only a new connection sheds it."""
+    def _note_backlog(self, now_s: float) -> None:
+        """Fail if a backlog lasts: every reading is then old, and only a new connection discards them."""
         self._behind_since_s = min(self._behind_since_s, now_s)
         if now_s - self._behind_since_s > MAX_BACKLOG_S:
             raise LinkDown("messages arrive faster than they can be read. Slow the sender down.")
 
-    def _check(self, code: MQTTErrorCode | None = None) -> None:
+    def _raise_if_down(self, code: MQTTErrorCode | None = None) -> None:
         if self._fault:
             raise self._fault
         if self._client.socket() is None:
@@ -223,8 +236,8 @@ class MqttLink:
             self._fault = self._broker.forbidden(refused[0])
         self.ready = not refused
 
-    def _on_answer(self, *_: Any) -> None:
-        self._asked_s = math.inf
+    def _on_probe_answer(self, *_: Any) -> None:
+        self._probed_s = math.inf
 
     def _on_message(self, client: Client, _: Any, message: MQTTMessage) -> None:
         if topic := self._topics.get(message.topic):

@@ -1,4 +1,4 @@
-"""Publishes what can be done without, such as estimates and telemetry, to a broker that may come and go."""
+"""Publish what control does not depend on, such as estimates and telemetry, on a best-effort basis."""
 
 import logging
 import math
@@ -17,24 +17,32 @@ log = logging.getLogger(__name__)
 
 
 class Publisher:
-    """For one thread, which it blocks. A failure is logged, and never raised. `what` names it in the log."""
+    """A publisher that survives the loss of its broker. A failure is logged, and never raised.
 
-    def __init__(self, settings: BrokerSettings, what: str, retained: str = "") -> None:
+    It is for one thread, which it may block.
+
+    Args:
+        settings: The broker.
+        subject: Names what is published, in the log.
+        retained_topic: A topic for the broker to clear if the connection is lost.
+    """
+
+    def __init__(self, settings: BrokerSettings, subject: str, retained_topic: str = "") -> None:
         self.connections = 0
-        self._broker, self._what, self._retained = Broker(settings), what, retained
-        self._publication: BlockingPublisher | None = None
+        self._broker, self._subject, self._retained_topic = Broker(settings), subject, retained_topic
+        self._client: BlockingPublisher | None = None
         self._retry_s = self._logged_s = -math.inf
 
     @property
     def connected(self) -> bool:
-        return self._publication is not None
+        return self._client is not None
 
     def connect(self) -> bool:
-        """Says whether there is a connection, after trying for one if it is time to."""
-        if self._publication is None and time.monotonic() >= self._retry_s:
+        """Connect if need be, at most once in `RETRY_S`. Return whether there is a connection."""
+        if self._client is None and time.monotonic() >= self._retry_s:
             self._retry_s = time.monotonic() + RETRY_S
             try:
-                self._publication = BlockingPublisher(self._broker, self._retained)
+                self._client = BlockingPublisher(self._broker, self._retained_topic)
                 self.connections += 1
             except (LinkDown, OSError) as fault:
                 self._log(fault)
@@ -43,21 +51,24 @@ class Publisher:
     def publish(
         self, messages: Sequence[tuple[str, bytes]], retain: bool = False, trust_s: float = 0
     ) -> bool:
-        """Says whether they left. With no messages, it only keeps the connection alive."""
-        if self._publication:
+        """Publish as `BlockingPublisher.publish` does, and return whether the messages left.
+
+        With no messages, this only keeps the connection alive.
+        """
+        if self._client:
             try:
-                self._publication.publish(messages, retain, trust_s)
+                self._client.publish(messages, retain, trust_s)
             except LinkDown as fault:
                 self._log(fault)
                 self.close()
         return self.connected
 
     def close(self) -> None:
-        if self._publication:
-            self._publication.close()
-        self._publication = None
+        if self._client:
+            self._client.close()
+        self._client = None
 
     def _log(self, fault: Exception) -> None:
         if time.monotonic() - self._logged_s >= REPEAT_LOG_AFTER_S:
             self._logged_s = time.monotonic()
-            log.warning("%s: %s Control goes on.", self._what, fault)
+            log.warning("%s: %s Control goes on.", self._subject, fault)

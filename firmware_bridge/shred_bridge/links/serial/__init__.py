@@ -1,0 +1,1 @@
+"""Serial ports through pyserial, carrying lines of text or binary frames."""

@@ -1,4 +1,4 @@
-"""Readings and commands over one serial port."""
+"""The serial link: readings and commands over one port."""
 
 import math
 import time
@@ -14,53 +14,61 @@ from shred_bridge.links.serial.protocols import FrameProtocol, LineProtocol, Ser
 from shred_bridge.links.serial.settings import BOOT_S, SerialSettings
 from shred_common.errors import InputError
 
-RECHECK_S = 0.002
-TYPICAL_COMMAND = -1.2345678
+RECHECK_S = 0.002  # between checks on a port that still has bytes to transmit
+MAX_STALE_READS = 32
+TYPICAL_COMMAND = -1.2345678  # for estimating the length of a command as text
 
 
 class SerialLink:
+    """A `Link` to a serial port. It does the I/O, and a `SerialProtocol` gives the bytes their meaning.
+
+    Nothing is written until the device has booted. In real time, only the newest command waits to be sent.
+    """
+
     _port: Port
 
-    def __init__(self, settings: SerialSettings, duty: LinkContext) -> None:
+    def __init__(self, settings: SerialSettings, context: LinkContext) -> None:
         self.name = settings.name
         self._settings = settings
-        self._duty = duty
-        self._dialect: SerialProtocol = (FrameProtocol if settings.format == "frames" else LineProtocol)(
-            settings, duty
-        )
-        self._throttle = Throttle(2 * len(duty.sensors) + 8, duty.drops)
-        self._waiting: deque[bytes] = deque(maxlen=None if duty.lockstep else 1)  # commands not yet begun
+        self._context = context
+        protocol_type = FrameProtocol if settings.format == "frames" else LineProtocol
+        self._protocol: SerialProtocol = protocol_type(settings, context)
+        self._throttle = Throttle(2 * len(context.sensors) + 8, context.drops)
+        self._pending: deque[bytes] = deque(maxlen=None if context.lockstep else 1)  # commands not yet begun
         self._unwritten = b""  # the rest of a message that has begun, and must be finished
         self._booted_s = self._recheck_s = math.inf
         self.blocked = False
-        if not duty.lockstep and not settings.port.startswith(("socket://", "loop://")):
+        if not context.lockstep and not settings.port.startswith(("socket://", "loop://")):
             self._refuse_if_slow()
 
     @property
     def ready(self) -> bool:
-        return self._dialect.ready
+        return self._protocol.ready
 
     @property
     def due_s(self) -> float:
-        prompt_s = math.inf if self._unwritten else self._dialect.prompt_s
-        return max(min(prompt_s, self._recheck_s, self._throttle.due_s), self._booted_s)
+        request_s = math.inf if self._unwritten else self._protocol.request_s
+        return max(min(request_s, self._recheck_s, self._throttle.due_s), self._booted_s)
 
     def open(self) -> None:
         self._port, resets = open_port(self._settings)
         now_s = time.monotonic()
-        boot_s = BOOT_S * resets if self._settings.boot_s is None else self._settings.boot_s
+        boot_s = self._settings.boot_s
+        if boot_s is None:
+            boot_s = BOOT_S if resets else 0.0
         self._booted_s = self._recheck_s = now_s + boot_s
-        self._splitter = self._dialect.restart()
+        self._splitter = self._protocol.restart()
         self._throttle.release()
-        self._waiting.clear()
+        self._pending.clear()
         self._unwritten, self.blocked = b"", False
         try:
-            for _ in range(0 if self._duty.lockstep else 32):
+            # What is already in the port is too old to be a reading, except in lockstep.
+            for _ in range(0 if self._context.lockstep else MAX_STALE_READS):
                 for message in self._splitter.feed(self._port.read()):
-                    self._dialect.overhear(message)
+                    self._protocol.read_stale(message)
         except OSError as error:
             self._port.close()
-            raise self._gone(error) from error
+            raise self._lost_port(error) from error
 
     def fileno(self) -> int:
         return self._port.fileno()
@@ -69,27 +77,27 @@ class SerialLink:
         try:
             data = self._port.read()
         except OSError as error:
-            raise self._gone(error) from error
+            raise self._lost_port(error) from error
         messages = self._splitter.feed(data)
-        self._read(messages if self._duty.lockstep else self._throttle.admit(messages))
+        self._read(messages if self._context.lockstep else self._throttle.admit(messages))
         self._write()
 
     def tick(self) -> None:
         self._read(self._throttle.release())
-        self._dialect.tick()
+        self._protocol.tick()
 
     def send(self, commands: Commands) -> None:
-        if len(self._waiting) == self._waiting.maxlen:
-            self._duty.drops.counts["unsent"] += 1
-        self._waiting.append(self._dialect.encode(commands))
+        if len(self._pending) == self._pending.maxlen:
+            self._context.drops.counts["unsent"] += 1
+        self._pending.append(self._protocol.encode(commands))
         self._write()
 
     def announce(self, mode: str) -> None:
-        """A serial device has no use for the mode."""
+        """Do nothing: a serial device has no use for the mode."""
 
     def finish(self) -> bool:
         self._write()
-        if not (self._waiting or self._unwritten or self._port.backlog):
+        if not (self._pending or self._unwritten or self._port.backlog):
             return True
         self._recheck_s = time.monotonic() + RECHECK_S
         return False
@@ -99,45 +107,49 @@ class SerialLink:
 
     def _read(self, messages: list[bytes]) -> None:
         for message in messages:
-            if report := self._dialect.read(message):
-                self._duty.deliver(report)
-        if self._dialect.awake:
+            if report := self._protocol.read(message):
+                self._context.deliver(report)
+        if self._protocol.booted:
             self._booted_s = 0.0
 
     def _write(self) -> None:
-        """A command begins only when the one before has left, so that none grows old in a buffer."""
+        """Write what is waiting. A command starts only once the last has left, so none ages in a buffer."""
         now_s = time.monotonic()
         if now_s < self._booted_s:
             return
         try:
-            if not self._unwritten and now_s >= self._dialect.prompt_s:
-                self._unwritten = self._dialect.prompt(now_s)
-            while self._unwritten or (self._waiting and (self._duty.lockstep or not self._port.backlog)):
-                self._unwritten = self._unwritten or self._waiting.popleft()
+            if not self._unwritten and now_s >= self._protocol.request_s:
+                self._unwritten = self._protocol.request(now_s)
+            while self._unwritten or (self._pending and (self._context.lockstep or not self._port.backlog)):
+                self._unwritten = self._unwritten or self._pending.popleft()
                 self._unwritten = self._unwritten[self._port.write(self._unwritten) :]
                 if self._unwritten:
                     break
             # A port with a backlog counts as writable, so it has to be watched by the clock instead.
             self.blocked = bool(self._unwritten) and not self._port.backlog
         except OSError as error:
-            raise self._gone(error) from error
+            raise self._lost_port(error) from error
         self._recheck_s = (
-            now_s + RECHECK_S if (self._unwritten or self._waiting) and not self.blocked else math.inf
+            now_s + RECHECK_S if (self._unwritten or self._pending) and not self.blocked else math.inf
         )
 
-    def _gone(self, error: OSError) -> LinkDown:
+    def _lost_port(self, error: OSError) -> LinkDown:
         return LinkDown(f"lost {self._settings.port} ({error.strerror or error}). Check the cable.")
 
     def _refuse_if_slow(self) -> None:
-        settings, duty = self._settings, self._duty
-        typical = {name: np.full(width, TYPICAL_COMMAND, np.float32) for name, width in duty.widths.items()}
-        size = len(self._dialect.encode(typical)) if typical else 0
+        """Raise `InputError` if one step's commands or readings take over a period at this baud rate."""
+        settings, context = self._settings, self._context
+        typical = {
+            name: np.full(width, TYPICAL_COMMAND, np.float32) for name, width in context.widths.items()
+        }
+        size = len(self._protocol.encode(typical)) if typical else 0
         for count, noun, seconds, fix in [
-            (sum(duty.widths.values()), "value", settings.seconds_for(size), ", or send POD coefficients"),
-            (len(duty.sensors), "reading", settings.seconds_for(self._dialect.reading_size), ""),
+            (sum(context.widths.values()), "value", settings.seconds_for(size), ", or send POD coefficients"),
+            (len(context.sensors), "reading", settings.seconds_for(self._protocol.reading_size), ""),
         ]:
-            if seconds > duty.period_s:
+            if seconds > context.period_s:
+                subject = f"1 {noun} takes" if count == 1 else f"{count} {noun}s take"
                 raise InputError(
-                    f"{count} {noun}{' takes' if count == 1 else 's take'} {1000 * seconds:.4g} ms at "
-                    f"{settings.baud} baud, and the period is {1000 * duty.period_s:g} ms. Raise baud{fix}."
+                    f"{subject} {1000 * seconds:.4g} ms at {settings.baud} baud, "
+                    f"and the period is {1000 * context.period_s:g} ms. Raise baud{fix}."
                 )

@@ -1,4 +1,4 @@
-"""Serial ports, opened by pyserial, as something that `select` can watch and that never blocks."""
+"""Open a serial port with pyserial, and wrap it so that it never blocks and `select` can watch it."""
 
 import contextlib
 import errno
@@ -16,9 +16,9 @@ import serial
 
 from shred_bridge.links.base import LinkDown, LinkRefused
 from shred_bridge.links.serial.settings import SerialSettings
-from shred_bridge.links.socket_options import make_prompt
+from shred_bridge.links.socket_options import set_low_latency
 
-BLOCK = 1 << 16
+READ_BYTES = 1 << 16
 
 if sys.platform == "win32":
     TerminalError = OSError
@@ -29,29 +29,35 @@ else:
 
 
 class Port(Protocol):
+    """An open port that never blocks. `read` and `write` raise OSError once the device has gone."""
+
     @property
     def backlog(self) -> int:
-        """Bytes that were written and have not left yet, as far as the system says."""
+        """The number of bytes written but not yet transmitted, as far as the system reports it."""
 
     def fileno(self) -> int: ...
 
     def read(self) -> bytes:
-        """What has arrived, which may be nothing."""
+        """Return what has arrived, which may be nothing."""
 
     def write(self, data: bytes) -> int:
-        """Returns how many bytes were taken, which may be none."""
+        """Return how many bytes were accepted, which may be none."""
 
     def close(self) -> None: ...
 
 
 def open_port(settings: SerialSettings) -> tuple[Port, bool]:
-    """The port, and whether opening it raised a DTR line, which resets an Arduino."""
+    """Open a port, and return it with whether that raised a DTR line, which resets an Arduino.
+
+    Raises:
+        LinkDown: The port is absent or cannot be set up. `LinkRefused` if it is busy or a setting is wrong.
+    """
     try:
-        with contextlib.ExitStack() as unless_adapted:
+        with contextlib.ExitStack() as on_failure:
             device = _open(settings)
-            unless_adapted.callback(device.close)  # or its lock would make the next attempt find it busy
+            on_failure.callback(device.close)  # or its lock would make the next attempt find it busy
             adapted = _adapt(device, settings)
-            unless_adapted.pop_all()
+            on_failure.pop_all()
             return adapted
     except (ValueError, OverflowError, NotImplementedError, re.error) as error:
         raise LinkRefused(f"{settings.port} cannot be used: {error}. Check port, baud and bits.") from error
@@ -67,10 +73,10 @@ def _adapt(device: serial.Serial, settings: SerialSettings) -> tuple[Port, bool]
         device.set_low_latency_mode(True)  # or an FTDI adapter holds bytes for 16 ms
     local = isinstance(device, serial.Serial)  # hwgrep://, spy:// and alt:// open a port of this machine too
     if local and os.name == "posix":
-        _expose_damage(device)
+        _enable_parity_check(device)
     resets = settings.dtr and (_has_modem_lines(device) if local else settings.port.startswith("rfc2217://"))
     direct = os.name == "posix" and (native or settings.port.startswith("socket://"))
-    return (Descriptor(device, native) if direct else Relay(device)), resets
+    return (DescriptorPort(device, native) if direct else ThreadedPort(device)), resets
 
 
 def _open(settings: SerialSettings) -> serial.Serial:
@@ -93,8 +99,8 @@ def _open(settings: SerialSettings) -> serial.Serial:
     return device
 
 
-def _expose_damage(device: serial.Serial) -> None:
-    """pyserial turns the parity check off. With it on, a bad byte or a break reads as NUL, not a digit."""
+def _enable_parity_check(device: serial.Serial) -> None:
+    """Turn on the check that pyserial turns off, so a bad byte or a break reads as NUL, not as a digit."""
     attributes = termios.tcgetattr(device.fileno())
     wanted = attributes[0] & ~(termios.IGNPAR | termios.BRKINT)
     if device.parity != serial.PARITY_NONE:
@@ -125,8 +131,9 @@ def _explain(port: str, error: OSError) -> LinkDown:
 
 
 def _read(receive: Callable[[int], bytes]) -> bytes:
+    """Read without blocking, and treat the end of the file as an unplugged device."""
     try:
-        data = receive(BLOCK)
+        data = receive(READ_BYTES)
     except BlockingIOError:
         return b""
     if not data:
@@ -134,19 +141,19 @@ def _read(receive: Callable[[int], bytes]) -> bytes:
     return data
 
 
-class Descriptor:
-    """Reads and writes the file descriptor itself, since pyserial's write spins while a port is full."""
+class DescriptorPort:
+    """A `Port` that uses the file descriptor directly, since pyserial's write spins while a port is full."""
 
     def __init__(self, device: serial.Serial, native: bool) -> None:
         self._device = device
         self._native = native
         self._fd = device.fileno()
         if native:
-            self._ask_for_one_byte()
+            self._set_vmin()
         else:
             with socket.socket(fileno=os.dup(self._fd)) as connection:
                 connection.setblocking(False)
-                make_prompt(connection, give_up_s=1.0)
+                set_low_latency(connection, give_up_s=1.0)
 
     @property
     def backlog(self) -> int:
@@ -171,21 +178,21 @@ class Descriptor:
         with contextlib.suppress(OSError):
             self._device.close()
 
-    def _ask_for_one_byte(self) -> None:
-        """With pyserial's VMIN of 0, a quiet port and an unplugged one both read as nothing."""
+    def _set_vmin(self) -> None:
+        """Set VMIN to 1. With pyserial's 0, a quiet port and an unplugged one both read as nothing."""
         attributes = termios.tcgetattr(self._fd)
         attributes[6][termios.VMIN] = 1
         termios.tcsetattr(self._fd, termios.TCSANOW, attributes)
 
 
-class Relay:
-    """For Windows, and URLs such as rfc2217://, where pyserial can only block: a thread each way."""
+class ThreadedPort:
+    """A `Port` with a thread each way, where pyserial can only block: Windows, and URLs like rfc2217://."""
 
     def __init__(self, device: serial.Serial) -> None:
         self.backlog = 0
         self._device = device
-        self._near, self._far = socket.socketpair()
-        self._near.setblocking(False)
+        self._loop_end, self._thread_end = socket.socketpair()
+        self._loop_end.setblocking(False)
         self._outgoing: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         self._open = True
         self._reader = threading.Thread(target=self._read_device, daemon=True)
@@ -193,10 +200,10 @@ class Relay:
         threading.Thread(target=self._write_device, daemon=True).start()
 
     def fileno(self) -> int:
-        return self._near.fileno()
+        return self._loop_end.fileno()
 
     def read(self) -> bytes:
-        return _read(self._near.recv)
+        return _read(self._loop_end.recv)
 
     def write(self, data: bytes) -> int:
         if self.backlog:
@@ -208,15 +215,15 @@ class Relay:
     def close(self) -> None:
         self._open = False
         self._outgoing.put(b"")
-        self._near.close()
+        self._loop_end.close()
         self._reader.join(1.0)
         with contextlib.suppress(OSError):
             self._device.close()
 
     def _read_device(self) -> None:
-        with self._far, contextlib.suppress(OSError):  # closing the far end tells `read` of the failure
+        with self._thread_end, contextlib.suppress(OSError):  # closing this end tells `read` of the failure
             while self._open:
-                self._far.sendall(self._device.read(self._device.in_waiting or 1))
+                self._thread_end.sendall(self._device.read(self._device.in_waiting or 1))
 
     def _write_device(self) -> None:
         try:

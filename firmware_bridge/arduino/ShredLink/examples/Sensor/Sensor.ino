@@ -26,7 +26,7 @@ void loop() {
 
   const uint32_t waitedUs = micros() - sentUs;
   if (waitedUs >= PERIOD_US) {
-    sentUs += waitedUs - waitedUs % PERIOD_US;  // keeps the beat, and skips any that were missed
+    sentUs += waitedUs - waitedUs % PERIOD_US;  // stays in phase, and skips any missed periods
     const float readings[] = {analogRead(A0) * VOLTS_PER_COUNT, analogRead(A1) * VOLTS_PER_COUNT};
     shred.send(readings);
   }
