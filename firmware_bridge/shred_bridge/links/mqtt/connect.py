@@ -15,9 +15,8 @@ from shred_common.errors import InputError
 from shred_common.text_files import open_text
 
 OFFLINE = "offline"
-PROBE_TOPIC = (
-    "shred-edge/probe"  # unsubscribing from it is a ping: the answer shows that the broker is reading
-)
+# Unsubscribing from this serves as a ping: the answer shows that the broker is reading.
+PROBE_TOPIC = "shred-edge/probe"
 MOSQUITTO_2 = (
     "Mosquitto 2 refuses remote and anonymous clients until its configuration has a `listener`, "
     "and a `password_file` or `allow_anonymous true`."
