@@ -1,8 +1,7 @@
-"""Users' logs through the commands: the tutorial runs, all commands read alike, and names stay text."""
+"""Users' logs through the commands: a messy one trains, all commands read alike, and names stay text."""
 
 import csv
 import re
-import shlex
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +14,6 @@ from shred_edge.cli.options.data import channels
 from testkit.factories.logs import SMALL, episode, trained, write_csv, write_logs
 from testkit.reference_models.shred_c import flows
 
-PAGE = (Path(__file__).parents[2] / "docs/reference/log-formats.md").read_text(encoding="utf-8")
-
 
 @pytest.fixture(autouse=True)
 def _in_an_empty_folder_without_drawing(tmp_path, monkeypatch):
@@ -24,11 +21,32 @@ def _in_an_empty_folder_without_drawing(tmp_path, monkeypatch):
     monkeypatch.setattr("shred_edge.api.save_run.Report.write", lambda *_: None)
 
 
-def test_the_tutorial_runs_as_written(cli):
-    script, commands = re.findall(r"```\w+\n(.*?)```", PAGE, re.DOTALL)
+def write_heater_logs():
+    """Twelve logs of a PD controller, as a German Excel saves them. The first stays out of `logs/`."""
+    rng = np.random.default_rng(0)
+    Path("logs").mkdir()
+    for run in range(12):
+        lines = [f"Heater bench, run {run}", "Time;Target;Temperature;Power", "ms;°C;°C;W"]
+        target, temperature, flux = rng.uniform(30, 50), rng.uniform(18, 25), 0.0
+        before = temperature
+        for step in range(150):
+            power = 0.5 * (target - 20) + 1.5 * (target - temperature) - 4 * (temperature - before)
+            stamp = 100 * step + rng.integers(-8, 9)
+            lines.append(f"{stamp};{target:.2f};{temperature:.3f};{power:.3f}".replace(".", ","))
+            flux += 0.3 * (power + rng.normal(0, 2) - flux)  # noise on the heater, and not in the log
+            before, temperature = temperature, temperature + 0.04 * (flux - 0.5 * (temperature - 20))
+        Path("logs" if run else ".", f"run{run:02}.csv").write_text("\n".join(lines), encoding="cp1252")
 
-    exec(script, {})
-    outputs = [cli(*shlex.split(command)[1:]) for command in commands.splitlines()]
+
+def test_jittery_logs_from_a_german_excel_train_a_policy(cli):
+    write_heater_logs()
+    commands = [
+        "train logs --sensors target,temperature --controls power --window 4 --epochs 60 --out run",
+        "export run --out heater.shred",
+        "replay heater.shred run00.csv --out commands.csv",
+    ]
+
+    outputs = [cli(*command.split()) for command in commands]
 
     assert "resampled to 0.1 s" in outputs[0].err
     assert cli.json("evaluate", "heater.shred", "run00.csv")["errors"]["power"]["relative_l2"] < 0.05
