@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from shred_runtime.benchmark import TimingStats, back_to_back
+from shred_runtime.timing import TimingStats, back_to_back
 from testkit.factories.models import random_bundle
 
 
@@ -24,8 +24,8 @@ def test_it_times_every_engine_that_is_right_here(cli, bundle, tmp_path):
     found = {(variant["engine"], variant["precision"]) for variant in result["variants"]}
     assert found == {("litert", "int8"), *((name, "float32") for name in ("litert", "onnxruntime", "numpy"))}
     assert (result["engine"], result["precision"]) in found
-    for spread in (*result["at_period"].values(), *(variant["act"] for variant in result["variants"])):
-        assert 0 < spread["median"] <= spread["p99"] <= spread["worst"]
+    for times in (*result["at_period"].values(), *(variant["act"] for variant in result["variants"])):
+        assert 0 < times["median"] <= times["p99"] <= times["worst"]
     assert result["fits"]
 
 
@@ -39,7 +39,7 @@ def test_a_period_that_no_machine_could_keep_fails(cli, bundle, tmp_path):
 
 
 def test_each_trial_keeps_its_own_times():
-    spreads = back_to_back({"short": lambda: 1.0, "long": lambda: 3.0}, 0.0)
+    stats = back_to_back({"short": lambda: 1.0, "long": lambda: 3.0}, 0.0)
 
-    assert [spread[:3] for spread in spreads.values()] == [(1, 1, 1), (3, 3, 3)]
+    assert [times[:3] for times in stats.values()] == [(1, 1, 1), (3, 3, 3)]
     assert TimingStats.of(range(101)) == (50, 99, 100, 101)

@@ -14,9 +14,10 @@ from shred_edge.monitor import record_source, store
 from shred_edge.monitor.store import RunStore
 from shred_edge.report.html import Report
 from shred_runtime.bundle.archive import Bundle
+from shred_runtime.observers.base import observing
 from shred_runtime.records.recorder import Recorder
 from testkit.factories.sessions import make_session, pictured_bundle, ticking
-from testkit.factories.supervisors import healthy, make_supervisor, run_episode
+from testkit.factories.supervisors import healthy, make_supervisor, observe, run_episode
 from testkit.infrastructure.browser import Monitoring, chromium, visiting
 from testkit.infrastructure.devices import Peer, until
 from testkit.infrastructure.mosquitto import Mosquitto, free_port
@@ -39,9 +40,10 @@ def eventful():
 
 def write_record(path):
     supervisor = make_supervisor(pictured_bundle(HOSTILE))
-    with Recorder(path, supervisor, patient=True) as recording:
-        for tick in (ticks := run_episode(supervisor, eventful())):
-            recording(tick)
+    recording = Recorder(path, supervisor, blocking=True)
+    ticks = run_episode(supervisor, eventful())
+    with observing([recording]):
+        observe(recording, ticks)
     return ticks
 
 
@@ -85,7 +87,7 @@ def test_the_page_follows_a_live_rig_to_its_end_and_names_stay_text(browser, tmp
 
 
 def test_a_record_can_be_searched_and_its_field_is_drawn_the_right_way_up(browser, tmp_path):
-    write_record(tmp_path / "flight.mcap")
+    write_record(tmp_path / "record.mcap")
     pictured_bundle(HOSTILE).write(tmp_path / "policy.shred")
     controller = shred_edge.Controller.load(tmp_path / "policy.shred", "float32")
     for reading in eventful()[2:9]:
@@ -99,7 +101,7 @@ def test_a_record_can_be_searched_and_its_field_is_drawn_the_right_way_up(browse
         }));
     }"""
     with (
-        Monitoring(tmp_path / "flight.mcap", "--bundle", tmp_path / "policy.shred") as monitor,
+        Monitoring(tmp_path / "record.mcap", "--bundle", tmp_path / "policy.shred") as monitor,
         visiting(browser, monitor.url) as page,
     ):
         page.get_by_text("step 59").wait_for()
@@ -132,7 +134,7 @@ def test_names_stay_text_in_a_report(browser, tmp_path):
         assert page.locator("script, i, img:not([src^='data:'])").count() == 0
 
 
-@pytest.mark.parametrize("name", ["flight.mcap", "flight.csv"])
+@pytest.mark.parametrize("name", ["record.mcap", "record.csv"])
 def test_either_kind_of_record_gives_its_ticks_and_a_long_one_is_thinned(tmp_path, name, monkeypatch):
     ticks = write_record(tmp_path / name)
 
@@ -174,35 +176,35 @@ def test_it_only_reads_and_a_browser_that_stalls_holds_up_nobody(tmp_path):
 
 def test_what_is_kept_is_bounded_and_a_browser_gets_each_message_once(monkeypatch):
     monkeypatch.setattr(store, "HISTORY_BYTES", 3 * len(message(n=0)))
-    heard = RunStore("broker")
-    heard.hear("rig/about", message())
+    runs = RunStore("broker")
+    runs.receive("rig/about", message())
     for n in range(10):
-        heard.hear("rig/ticks", message(n=n))
+        runs.receive("rig/ticks", message(n=n))
     for n in range(40):
-        heard.hear(f"hil/{n}/about", message())
-        heard.hear(f"hil/{n}/about", b"")
+        runs.receive(f"hil/{n}/about", message())
+        runs.receive(f"hil/{n}/about", b"")
 
     def after(count):
-        return [each["n"] for each in json.loads(heard.messages(1, count))["messages"]]
+        return [each["n"] for each in json.loads(runs.messages(1, count))["messages"]]
 
     assert (after(0), after(8), after(10)) == ([7, 8, 9], [8, 9], [])
-    assert [run["state"] for run in heard.overview()["runs"]] == ["live", *["ended"] * (store.MAX_RUNS - 1)]
+    assert [run["state"] for run in runs.overview()["runs"]] == ["live", *["ended"] * (store.MAX_RUNS - 1)]
 
 
 def test_a_run_that_reconnects_goes_on_and_a_new_one_starts_afresh():
-    heard = RunStore("broker")
+    runs = RunStore("broker")
     for topic, payload in ("about", message()), ("about", b""), ("about", message()):
-        heard.hear(f"rig/{topic}", payload)
-    assert [run["state"] for run in heard.overview()["runs"]] == ["live"]
+        runs.receive(f"rig/{topic}", payload)
+    assert [run["state"] for run in runs.overview()["runs"]] == ["live"]
 
-    heard.hear("rig/about", message("b"))
-    heard.hear("rig/ticks", message("a"))
-    assert [run["state"] for run in heard.overview()["runs"]] == ["ended", "live"]
-    assert json.loads(heard.messages(2, 0))["count"] == 0
+    runs.receive("rig/about", message("b"))
+    runs.receive("rig/ticks", message("a"))
+    assert [run["state"] for run in runs.overview()["runs"]] == ["ended", "live"]
+    assert json.loads(runs.messages(2, 0))["count"] == 0
 
 
 def test_what_is_not_telemetry_is_ignored_and_a_newer_format_is_named(caplog):
-    heard = RunStore("broker")
+    runs = RunStore("broker")
     for payload in (
         b"21.5",
         b"\xff",
@@ -212,9 +214,9 @@ def test_what_is_not_telemetry_is_ignored_and_a_newer_format_is_named(caplog):
         message(format="1"),
         message(format=2),
     ):
-        heard.hear("rig/about", payload)
+        runs.receive("rig/about", payload)
 
-    assert heard.overview()["runs"] == []
+    assert runs.overview()["runs"] == []
     assert len(caplog.records) == 2
     assert "newer than 1. Upgrade" in caplog.text
 
@@ -222,13 +224,15 @@ def test_what_is_not_telemetry_is_ignored_and_a_newer_format_is_named(caplog):
 def test_a_wrong_source_or_port_is_refused(cli, tmp_path):
     (tmp_path / "log.csv").write_text("a,b\n1,2\n")
     (tmp_path / "notes.txt").write_text("hello")
-    write_record(tmp_path / "flight.csv")
+    write_record(tmp_path / "record.csv")
 
     assert "no broker answers" in cli.refusal("monitor", f"mqtt://127.0.0.1:{free_port()}")
     assert "word" not in cli.refusal("monitor", "tcp://me:word@127.0.0.1")
     assert "cannot be read" in cli.refusal("monitor", tmp_path / "absent.mcap")
     assert "is not a record" in cli.refusal("monitor", tmp_path / "notes.txt")
     assert "is not a record" in cli.refusal("monitor", tmp_path / "log.csv")
+    (tmp_path / "edited.csv").write_text((tmp_path / "record.csv").read_text().replace("waiting", "idle"))
+    assert "step 0 has no mode" in cli.refusal("monitor", tmp_path / "edited.csv")
     with socket.create_server(("127.0.0.1", 0)) as taken:
-        refusal = cli.refusal("monitor", tmp_path / "flight.csv", "--port", taken.getsockname()[1])
+        refusal = cli.refusal("monitor", tmp_path / "record.csv", "--port", taken.getsockname()[1])
     assert "Choose another --port" in refusal

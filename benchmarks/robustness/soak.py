@@ -15,32 +15,34 @@ from pathlib import Path
 import numpy as np
 
 from shred_bridge.channels import stamp_channel
+from shred_runtime.control.supervisor import CONTROL_MODES
+from shred_runtime.observers.base import observing
 from shred_runtime.observers.event_log import EventLog
 from shred_runtime.realtime.loop import Loop
 from shred_runtime.records.recorder import Recorder
-from testkit.factories.supervisors import LIMITS, NAMES, PERIOD_S, PaperRig, healthy, make_supervisor
+from testkit.factories.supervisors import LIMITS, NAMES, PERIOD_S, FakeRig, OnTick, healthy, make_supervisor
 
 STRETCH = 50  # steps with one mix of faults
 RECORD_BYTES = 16 << 20
 MAX_GROWTH_MB = 2
-NONSENSE = [math.nan, math.inf, -math.inf, 1e38, -1e17, 40.0, 0.0]
+BAD_VALUES = [math.nan, math.inf, -math.inf, 1e38, -1e17, 40.0, 0.0]
 
 
-class Sender:
-    """Its clock runs fast, and for each stretch it picks some new ways to fail."""
+class FaultySender:
+    """A device whose clock runs fast, and which picks new ways to fail for each stretch of steps."""
 
-    def __init__(self, rig: PaperRig, stamp: str) -> None:
+    def __init__(self, rig: FakeRig, stamp: str) -> None:
         self._rig, self._stamp, self._rng = rig, stamp, np.random.default_rng(0)
         self._step = self._zero = 0
 
     def __call__(self) -> None:
         rig, rng = self._rig, self._rng
-        drop, lie, delay, double, stall, stick, restart, outage = rng.random(8) * (rng.random(8) < 0.15)
+        drop, corrupt, delay, double, stall, stick, restart, outage = rng.random(8) * (rng.random(8) < 0.15)
         readings = healthy(STRETCH, self._step)
         readings[: int(stick * STRETCH), rng.integers(3)] = 0.1
         readings[: int(outage * STRETCH)] = readings[rng.random(readings.shape) < drop] = math.nan
-        lies = rng.random(readings.shape) < lie / 4
-        readings[lies] = rng.choice(NONSENSE, lies.sum())
+        corrupted = rng.random(readings.shape) < corrupt / 4
+        readings[corrupted] = rng.choice(BAD_VALUES, corrupted.sum())
         self._zero = self._step if restart > 0.9 else self._zero
         for step, row in enumerate(readings.tolist(), self._step):
             report = {**dict(zip(NAMES, row, strict=True)), self._stamp: step - self._zero}
@@ -57,7 +59,7 @@ def main() -> None:
     steps = parser.parse_args().steps
     logging.disable(logging.WARNING)
     supervisor = make_supervisor(limits=LIMITS, **{name: {"stamp": "k"} for name in NAMES})
-    rig, event_log, memory_mb = PaperRig(supervisor), EventLog(supervisor), []
+    rig, event_log, memory_mb = FakeRig(supervisor), EventLog(supervisor), []
     last = LIMITS["safe"]
 
     def check(tick) -> None:
@@ -67,7 +69,7 @@ def main() -> None:
         assert ((LIMITS["min"] <= values) & (values <= LIMITS["max"])).all()
         assert (
             abs(values - last) <= LIMITS["slew"] * PERIOD_S
-            if supervisor.in_control
+            if tick.mode in CONTROL_MODES
             else values == LIMITS["safe"]
         ).all()
         last = values
@@ -84,13 +86,13 @@ def main() -> None:
         if loop.ticks + 1 == steps:
             loop.stop()
 
-    rig.at(0, Sender(rig, stamp_channel(supervisor.rigfile.sensors["s0"]).name))
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        Recorder(Path(folder, "soak.mcap"), supervisor, RECORD_BYTES, patient=True) as recorder,
-    ):
-        loop = Loop(rig, supervisor, [event_log, recorder, check], rig.clock)
-        loop.run()
+    rig.at(0, FaultySender(rig, stamp_channel(supervisor.rigfile.sensors["s0"]).name))
+    with tempfile.TemporaryDirectory() as folder:
+        recorder = Recorder(Path(folder, "soak.mcap"), supervisor, RECORD_BYTES, blocking=True)
+        observers = [event_log, recorder, OnTick(check)]
+        loop = Loop(rig, supervisor, observers, rig.clock)
+        with observing(observers):
+            loop.run()
     print({**event_log.summary(), "skipped": loop.skipped, "unrecorded": recorder.lost})
     assert max(memory_mb[1:]) - memory_mb[1] < MAX_GROWTH_MB
 

@@ -8,7 +8,7 @@ from benchmarks.speed.network import READINGS, export, paper_model, show
 from benchmarks.speed.peers import peers
 from shred_common.metrics import relative_l2
 from shred_edge import Controller
-from shred_runtime import benchmark
+from shred_runtime import timing
 from shred_runtime.bundle.archive import Bundle
 
 
@@ -25,18 +25,18 @@ def main(work: Path, length: float) -> None:
     print(f"`auto` takes {(chosen := Controller.load(short).precision)}\n")
 
     for precision in "float32", "int8":
-        trials[f"act, {precision}"] = benchmark.acting(Controller.load(short, precision), READINGS)
-        trials[f"act, {precision}, window 250"] = benchmark.acting(Controller.load(long, precision), READINGS)
-        trials[f"step, {precision}"] = benchmark.timed(Controller.load(short, precision).step, READINGS)
+        trials[f"act, {precision}"] = timing.act_trial(Controller.load(short, precision), READINGS)
+        trials[f"act, {precision}, window 250"] = timing.act_trial(Controller.load(long, precision), READINGS)
+        trials[f"step, {precision}"] = timing.call_trial(Controller.load(short, precision).step, READINGS)
         size = len(Bundle.load(short).members[f"graphs/act.{precision}.tflite"])
-        trials[f"Floor: reading the {size >> 10} kB of act, {precision}"] = benchmark.reading_of(size)
-    trials["act, float32 on ONNX Runtime"] = benchmark.acting(
+        trials[f"Floor: reading the {size >> 10} kB of act, {precision}"] = timing.memory_read_trial(size)
+    trials["act, float32 on ONNX Runtime"] = timing.act_trial(
         Controller.load(short, engine="onnxruntime"), READINGS
     )
-    trials["act, float32 on NumPy"] = benchmark.acting(Controller.load(short, engine="numpy"), READINGS)
-    trials |= {name: benchmark.timed(peer, READINGS) for name, peer in others.items()}
+    trials["act, float32 on NumPy"] = timing.act_trial(Controller.load(short, engine="numpy"), READINGS)
+    trials |= {name: timing.call_trial(peer, READINGS) for name, peer in others.items()}
 
-    warm = benchmark.back_to_back(trials, 12 * length)
+    warm = timing.back_to_back(trials, 12 * length)
     show("Back to back", warm)
     best = min(others, key=lambda name: warm[name].median)
     for precision in "float32", "int8":
@@ -48,4 +48,4 @@ def main(work: Path, length: float) -> None:
             f"{wide / act:.2f} times as long; a step takes {step / warm[best].median:.2f} of the peer's time"
         )
     few = {name: trials[name] for name in (f"act, {chosen}", f"act, {chosen}, window 250", best)}
-    show("\nAfter 0.1 s of sleep", benchmark.at_period(few, 0.1, max(round(100 * length), 3)))
+    show("\nAfter 0.1 s of sleep", timing.at_period(few, 0.1, max(round(100 * length), 3)))

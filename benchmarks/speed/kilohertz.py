@@ -6,10 +6,10 @@ from pathlib import Path
 
 from benchmarks.speed.network import READINGS, export, paper_model, show
 from benchmarks.speed.wires import Serial, report, rounds, runtime, started
-from shred_runtime.benchmark import TimingStats
+from shred_runtime.timing import TimingStats
 
 PERIOD_S = 0.001
-EMPTY_LOOP = "from shred_runtime.benchmark import lateness; print(lateness({}, {}))"
+EMPTY_LOOP = "from shred_runtime.timing import lateness; print(lateness({}, {}))"
 
 
 def main(work: Path, length: float) -> None:

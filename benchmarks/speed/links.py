@@ -5,7 +5,7 @@ from pathlib import Path
 
 from benchmarks.speed.network import READINGS, export, paper_model, show
 from benchmarks.speed.wires import Mqtt, Serial, echo, rounds, runtime, started
-from shred_runtime.benchmark import TimingStats
+from shred_runtime.timing import TimingStats
 from testkit.infrastructure.mosquitto import Mosquitto
 
 PERIODS_S = (0.01, 0.1)
@@ -20,7 +20,7 @@ def main(work: Path, length: float) -> None:
             "MQTT": partial(Mqtt, broker.port),
         }
         for period_s in PERIODS_S:
-            bundle, spreads = export(paper_model(period_s=period_s), work / "links.shred"), {}
+            bundle, stats = export(paper_model(period_s=period_s), work / "links.shred"), {}
             for name, kind in kinds.items():
                 wires = kind(), kind()
                 with started(runtime(wires[0], bundle)), started(echo(wires[1])):
@@ -28,11 +28,11 @@ def main(work: Path, length: float) -> None:
                     times = rounds(wires, READINGS.tolist(), period_s, skip + round(10 * length / period_s))
                 for whose, each in zip(("ours", "echo"), times, strict=True):
                     # One that has not come within its half of the period counts as taking that long.
-                    spreads[f"{name}, {whose}"] = TimingStats.of(
+                    stats[f"{name}, {whose}"] = TimingStats.of(
                         [taken or period_s / 2 for taken in each[skip:]]
                     )
-            show(f"At {1 / period_s:g} Hz", spreads)
+            show(f"At {1 / period_s:g} Hz", stats)
             for name in kinds:
-                ours, floor = (spreads[f"{name}, {whose}"].median for whose in ("ours", "echo"))
+                ours, floor = (stats[f"{name}, {whose}"].median for whose in ("ours", "echo"))
                 print(f"{name}: echo + {1e3 * (ours - floor):.3f} ms")
             print()

@@ -9,8 +9,8 @@ import torch
 from shred_edge.closed_loop import gate
 from shred_edge.report.text import table
 from shred_export.bundle import build_bundle
-from shred_runtime.benchmark import TimingStats
 from shred_runtime.bundle.manifest import Manifest, Output
+from shred_runtime.timing import TimingStats
 from shred_train.model.build import networks
 from shred_train.model.shred import Model
 from shred_train.run_folder import Run
@@ -42,8 +42,8 @@ def export(model: Model, path: Path) -> Path:
     return path
 
 
-def show(title: str, spreads: dict[str, TimingStats]) -> None:
+def show(title: str, stats: dict[str, TimingStats]) -> None:
     rows = [
-        (name, *(f"{1e6 * x:,.1f}" for x in each[:3]), f"{each.samples:,}") for name, each in spreads.items()
+        (name, *(f"{1e6 * x:,.1f}" for x in each[:3]), f"{each.samples:,}") for name, each in stats.items()
     ]
     print(table([(f"{title}, in µs", "Median", "99%", "Worst", "Calls"), *rows]), end="\n\n", flush=True)

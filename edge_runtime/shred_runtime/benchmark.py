@@ -1,95 +1,116 @@
-"""Timing calls one at a time, so that the slow ones show."""
+"""Measures whether a bundle's step fits in its period on this machine, for `shred-edge bench`."""
 
-import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import cycle
-from typing import NamedTuple
+import logging
+import platform
+from typing import TypedDict
 
 import numpy as np
 
-from shred_common.arrays import Float64
+from shred_common.errors import ShredError
+from shred_runtime import timing
+from shred_runtime.bundle.archive import Bundle
 from shred_runtime.controller import Controller
+from shred_runtime.inference.engine_selection import load_verified_runner
+from shred_runtime.inference.engines import engines_for
+from shred_runtime.inference.policy_runner import PolicyRunner
 
-Trial = Callable[[], float]  # does the work once, and returns the seconds that its timed part took
+MAX_SLEEP_S = 0.1  # by then the caches are as cold as they get
 
-TURN_S = 0.02
+log = logging.getLogger(__name__)
 
 
-class TimingStats(NamedTuple):
-    """In seconds."""
+class Times(TypedDict):
+    """A `timing.TimingStats` as JSON, in seconds."""
 
     median: float
     p99: float
     worst: float
     samples: int
 
-    @classmethod
-    def of(cls, times_s: Sequence[float]) -> "TimingStats":
-        median, p99, worst = np.percentile(times_s, [50, 99, 100]).tolist()
-        return cls(median, p99, worst, len(times_s))
+
+class StepTimes(TypedDict):
+    """The times of `Controller.act` and `Controller.step`. Neither includes a link."""
+
+    act: Times
+    step: Times
 
 
-def timed(
-    work: Callable[[Float64], object], readings: Float64, after: Callable[[], None] = lambda: None
-) -> Trial:
-    """`work` on one reading after another. `after` runs untimed, and uses the caches as in a real step."""
-    rows, clock = cycle(list(readings)), time.perf_counter
+class VariantTimes(StepTimes):
+    """The times of one engine at one precision, called back to back."""
 
-    def trial() -> float:
-        reading = next(rows)
-        start_s = clock()
-        work(reading)
-        taken_s = clock() - start_s
-        after()
-        return taken_s
-
-    return trial
+    engine: str
+    precision: str
 
 
-def acting(controller: Controller, readings: Float64) -> Trial:
-    return timed(controller.act, readings, controller.advance)
+class BenchResult(TypedDict):
+    """What `shred-edge bench --json` prints."""
+
+    machine: str
+    engine: str  # that `run` would choose, as is `precision`
+    precision: str
+    period_s: float
+    variants: list[VariantTimes]
+    at_period: StepTimes  # of the chosen variant, after a sleep, as in use
+    waking: Times  # how late an empty loop wakes
+    fits: bool  # 99% of steps after a sleep take no more than the period
 
 
-def back_to_back(trials: Mapping[str, Trial], duration_s: float) -> dict[str, TimingStats]:
-    """In short turns, so that a change in the machine's speed falls on all alike."""
-    times: dict[str, list[float]] = {name: [] for name in trials}
-    for _ in _until(duration_s):
-        for name, trial in trials.items():
-            trial()  # the others have had the caches
-            times[name] += [trial() for _ in _until(TURN_S)]
-    return {name: TimingStats.of(each) for name, each in times.items()}
+def benchmark_bundle(bundle: Bundle, precision: str, engine: str, duration_s: float) -> BenchResult:
+    """Time every engine and precision that these choices allow, for about `duration_s` in all."""
+    chosen, period_s = load_verified_runner(bundle, precision, engine), bundle.manifest.period_s
+    runners = {_variant(runner): runner for runner in (*_verified_runners(bundle, precision, engine), chosen)}
+    readings = bundle.arrays("golden")["readings"]
+    readings = readings[np.isfinite(readings).all(axis=1)]
+    trials = {}
+    for variant, runner in runners.items():
+        controller = Controller(runner)
+        trials[variant, "act"] = timing.act_trial(controller, readings)
+        trials[variant, "step"] = timing.call_trial(controller.step, readings)
+
+    log.info("Timing for about %g s. Keep the machine as busy as it will be in use.", duration_s)
+    warm = timing.back_to_back(trials, 0.4 * duration_s)
+    sleep_s = min(period_s, MAX_SLEEP_S)
+    count = max(round(0.2 * duration_s / sleep_s), 3)
+    cold = timing.at_period(
+        {call: trials[_variant(chosen), call] for call in ("act", "step")}, sleep_s, count
+    )
+    waking = timing.TimingStats.of(timing.lateness(sleep_s, count))
+
+    return {
+        "machine": f"{platform.machine()} {platform.system()}, Python {platform.python_version()}",
+        "engine": chosen.engine.name,
+        "precision": chosen.engine.precision,
+        "period_s": period_s,
+        "variants": [
+            {
+                "engine": runner.engine.name,
+                "precision": runner.engine.precision,
+                "act": _times(warm[variant, "act"]),
+                "step": _times(warm[variant, "step"]),
+            }
+            for variant, runner in runners.items()
+        ],
+        "at_period": {"act": _times(cold["act"]), "step": _times(cold["step"])},
+        "waking": _times(waking),
+        "fits": cold["step"].p99 <= period_s,
+    }
 
 
-def at_period(trials: Mapping[str, Trial], period_s: float, count: int) -> dict[str, TimingStats]:
-    """Each after a sleep, as in use, when the caches and the processor have gone cold."""
-    times: dict[str, list[float]] = {name: [] for name in trials}
-    for _ in range(count):
-        for name, trial in trials.items():
-            trial()
-            time.sleep(period_s)
-            times[name].append(trial())
-    return {name: TimingStats.of(each) for name, each in times.items()}
+def _verified_runners(bundle: Bundle, precision: str, engine: str) -> list[PolicyRunner]:
+    """One for each allowed engine and precision that reproduces the golden vectors on this machine."""
+    runners = []
+    for each in ("float32", "int8") if precision == "auto" else (precision,):
+        for name in engines_for(engine, each):
+            try:
+                runners.append(load_verified_runner(bundle, each, name))
+            except ShredError as error:
+                log.warning("%s", error)
+    return runners
 
 
-def lateness(period_s: float, count: int) -> list[float]:
-    """How late a loop that does nothing wakes for each tick. No controller can be more punctual."""
-    start_s, late = time.monotonic(), []
-    for tick in range(1, count + 1):
-        due_s = start_s + tick * period_s
-        time.sleep(max(due_s - time.monotonic(), 0))
-        late.append(time.monotonic() - due_s)
-    return late
+def _variant(runner: PolicyRunner) -> tuple[str, str]:
+    return runner.engine.name, runner.engine.precision
 
 
-def reading_of(size_bytes: int) -> Trial:
-    """One pass over so many bytes: the floor for any step that reads weights of that size."""
-    words = np.ones(max(size_bytes // 8, 1), np.int64)
-    return timed(lambda _: words.max(), np.zeros((1, 1)))
-
-
-def _until(duration_s: float) -> Iterator[None]:
-    """At least once."""
-    end_s = time.perf_counter() + duration_s
-    yield
-    while time.perf_counter() < end_s:
-        yield
+def _times(stats: timing.TimingStats) -> Times:
+    return {"median": stats.median, "p99": stats.p99, "worst": stats.worst, "samples": stats.samples}

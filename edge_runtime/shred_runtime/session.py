@@ -1,27 +1,42 @@
-"""One run of a bundle on a rig, as `shred-edge run` and a board's service both make it."""
+"""Assembles one run of a policy on a rig, for `shred-edge run` and for a board's service."""
 
 import gc
 import logging
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any
 
 from shred_bridge.rig import Rig
-from shred_runtime.control.supervisor import Supervisor, Tick
+from shred_runtime.control.supervisor import Supervisor
+from shred_runtime.observers.base import Observer, observing
 from shred_runtime.observers.estimate_publisher import EstimatePublisher
 from shred_runtime.observers.event_log import EventLog
 from shred_runtime.realtime.background import SlackGate
 from shred_runtime.realtime.loop import Loop
 from shred_runtime.realtime.signals import on_resume, on_stop
-from shred_runtime.records.csv import is_csv
+from shred_runtime.records.base import is_csv
 from shred_runtime.records.recorder import LIMIT_BYTES, Recorder
+from shred_runtime.results import RunSummary, Status
 
 log = logging.getLogger(__name__)
 
 
 class Session:
-    """Building one checks the wiring, and opens nothing. The supervisor must have a rig file."""
+    """A supervisor, its rig, the loop that joins them, and the observers of that loop.
+
+    Building one checks the wiring, and opens nothing.
+
+    Args:
+        supervisor: It must have a rig file.
+        record: Where to record each tick, if anywhere: a `.csv` file, or else MCAP.
+        limit_bytes: The size past which the record's oldest ticks are deleted.
+        lockstep: Tick once for each reading and not by the clock, as a simulation needs.
+
+    Attributes:
+        observers: Told of each tick, in this order. More may be appended before `run`.
+
+    Raises:
+        InputError: The rig file does not fit the bundle, or asks more of a link than it can carry.
+    """
 
     def __init__(
         self,
@@ -30,42 +45,37 @@ class Session:
         limit_bytes: int = LIMIT_BYTES,
         lockstep: bool = False,
     ) -> None:
-        assert supervisor.rigfile
-        self.supervisor, self._lockstep, manifest = supervisor, lockstep, supervisor.manifest
-        self.rig = Rig(
-            supervisor.rigfile, manifest.sensors, supervisor.actuators.widths, manifest.period_s, lockstep
-        )
-        self.event_log = EventLog(supervisor)
-        spare = SlackGate(self.rig, manifest.period_s, lockstep)
-        self.recorder = Recorder(record, supervisor, limit_bytes, lockstep, spare) if record else None
-        self.observers: list[Callable[[Tick], None]] = [self.event_log]
-        if self.recorder:
-            self.observers.append(self.recorder)
+        rigfile, runner, manifest = supervisor.rigfile, supervisor.runner, supervisor.manifest
+        assert rigfile
+        widths = supervisor.actuators.widths
+        self._supervisor, self._lockstep = supervisor, lockstep
+        self.rig = Rig(rigfile, manifest.sensors, widths, manifest.period_s, lockstep)
+
+        self._event_log = EventLog(supervisor)
+        self.observers: list[Observer] = [self._event_log]
+        self._recorder = None
+        if record:
+            self._recorder = Recorder(record, supervisor, limit_bytes, lockstep, self._new_gate())
+            self.observers.append(self._recorder)
+        links = dict.fromkeys(estimate.link for estimate in rigfile.estimates.values())
+        self._estimates = {link: EstimatePublisher(runner, rigfile, link, self._new_gate()) for link in links}
+        self.observers += self._estimates.values()
+        if rigfile.telemetry:
+            # Imported here, so that a board pays for paho only if it has a broker.
+            from shred_runtime.telemetry.publisher import TelemetryPublisher
+
+            self.observers.append(TelemetryPublisher(runner, rigfile, widths, self.status, self._new_gate()))
         self.loop = Loop(self.rig, supervisor, self.observers)
-        links = dict.fromkeys(estimate.link for estimate in supervisor.rigfile.estimates.values())
-        self._estimates = [EstimatePublisher(supervisor, self.rig, link, lockstep) for link in links]
-        self._sidelines: list[AbstractContextManager[object]] = [*self._estimates]
-        self.observers += self._estimates
-        if supervisor.rigfile.telemetry:
-            from shred_runtime.telemetry.publisher import (
-                TelemetryPublisher,  # a board pays for paho only if it has a broker
-            )
 
-            telemetry = TelemetryPublisher(self.loop, lockstep)
-            self._sidelines.append(telemetry)
-            self.observers.append(telemetry)
-
-        if record and is_csv(record) and any(sensor.stamp for sensor in supervisor.rigfile.sensors.values()):
+        if record and is_csv(record) and any(sensor.stamp for sensor in rigfile.sensors.values()):
             log.warning("%s: a CSV record leaves out late readings. Name a .mcap file to keep them.", record)
         if manifest.calibration is None:
-            log.warning(
-                "%s: has no calibration, so no screening and no blind budget. Export it again.",
-                supervisor.runner.bundle.path,
-            )
+            message = "%s: has no calibration, so no screening and no blind budget. Export it again."
+            log.warning(message, runner.bundle.path)
 
     def run(self) -> None:
-        """Until SIGINT or SIGTERM, so from the main thread."""
-        runner = self.supervisor.runner
+        """Control the rig until SIGINT or SIGTERM. Call it from the main thread, which gets the signals."""
+        runner = self._supervisor.runner
         on_stop(self.loop.stop)
         on_resume(self.loop.resume)
         with self.opened():
@@ -75,20 +85,31 @@ class Session:
             )
             self.loop.run(self._lockstep)
 
-    @contextmanager
-    def opened(self) -> Iterator[None]:
-        """Sidelines close last, so that the safe values have left by then."""
-        with ExitStack() as stack:
-            for part in filter(None, [*self._sidelines, self.rig, self.recorder]):
-                stack.enter_context(part)
-            yield
+    def opened(self) -> AbstractContextManager[None]:
+        """A context in which the links and the observers are open, and the loop may tick."""
+        return observing(self.observers, self.rig)
 
-    def summary(self) -> dict[str, Any]:
+    def status(self) -> Status:
+        """How the run is going now. Any thread may ask: it takes no lock, so it cannot hold up the loop."""
+        return {
+            "mode": self._supervisor.mode,
+            "reason": self._supervisor.reason,
+            "unheard": self._supervisor.unheard(),
+            "ticks": self.loop.ticks,
+            "skipped": self.loop.skipped,
+            "links": self.rig.health(),
+        }
+
+    def summary(self) -> RunSummary:
+        """The run's totals. Ask after it has ended, when the record is complete."""
         return {
             "ticks": self.loop.ticks,
             "skipped": self.loop.skipped,
-            "unrecorded": self.recorder.lost if self.recorder else 0,
-            **self.event_log.summary(),
+            "unrecorded": self._recorder.lost if self._recorder else 0,
+            **self._event_log.summary(),
             "dropped": self.rig.dropped,
-            "estimates": {e.link: {"sent": e.sent, "unsent": e.due - e.sent} for e in self._estimates},
+            "estimates": {link: publisher.counts() for link, publisher in self._estimates.items()},
         }
+
+    def _new_gate(self) -> SlackGate:
+        return SlackGate(self.rig, self._supervisor.manifest.period_s, self._lockstep)

@@ -78,10 +78,11 @@ def test_slew_is_per_second_and_starts_again_from_the_safe_value(wire):
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
-def test_one_bad_coefficient_makes_every_actuator_safe(wire, bad):
+def test_one_bad_coefficient_gives_no_command_to_any_actuator(wire, bad):
     actuators = wire(jets={"max": 9, "safe": 1}, field={})
-    commands = actuators.command(np.float32([5, -7, bad, 0, 0]))
 
+    assert actuators.command(np.float32([5, -7, bad, 0, 0])) is None
+    commands = actuators.safe()
     assert list(commands["jets"]) == [1, 1]
     assert not commands["field"].any()
 
@@ -92,7 +93,8 @@ def test_the_limits_hold_exactly_whatever_the_policy_says(wire, steps):
     actuators = wire(field={"min": -0.3, "max": 0.1, "slew": 0.7})
     last = np.zeros(8)
     for coefficients in steps:
-        values = actuators.command(np.float32(coefficients))["field"].astype(float)
+        commands = actuators.command(np.float32(coefficients)) or actuators.safe()
+        values = commands["field"].astype(float)
 
         assert ((values >= -0.3) & (values <= 0.1)).all()
         assert (abs(values - last) <= 0.7 * 0.1).all() or not values.any()

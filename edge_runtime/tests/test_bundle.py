@@ -1,3 +1,5 @@
+"""A bundle that is damaged, altered or too large is refused by name."""
+
 import json
 import zipfile
 

@@ -1,3 +1,5 @@
+"""`Controller` gives what torch gives on whole windows, on every engine and for every shape of network."""
+
 import functools
 import os
 import subprocess
@@ -98,7 +100,7 @@ def test_tflite_runtime_2_14_gives_the_same_commands(legacy_python, tmp_path, sh
     bundle.write(files[0])
     np.save(files[1], readings)
     root = Path(shred_runtime.__file__).parents[2]
-    path = os.pathsep.join(str(root / part) for part in ("cli", "edge_runtime", "firmware_bridge"))
+    path = os.pathsep.join(str(root / part) for part in ("app", "common", "edge_runtime", "firmware_bridge"))
 
     subprocess.run([legacy_python, "-c", ON_AN_OLD_BOARD, *files], check=True, env={"PYTHONPATH": path})
 

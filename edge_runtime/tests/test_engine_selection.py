@@ -1,3 +1,5 @@
+"""Only an engine that reproduces the golden vectors is chosen, and any fallback is reported."""
+
 from dataclasses import replace
 
 import pytest
@@ -123,6 +125,6 @@ def test_the_golden_vectors_cover_the_scaling(bundle):
         ("auto", "tflite-runtime", "pip install tflite-runtime"),
     ],
 )
-def test_an_impossible_choice_names_the_mend(bundle, precision, engine, message):
+def test_an_impossible_choice_names_the_fix(bundle, precision, engine, message):
     with pytest.raises(InputError, match=message):
         load_verified_runner(bundle, precision, engine)

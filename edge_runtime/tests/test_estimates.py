@@ -15,7 +15,7 @@ from shred_bridge.channels import Actuator
 from shred_bridge.codecs.commands import PIECE, payload_encoder
 from shred_common.errors import InputError
 from shred_runtime.inference.policy_runner import PolicyRunner
-from shred_runtime.realtime.background import BackgroundWorker
+from shred_runtime.realtime.background import BackgroundWorker, SlackGate
 from testkit.factories.models import by_the_paper, random_model
 from testkit.factories.sessions import make_session, ticking
 from testkit.factories.supervisors import JOINT, healthy
@@ -107,9 +107,9 @@ def test_in_real_time_commands_go_on_past_an_estimate_that_hangs_and_a_stale_one
         assert hanging.wait(TIMEOUT_S)
         tick([*healthy(9, start=1), *np.full((10, 3), nan)])
         assert len([motor.next_payload() for _ in range(20)]) == 20
-        assert session.supervisor.mode == "safe"
+        assert session.status()["mode"] == "safe"
 
-        [worker] = session._estimates
+        worker = session.observers[-1]
         wanted, asked = worker._wanted, []
         worker._wanted = lambda: (asked.append(wanted()), asked[-1])[1]
         released.set()
@@ -147,20 +147,19 @@ def test_a_wide_field_is_written_in_pieces_with_a_pause_before_each(template):
 @pytest.mark.parametrize(
     ("ago", "ended", "waits"), [(0.1, True, False), (0.1, False, True), (0.9, True, True)]
 )
-def test_a_sideline_works_only_in_the_time_just_after_a_tick(ago, ended, waits):
+def test_a_background_thread_works_only_in_the_time_just_after_a_tick(ago, ended, waits):
     period_s, rig, went_on = 1000.0, SimpleNamespace(taken_s=-np.inf), threading.Event()
-    sideline = BackgroundWorker(
-        "test", lambda: (sideline.pause(), went_on.set()), rig, period_s, lockstep=False
-    )
+    gate = SlackGate(rig, period_s, lockstep=False)
+    worker = BackgroundWorker("test", lambda: (gate.pause(), went_on.set()), gate)
     rig.taken_s = time.monotonic() - ago * period_s
     if ended:
-        sideline.ticked()
-    sideline.start()
-    until(lambda: sideline._listening or went_on.is_set())
+        gate.ticked()
+    worker.start()
+    until(lambda: gate._waiting or went_on.is_set())
 
     assert went_on.wait(0.05) != waits
     rig.taken_s = time.monotonic()
-    sideline.ticked()
+    gate.ticked()
     assert went_on.wait(TIMEOUT_S)
 
 

@@ -68,7 +68,7 @@ def test_the_controller_and_the_supervisor_decode_alike_and_within_one_percent(m
 def test_tflite_runtime_2_14_decodes_it_too(made, legacy_python, tmp_path):
     np.save(rows := tmp_path / "rows.npy", UNSEEN)
     root = Path(shred_runtime.__file__).parents[2]
-    path = os.pathsep.join(str(root / part) for part in ("cli", "edge_runtime", "firmware_bridge"))
+    path = os.pathsep.join(str(root / part) for part in ("app", "common", "edge_runtime", "firmware_bridge"))
 
     subprocess.run(
         [legacy_python, "-c", ON_AN_OLD_BOARD, made[0], rows], check=True, env={"PYTHONPATH": path}
@@ -93,8 +93,7 @@ def test_a_nan_is_not_rounded_to_a_command(made):
     runner = load_verified_runner(Bundle.load(made[0]), "int8")
     actuators = Actuators(runner.bundle, None, runner.engine.decoders)
 
-    assert not actuators.command(np.r_[np.ones(RANK - 1), np.nan].astype(np.float32))["force"].any()
-    assert actuators.resting
+    assert actuators.command(np.r_[np.ones(RANK - 1), np.nan].astype(np.float32)) is None
 
 
 def test_in_int8_python_never_holds_the_float_basis(made):

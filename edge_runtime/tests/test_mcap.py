@@ -8,7 +8,7 @@ from mcap.reader import make_reader
 from mcap.writer import Writer
 
 from shred_common.errors import InputError
-from shred_runtime.records.mcap import McapWriter, read_mcap
+from shred_runtime.records.mcap import McapRecord, McapWriter
 from testkit.factories.supervisors import healthy, make_supervisor, run_episode
 
 
@@ -48,22 +48,22 @@ def test_its_settings_are_json_to_a_strict_reader_and_keep_their_infinities(reco
         [metadata] = make_reader(file).iter_metadata()
 
     json.loads(metadata.metadata["settings"], parse_constant=pytest.fail)
-    assert read_mcap(record, supervisor.manifest).rigfile.actuators == supervisor.rigfile.actuators
+    assert McapRecord(record).rigfile().actuators == supervisor.rigfile.actuators
 
 
-def test_other_topics_are_passed_over(merged, supervisor):
-    assert [entry.step for entry in read_mcap(merged, supervisor.manifest).entries] == list(range(20))
+def test_other_topics_are_passed_over(merged):
+    assert [tick.step for tick in McapRecord(merged).ticks()] == list(range(20))
 
 
-def test_a_missing_codec_is_named_and_not_taken_for_damage(merged, supervisor, monkeypatch):
+def test_a_missing_codec_is_named_and_not_taken_for_damage(merged, monkeypatch):
     monkeypatch.setattr(stream_reader, "zstandard", None)
 
     with pytest.raises(InputError, match="pip install lz4 zstandard"):
-        list(read_mcap(merged, supervisor.manifest).entries)
+        list(McapRecord(merged).ticks())
 
 
-def test_a_damaged_compressed_chunk_ends_the_record(merged, supervisor, caplog):
+def test_a_damaged_compressed_chunk_ends_the_record(merged, caplog):
     merged.write_bytes(merged.read_bytes().replace(b"\x28\xb5\x2f\xfd", b"\0\0\0\0"))
 
-    assert list(read_mcap(merged, supervisor.manifest).entries) == []
+    assert list(McapRecord(merged).ticks()) == []
     assert "breaks off after 0 ticks" in caplog.text

@@ -19,9 +19,10 @@ from shred_bridge.readings.timestamps import AgedReading
 from shred_common.errors import InputError
 from shred_runtime.bundle.archive import pack
 from shred_runtime.control.supervisor import TickInput
+from shred_runtime.observers.base import observing
 from shred_runtime.records import mcap, recorder
+from shred_runtime.records.reader import open_record, read_replay_input
 from shred_runtime.records.recorder import Recorder
-from shred_runtime.records.replay import read_log
 from testkit.factories.rigs import write_rig
 from testkit.factories.supervisors import (
     LIMITS,
@@ -30,6 +31,7 @@ from testkit.factories.supervisors import (
     calibrated_bundle,
     healthy,
     make_supervisor,
+    observe,
     run_episode,
 )
 from testkit.infrastructure.devices import until
@@ -55,11 +57,11 @@ def eventful(stamped):
         )
 
 
-def record(path, supervisor, givens, **options):
-    with Recorder(path, supervisor, patient=True, **options) as recording:
-        ticks = [supervisor.step(each) for each in givens]
-        for tick in ticks:
-            recording(tick)
+def record(path, supervisor, inputs, **options):
+    recording = Recorder(path, supervisor, blocking=True, **options)
+    ticks = [supervisor.step(each) for each in inputs]
+    with observing([recording]):
+        observe(recording, ticks)
     assert recording.lost == 0
     return ticks
 
@@ -105,11 +107,22 @@ def test_a_csv_record_that_has_been_through_a_spreadsheet_still_replays(cli, bun
     assert (result["steps"], [each["largest"] for each in result["differences"].values()]) == (60, [0, 0])
 
 
+@pytest.mark.parametrize("name", ["record.csv", "record.mcap"])
+def test_the_mode_is_read_as_it_was_recorded(tmp_path, name):
+    """The numbers alone cannot tell `waiting` after a request to resume from `safe`."""
+    supervisor = make_supervisor(safety={"resume": "manual"})
+    supervisor.enter_safe("a test")
+    inputs = [TickInput(0.0, [nan] * 3), TickInput(0.01, [nan] * 3, resume=True), TickInput(0.02, [0.0] * 3)]
+    record(tmp_path / name, supervisor, inputs)
+
+    assert [tick.mode for tick in open_record(tmp_path / name).ticks()] == ["safe", "waiting", "live"]
+
+
 def test_an_mcap_record_replays_exactly_with_no_rig_file(cli, bundle, tmp_path):
     supervisor = make_supervisor(limits=LIMITS, safety={"resume": "manual", "budget": 6})
-    ticks = record(tmp_path / "flight", supervisor, eventful(stamped=True))
+    ticks = record(tmp_path / "record", supervisor, eventful(stamped=True))
 
-    result = cli.json("replay", bundle, tmp_path / "flight", "--out", tmp_path / "out.csv")
+    result = cli.json("replay", bundle, tmp_path / "record", "--out", tmp_path / "out.csv")
 
     assert [row["mode"] for row in rows(tmp_path / "out.csv")] == [tick.mode for tick in ticks]
     assert (result["modes"]["safe"], result["late"]) == (9, 1)
@@ -118,12 +131,12 @@ def test_an_mcap_record_replays_exactly_with_no_rig_file(cli, bundle, tmp_path):
 
 def test_another_bundle_shows_how_its_commands_would_differ(cli, tmp_path):
     ours = calibrated_bundle()
-    record(tmp_path / "flight.mcap", make_supervisor(), steadily(30))
+    record(tmp_path / "record.mcap", make_supervisor(), steadily(30))
     replace(ours, members={**ours.members, **pack("bases", {"0": 1.5 * ours.basis("jets")})}).write(
         tmp_path / "b"
     )
 
-    result = cli.json("replay", tmp_path / "b", tmp_path / "flight.mcap", "--out", tmp_path / "out.mcap")
+    result = cli.json("replay", tmp_path / "b", tmp_path / "record.mcap", "--out", tmp_path / "out.mcap")
 
     assert result["differences"]["jets"]["relative_l2"] == pytest.approx(0.5)
     assert result["differences"]["motor"]["largest"] == 0
@@ -138,9 +151,9 @@ def test_mcaps_own_reader_finds_an_index_and_messages_that_fit_the_schema(tmp_pa
         kind = {"number": float, "integer": int, "boolean": bool, "string": str}[schema["type"]]
         return type(value) is kind and (kind is not float or math.isfinite(value))
 
-    record(tmp_path / "flight.mcap", make_supervisor(), eventful(stamped=True))
+    record(tmp_path / "record.mcap", make_supervisor(), eventful(stamped=True))
 
-    with (tmp_path / "flight.mcap").open("rb") as file:
+    with (tmp_path / "record.mcap").open("rb") as file:
         reader = make_reader(file, validate_crcs=True)
         assert reader.get_summary().statistics.message_count == 60
         for schema, channel, message in reader.iter_messages():
@@ -149,10 +162,10 @@ def test_mcaps_own_reader_finds_an_index_and_messages_that_fit_the_schema(tmp_pa
 
 
 def test_ticks_reach_the_disk_while_the_run_goes_on_and_survive_a_power_cut(cli, bundle, tmp_path):
-    path, supervisor = tmp_path / "flight.mcap", make_supervisor()
-    with Recorder(path, supervisor) as recording:
-        for tick in run_episode(supervisor, healthy(20)):
-            recording(tick)
+    path, supervisor = tmp_path / "record.mcap", make_supervisor()
+    recording = Recorder(path, supervisor)
+    with observing([recording]):
+        observe(recording, run_episode(supervisor, healthy(20)))
         until(lambda: b'"step":19' in path.read_bytes())
         (tmp_path / "cut.mcap").write_bytes(path.read_bytes() + bytes(100))
 
@@ -164,7 +177,7 @@ def test_ticks_reach_the_disk_while_the_run_goes_on_and_survive_a_power_cut(cli,
 
 @pytest.fixture(scope="module")
 def chunked(tmp_path_factory):
-    path, supervisor = tmp_path_factory.mktemp("flight") / "flight.mcap", make_supervisor(limits=LIMITS)
+    path, supervisor = tmp_path_factory.mktemp("record") / "record.mcap", make_supervisor(limits=LIMITS)
     with path.open("wb") as file:
         writer = mcap.McapWriter(file, supervisor, start_ns=0)
         for step, tick in enumerate(run_episode(supervisor, healthy(8))):
@@ -178,8 +191,8 @@ def chunked(tmp_path_factory):
 @given(where=st.floats(0, 1, exclude_max=True), flip=st.integers(1, 255), truncate=st.booleans())
 def test_a_damaged_record_is_refused_or_gives_only_true_ticks(chunked, where, flip, truncate):
     def contents(path):
-        log = read_log(path, calibrated_bundle().manifest)
-        return repr(log.rigfile.actuators), {repr(entry) for entry in log.entries}
+        log = read_replay_input(path, calibrated_bundle().manifest)
+        return repr(log.rigfile.actuators), {repr(entry) for entry in log.steps}
 
     content, damaged = bytearray(chunked.read_bytes()), chunked.with_name("damaged.mcap")
     index = int(where * len(content))
@@ -213,11 +226,11 @@ def test_a_record_stays_near_its_limit_and_keeps_the_newest_ticks(cli, bundle, t
 
 def test_the_record_of_the_run_before_is_kept_and_not_mixed_in(cli, bundle, tmp_path):
     for steps in 5, 7:
-        record(tmp_path / "flight.mcap", make_supervisor(), steadily(steps))
+        record(tmp_path / "record.mcap", make_supervisor(), steadily(steps))
 
     replays = [
         cli.json("replay", bundle, tmp_path / name, "--out", tmp_path / "out.csv")
-        for name in ("flight.1.mcap", "flight.mcap")
+        for name in ("record.1.mcap", "record.mcap")
     ]
 
     assert [each["steps"] for each in replays] == [5, 7]
@@ -229,9 +242,9 @@ def test_a_full_disk_ends_the_record_and_nothing_else(tmp_path, caplog, name):
     (tmp_path / name).symlink_to("/dev/full")
     supervisor = make_supervisor()
 
-    with Recorder(tmp_path / name, supervisor, patient=True) as recording:
-        for tick in run_episode(supervisor, healthy(100)):
-            recording(tick)
+    recording = Recorder(tmp_path / name, supervisor, blocking=True)
+    with observing([recording]):
+        observe(recording, run_episode(supervisor, healthy(100)))
 
     assert recording.lost == 100
     assert "No space left on device), so the record ends. Control goes on" in caplog.text
@@ -243,11 +256,11 @@ def test_a_disk_that_hangs_costs_ticks_of_the_record_and_never_holds_up_the_loop
     monkeypatch.setattr(recorder, "BACKLOG_BYTES", 0)
     first, *rest = run_episode(supervisor, healthy(50))
 
-    with Recorder(tmp_path / "record.csv", supervisor) as recording:
-        recording(first)
+    recording = Recorder(tmp_path / "record.csv", supervisor)
+    with observing([recording]):
+        observe(recording, [first])
         until(hanging.is_set)
-        for tick in rest:
-            recording(tick)
+        observe(recording, rest, start=1)
         released.set()
 
     assert (len(rows(tmp_path / "record.csv")), recording.lost) == (3, 47)

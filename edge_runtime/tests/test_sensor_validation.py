@@ -1,4 +1,4 @@
-"""Sensors that lie are set aside, and sensors that tell the truth never stay so."""
+"""Faulty readings are rejected, and a healthy sensor never stays rejected."""
 
 import numpy as np
 import pytest
@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from shred_runtime.control.imputation import Imputer
 from shred_runtime.control.sensor_validation import SensorState
 from shred_runtime.observers.event_log import EventLog
-from testkit.factories.supervisors import ALONE, healthy, make_supervisor, run_episode
+from testkit.factories.supervisors import ALONE, healthy, make_supervisor, observe, run_episode
 
 
 def verdicts(ticks, sensor=0):
@@ -30,14 +30,14 @@ def test_a_spike_is_treated_as_a_lost_reading(length):
     )
 
 
-@pytest.mark.parametrize(("size", "doubted"), [(1, 0), (-3.8, 1), (50, 3)])
-def test_a_real_step_gets_through_and_stays_through(size, doubted):
+@pytest.mark.parametrize(("size", "rejected"), [(1, 0), (-3.8, 1), (50, 3)])
+def test_a_real_step_gets_through_and_stays_through(size, rejected):
     readings = healthy(40)
     readings[10:, 0] = size + 0.01 * readings[10:, 0]
 
     ticks = run_episode(make_supervisor(s0={"budget": 0}), readings)
 
-    assert verdicts(ticks[10:]) == ["spike"] * doubted + ["good"] * (30 - doubted)
+    assert verdicts(ticks[10:]) == ["spike"] * rejected + ["good"] * (30 - rejected)
     assert ticks[-1].used[0] == readings[-1, 0]
 
 
@@ -76,19 +76,19 @@ def test_a_set_point_may_rest_and_jump_as_it_likes(setting):
 
 
 def test_a_sensor_that_stays_away_follows_one_that_errs_alike():
-    fill = Imputer([[4, 2, 0], [2, 1, 0], [0, 0, 1]], settling=3)
+    impute = Imputer([[4, 2, 0], [2, 1, 0], [0, 0, 1]], settling=3)
     present = [SensorState("good", 1.5, 1.5, valid_count=9), SensorState("good", 7, 7, valid_count=9)]
 
-    def stand_in(**track):
-        return fill([SensorState(**track), *present], forecast=[10, 1, 0])[0]
+    def stand_in(**state):
+        return impute([SensorState(**state), *present], forecast=[10, 1, 0])[0]
 
     assert stand_in(valid_count=9, missed_steps=3) == 10
-    for adrift in (
-        {"valid_count": 9, "absent": 4},
-        {"valid_count": 2, "absent": 1},
+    for drifting in (
+        {"valid_count": 9, "missed_steps": 4},
+        {"valid_count": 2, "missed_steps": 1},
         {"valid_count": 9, "stuck": True},
     ):
-        assert stand_in(**adrift) == pytest.approx(10 + 2 * 0.5, rel=1e-3)
+        assert stand_in(**drifting) == pytest.approx(10 + 2 * 0.5, rel=1e-3)
 
 
 def test_each_kind_of_trouble_is_counted_and_logged_once(caplog):
@@ -96,8 +96,7 @@ def test_each_kind_of_trouble_is_counted_and_logged_once(caplog):
     readings[[5, 9], 0], readings[12:18, 1], readings[20:23, 2], readings[30:] = 20, 2.0, 4.5, nan
     event_log = EventLog(supervisor)
 
-    for step, reading in enumerate(readings):
-        event_log(*run_episode(supervisor, [reading], start=step))
+    observe(event_log, run_episode(supervisor, readings))
 
     summary = event_log.summary()
     assert (summary["spike"], summary["stuck"], summary["unfamiliar"]) == ({"s0": 2}, {"s1": 3}, {"s2": 3})

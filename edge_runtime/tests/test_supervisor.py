@@ -125,6 +125,20 @@ def test_a_manual_rig_stays_safe_until_it_is_asked():
     assert modes(run_episode(supervisor, healthy(1), start=25)) == ["live"]
 
 
+@pytest.mark.parametrize("steps_before", [0, 5])
+def test_enter_safe_is_the_only_way_to_set_the_mode_and_a_manual_rig_then_stays_safe(steps_before):
+    supervisor = make_supervisor(limits=LIMITS, safety={"resume": "manual"})
+    run_episode(supervisor, healthy(steps_before))
+    with pytest.raises(AttributeError):
+        supervisor.mode = "safe"
+
+    supervisor.enter_safe("the service died")
+
+    ticks = run_episode(supervisor, healthy(3), start=steps_before)
+    assert [(tick.mode, tick.reason) for tick in ticks] == [("safe", "the service died")] * 3
+    assert (commands(ticks) == LIMITS["safe"]).all()
+
+
 def test_a_slow_sensor_is_forecast_between_its_readings():
     readings = healthy(60)
     readings[np.arange(60) % 8 > 0, 2] = nan
@@ -145,7 +159,7 @@ def test_a_policy_that_gives_nan_goes_safe_and_says_why():
 
     assert modes(ticks) == ["safe", "live"]
     assert (commands(ticks[:1]) == LIMITS["safe"]).all()
-    assert "not a number" in supervisor.reason
+    assert "not a number" in ticks[0].reason
 
 
 def test_skipped_steps_are_forecast_and_a_long_stall_starts_a_clean_window():

@@ -1,4 +1,4 @@
-"""Pilots with thresholds chosen by hand, and a rig on a clock that only the test moves."""
+"""Supervisors with simple, known thresholds, and a rig on a clock that only the test moves."""
 
 import functools
 import heapq
@@ -17,6 +17,7 @@ from shred_runtime.bundle.manifest import Calibration, SensorThresholds
 from shred_runtime.control.supervisor import Supervisor, TickInput
 from shred_runtime.inference.engines import open_engine
 from shred_runtime.inference.policy_runner import PolicyRunner
+from shred_runtime.observers.base import Observer, TickReport
 from testkit.factories.models import random_bundle
 
 PERIOD_S = 0.01
@@ -27,19 +28,21 @@ LIMITS = {"min": -0.75, "max": 1.5, "slew": 8.0, "safe": 0.25}
 
 @functools.cache
 def calibrated_bundle():
-    """Untrained, and familiar with readings from -4 to 4. A spike is 3 from the forecast."""
+    """An untrained bundle whose training range is -4 to 4, and whose spike threshold is 3."""
     bundle = random_bundle(hidden=8, decoder=(8,))[1]
-    trust = SensorThresholds(spread=1.0, spike=3.0, repeats=2, usual=1e-3, budget=ALONE)
-    calibration = Calibration([trust] * 3, JOINT, opening_budget=2, settling=3, covariance=np.eye(3).tolist())
+    thresholds = SensorThresholds(spread=1.0, spike=3.0, repeats=2, usual=1e-3, budget=ALONE)
+    calibration = Calibration(
+        [thresholds] * 3, JOINT, opening_budget=2, settling=3, covariance=np.eye(3).tolist()
+    )
     return replace(bundle, manifest=replace(bundle.manifest, calibration=calibration))
 
 
 def make_supervisor(bundle=None, limits=None, safety=None, **sensors):
-    """`sensors` maps a name to its settings."""
+    """A supervisor with a rig file. `limits` apply to each actuator. `sensors` maps a name to its settings."""
     bundle = bundle or calibrated_bundle()
     actuators = {o.name: Actuator(o.name, "daq", o.name, **limits or {}) for o in bundle.manifest.controls}
-    wired = {name: Sensor(name, "daq", **sensors.get(name, {})) for name in bundle.manifest.sensors}
-    rigfile = RigFile(Path("rig.toml"), {}, wired, actuators, Safety(**safety or {}))
+    channels = {name: Sensor(name, "daq", **sensors.get(name, {})) for name in bundle.manifest.sensors}
+    rigfile = RigFile(Path("rig.toml"), {}, channels, actuators, Safety(**safety or {}))
     return Supervisor(PolicyRunner(bundle, open_engine(bundle, "litert", "float32")), rigfile)
 
 
@@ -49,22 +52,39 @@ def healthy(steps, start=0):
 
 
 def run_episode(supervisor, readings, late=None, start=0):
-    """The ticks. `late` maps a step to the late readings that come with it."""
+    """Step through readings, and return the ticks. `late` maps a step to the late readings that it brings."""
     rows = enumerate(np.asarray(readings).tolist(), start)
     return [
         supervisor.step(TickInput(step * PERIOD_S, row, (late or {}).get(step, ()))) for step, row in rows
     ]
 
 
-class PaperRig:
-    """The loop's side of a `Rig`, with the real inbox, and with no links and no real time."""
+def observe(observer, ticks, start=0):
+    """Tell an observer of these ticks, numbered from `start`, as the loop would."""
+    for step, tick in enumerate(ticks, start):
+        observer.on_tick(TickReport(step, tick))
+
+
+class OnTick(Observer):
+    """An observer that calls a function with each tick."""
+
+    def __init__(self, function):
+        self._function = function
+
+    def on_tick(self, report):
+        self._function(report.tick)
+
+
+class FakeRig:
+    """The part of `Rig` that the loop uses, with the real reading buffer, but no links and simulated time."""
 
     def __init__(self, supervisor):
         self.now_s, self.sent, self.announced = 0.0, [], []
+        self.taken_s = self.sent_s = -math.inf
         self.on_send = lambda: None
-        self._agenda, self._order = [], itertools.count()
+        self._events, self._order = [], itertools.count()
         sensors = list(supervisor.rigfile.sensors.values())
-        self._inbox = LatestValueBuffer(
+        self._buffer = LatestValueBuffer(
             sensors, {"daq": DropCounter("daq")}, supervisor.manifest.period_s, self.clock
         )
 
@@ -72,19 +92,22 @@ class PaperRig:
         return self.now_s
 
     def at(self, time_s, action):
-        heapq.heappush(self._agenda, (time_s, next(self._order), action))
+        """Call `action` when the simulated clock reaches `time_s`."""
+        heapq.heappush(self._events, (time_s, next(self._order), action))
 
     def deliver(self, time_s, report):
-        self.at(time_s, lambda: self._inbox.put(report))
+        self.at(time_s, lambda: self._buffer.put(report))
 
     def stall(self, duration_s):
         self.now_s += duration_s
 
     def take(self):
         self.idle(0)
-        return self._inbox.take()
+        self.taken_s = self.now_s
+        return self._buffer.take()
 
     def send(self, commands):
+        self.sent_s = self.now_s
         self.sent.append((self.now_s, commands))
         self.on_send()
 
@@ -92,16 +115,17 @@ class PaperRig:
         self.announced.append(mode)
 
     def idle(self, duration_s):
-        self._pass(duration_s, lambda: False)
+        self._run_events(duration_s, lambda: False)
 
     def await_arrival(self, since_s, timeout_s):
-        self._pass(timeout_s, lambda: self._inbox.has_arrived(since_s))
-        return self._inbox.arrival
+        self._run_events(timeout_s, lambda: self._buffer.has_arrived(since_s))
+        return self._buffer.arrival
 
-    def _pass(self, duration_s, done):
+    def _run_events(self, duration_s, done):
+        """Let time pass, until `done()` or for `duration_s`."""
         end_s = math.nextafter(self.now_s + max(duration_s, 0), math.inf)
-        while self._agenda and self._agenda[0][0] <= (self.now_s if done() else end_s):
-            time_s, _, action = heapq.heappop(self._agenda)
+        while self._events and self._events[0][0] <= (self.now_s if done() else end_s):
+            time_s, _, action = heapq.heappop(self._events)
             self.now_s = max(self.now_s, time_s)
             action()
         if not done():

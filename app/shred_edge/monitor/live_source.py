@@ -46,4 +46,4 @@ class LiveSource:
             time.sleep(RETRY_S)
 
     def _subscribe(self) -> Subscription:
-        return Subscription(self._broker, self._filters, self.runs.hear)
+        return Subscription(self._broker, self._filters, self.runs.receive)

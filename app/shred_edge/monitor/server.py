@@ -13,7 +13,7 @@ from shred_common.errors import InputError
 from shred_edge.monitor.store import RunStore
 from shred_runtime.telemetry.messages import encode
 
-USUAL_PORT = 8750
+DEFAULT_PORT = 8750
 JSON = "application/json"
 KINDS = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 HEADERS = {
@@ -37,14 +37,14 @@ class Server(socketserver.ThreadingTCPServer):
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         try:
             try:
-                super().__init__((host, USUAL_PORT if port is None else port), _Handler)
+                super().__init__((host, DEFAULT_PORT if port is None else port), _Handler)
             except OSError:
                 if port is not None:
                     raise
                 super().__init__((host, 0), _Handler)
         except (OSError, OverflowError, TypeError) as error:
             raise InputError(
-                f"cannot serve on {host}, port {port or USUAL_PORT} ({getattr(error, 'strerror', error)}). "
+                f"cannot serve on {host}, port {port or DEFAULT_PORT} ({getattr(error, 'strerror', error)}). "
                 "Choose another --port, or an address of this machine as --host."
             ) from error
         address = ipaddress.ip_address(self.socket.getsockname()[0])

@@ -42,7 +42,7 @@ class RunStore:
         self._lock = threading.Lock()
         self._complaints: set[str] = set()
 
-    def hear(self, topic: str, payload: bytes, retained: bool = False) -> None:
+    def receive(self, topic: str, payload: bytes, retained: bool = False) -> None:
         topic, _, leaf = topic.rpartition("/")
         with self._lock:
             run = next((run for run in reversed(self._runs.values()) if run.topic == topic), None)

@@ -1,4 +1,4 @@
-"""The service itself: a session, with a pulse for systemd."""
+"""The service's main job: control the rig with a release, and keep up a heartbeat for systemd."""
 
 import logging
 from pathlib import Path
@@ -10,26 +10,37 @@ from shred_deploy.shared.layout import BUNDLE, HEARTBEAT, PRIVATE, RECORDS, Rele
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.control.supervisor import Supervisor
 from shred_runtime.inference.engine_selection import load_verified_runner
+from shred_runtime.results import format_counts
 from shred_runtime.session import Session
 
 log = logging.getLogger(__name__)
 
 
-def main(release: Release, pulse_path: Path = HEARTBEAT, records: Path = RECORDS) -> None:
+def main(release: Release, heartbeat_path: Path = HEARTBEAT, records: Path = RECORDS) -> None:
+    """Run until SIGTERM. Under manual resume, a restart after a crash begins in `safe`."""
     order, about = release.spec, release.info
     runner = load_verified_runner(Bundle.load(release.folder / BUNDLE), about["precision"], about["engine"])
     supervisor = Supervisor(runner, rig_secrets.load(release.folder / PRIVATE))
-    last = read_json(pulse_path)
-    if not supervisor.automatic and last.get("release") == release.name and "summary" not in last:
-        supervisor.mode, supervisor.reason = "safe", "the service died, and was started again"
+    if not supervisor.auto_resume and _died_last_time(heartbeat_path, release):
+        supervisor.enter_safe("the service died, and was started again")
         log.warning(
             'Safe: %s. The rig file has resume = "manual": use `shred-edge resume`.', supervisor.reason
         )
 
-    record = next_record(records, release.name, order.record_bytes)
-    session = Session(supervisor, record, order.record_bytes // 2, order.lockstep)
-    pulse = Heartbeat(session, pulse_path, release.name, record, watched=not order.guest)
-    session.observers.append(pulse)
+    record = next_record(records, release.name, spec.record_bytes)
+    session = Session(supervisor, record, spec.record_bytes // 2, spec.lockstep)
+    period_s = supervisor.manifest.period_s
+    heartbeat = Heartbeat(
+        session.status, period_s, heartbeat_path, release.name, record, watched=not spec.guest
+    )
+    session.observers.append(heartbeat)
     session.run()
-    pulse.write(summary=session.summary())
-    log.info("Stopped after %d ticks (%s).", session.loop.ticks, session.event_log.text())
+    summary = session.summary()
+    heartbeat.write(summary=summary)
+    log.info("Stopped after %d ticks (%s).", summary["ticks"], format_counts(summary))
+
+
+def _died_last_time(heartbeat_path: Path, release: Release) -> bool:
+    """Whether this release ran before and did not stop cleanly, which leaves a heartbeat with no summary."""
+    last = read_json(heartbeat_path)
+    return last.get("release") == release.name and "summary" not in last

@@ -1,4 +1,4 @@
-"""From a policy's coefficients to the values that each actuator may be sent. No clock and no I/O."""
+"""Turns the policy's coefficients into each actuator's values, within its range and slew limits."""
 
 import logging
 import math
@@ -16,14 +16,26 @@ from shred_runtime.bundle.manifest import Output
 from shred_runtime.control.output_map import OutputMap, check_output_map
 from shred_runtime.inference.engines.base import Decoder
 
-LARGEST = 1e30  # far beyond any command, and well within float32
-NARROW = 1024  # values
+MAX_COMMAND = 1e30  # far beyond any command, and well within float32
+MAX_WARMED_WIDTH = 1024  # values. A wider field would not stay in the cache
 
 log = logging.getLogger(__name__)
 
 
 class Actuators:
-    """Without a rig file, each control output is one actuator, with no limits and a safe value of 0."""
+    """All of a rig's actuators, and the last values that each was given.
+
+    Args:
+        bundle: Gives the control outputs and their POD bases.
+        rigfile: Without one, each control output is one actuator, with no limits and a safe value of 0.
+        decoders: An engine's own decoders, by output, where it has faster ones than NumPy.
+
+    Attributes:
+        widths: How many values each actuator takes.
+
+    Raises:
+        InputError: The rig file's sensors or actuators do not fit the bundle.
+    """
 
     def __init__(
         self, bundle: Bundle, rigfile: RigFile | None, decoders: Mapping[str, Decoder] | None = None
@@ -34,39 +46,44 @@ class Actuators:
             _check_sensors(bundle, rigfile)
             _check_actuators(bundle, rigfile, controls)
             actuators = list(rigfile.actuators.values())
-        self._drives = {a.name: _Drive(a, bundle, decoders or {}) for a in actuators}
-        self.widths = {name: drive.width for name, drive in self._drives.items()}
-        self._largest = LARGEST / float(np.max([1.0, *(drive.gain for drive in self._drives.values())]))
-        self.resting = True  # the last values given were the safe ones
+        self._outputs = {a.name: _LimitedOutput(a, bundle, decoders or {}) for a in actuators}
+        self.widths = {name: output.width for name, output in self._outputs.items()}
+        self._max_norm = MAX_COMMAND / float(
+            np.max([1.0, *(output.gain for output in self._outputs.values())])
+        )
         self._period_s = bundle.manifest.period_s
 
-    def command(self, coefficients: Float32, elapsed_s: float = np.inf) -> dict[str, Float32]:
-        """`coefficients`: those of every control output, side by side. If any is wild or not finite, safe.
+    def command(self, coefficients: Float32, elapsed_s: float = np.inf) -> dict[str, Float32] | None:
+        """Each actuator's values, or None if a coefficient is not finite or could overflow them.
 
-        An early tick may slew only for the time that has elapsed, and a late one only for a period.
+        Args:
+            coefficients: Those of every control output, side by side.
+            elapsed_s: Since the last command. An early tick may slew only for that long, and a late one only
+                for a period.
         """
-        if not math.hypot(*coefficients.tolist()) < self._largest:  # so that no value can overflow
-            return self.safe()
-        self.resting, elapsed_s = False, min(elapsed_s, self._period_s)
-        return {name: drive.move(coefficients, elapsed_s) for name, drive in self._drives.items()}
+        if not math.hypot(*coefficients.tolist()) < self._max_norm:  # so that no value can overflow
+            return None
+        elapsed_s = min(elapsed_s, self._period_s)
+        return {name: output.move(coefficients, elapsed_s) for name, output in self._outputs.items()}
 
     def warm_cache(self, coefficients: Float32) -> None:
-        """The work of `command`, on copies. A wide field would not stay in the cache, and is left out."""
-        if math.hypot(*coefficients.tolist()) < self._largest:
-            for drive in self._drives.values():
-                if drive.width <= NARROW:
-                    copy(drive).move(coefficients, self._period_s)
+        """Do the work of `command` on copies, to bring it into the CPU's cache. Nothing changes."""
+        if math.hypot(*coefficients.tolist()) < self._max_norm:
+            for output in self._outputs.values():
+                if output.width <= MAX_WARMED_WIDTH:
+                    copy(output).move(coefficients, self._period_s)
 
     def safe(self) -> dict[str, Float32]:
-        """At once, whatever the slew limit, which then counts from here."""
-        self.resting = True
-        return {name: drive.rest() for name, drive in self._drives.items()}
+        """Each actuator's safe values. They ignore the slew limit, which then counts from them."""
+        return {name: output.move_to_safe() for name, output in self._outputs.items()}
 
 
-class _Drive(OutputMap):
+class _LimitedOutput(OutputMap):
+    """One actuator's part of an output, saturated and then slew-limited."""
+
     def __init__(self, actuator: Actuator, bundle: Bundle, decoders: Mapping[str, Decoder]) -> None:
         super().__init__(actuator, bundle, bundle.manifest.controls, decoders)
-        self._min, self._max = -_at_most(-actuator.min), _at_most(actuator.max)
+        self._min, self._max = -_round_down(-actuator.min), _round_down(actuator.max)
         self._bounded = bool(np.isfinite([actuator.min, actuator.max]).any())
         self._slew = actuator.slew
         self._safe = np.full(self.width, actuator.safe, np.float32).clip(self._min, self._max)
@@ -78,18 +95,19 @@ class _Drive(OutputMap):
             values = np.minimum(np.maximum(values, self._min), self._max)
         if self._slew < np.inf:
             # In float64, and rounded towards the last command, so that rounding cannot exceed the limit.
-            last, stride = self._last.astype(np.float64), self._slew * elapsed_s
-            values = np.minimum(np.maximum(values, last - stride), last + stride).astype(np.float32)
-            np.nextafter(values, self._last, out=values, where=abs(values - last) > stride)
+            last, max_change = self._last.astype(np.float64), self._slew * elapsed_s
+            values = np.minimum(np.maximum(values, last - max_change), last + max_change).astype(np.float32)
+            np.nextafter(values, self._last, out=values, where=abs(values - last) > max_change)
             self._last = values.copy()
         return values
 
-    def rest(self) -> Float32:
+    def move_to_safe(self) -> Float32:
         self._last = self._safe
         return self._safe.copy()
 
 
-def _at_most(limit: float) -> np.float32:
+def _round_down(limit: float) -> np.float32:
+    """The largest float32 that does not exceed `limit`."""
     nearest = np.float32(limit)
     return nearest if float(nearest) <= limit else np.float32(np.nextafter(nearest, np.float32(-np.inf)))
 

@@ -1,4 +1,4 @@
-"""For how long the forecast may stand in: as export measured it, unless the rig file says otherwise."""
+"""The blind budget: how many steps in a row the forecast may stand in for a sensor."""
 
 import math
 from collections.abc import Sequence
@@ -10,45 +10,63 @@ from shred_runtime.control.sensor_validation import SensorState
 
 
 class BlindBudget:
-    """In steps."""
+    """Decides when sensors have been lost for too long for control to go on.
+
+    The budgets are those that export measured, unless the rig file sets its own. A set point (`hold`) never
+    times out, and is ignored in deciding whether all sensors are lost.
+
+    Attributes:
+        joint: Steps allowed with several sensors lost at once.
+        per_sensor: Steps allowed with only that sensor lost, in the bundle's order.
+    """
 
     def __init__(self, manifest: Manifest, rigfile: RigFile | None) -> None:
-        measured = manifest.calibration
-        sensors = [rigfile.sensors[name] if rigfile else Sensor(name, "") for name in manifest.sensors]
-        self.joint = measured.budget if measured else math.inf
-        alone = [trust.budget for trust in measured.sensors] if measured else [math.inf] * len(sensors)
-        self._opening, self._settling = (measured.opening_budget, measured.settling) if measured else (0, 0)
+        self._sensors = [rigfile.sensors[name] if rigfile else Sensor(name, "") for name in manifest.sensors]
+        self._measuring_count = sum(not sensor.hold for sensor in self._sensors)
+        self.joint = math.inf
+        alone = [math.inf] * len(self._sensors)
+        self._startup_budget = self._startup_readings = 0
+        if calibration := manifest.calibration:
+            self.joint = calibration.budget
+            alone = [thresholds.budget for thresholds in calibration.sensors]
+            self._startup_budget, self._startup_readings = calibration.opening_budget, calibration.settling
         if rigfile and rigfile.safety.budget is not None:
-            self.joint, self._settling = rigfile.safety.budget, 0
+            self.joint, self._startup_readings = rigfile.safety.budget, 0
             alone = [max(steps, self.joint) for steps in alone]
-        self.each = [
-            math.inf if sensor.hold else steps if sensor.budget is None else sensor.budget
-            for sensor, steps in zip(sensors, alone, strict=True)
+        self.per_sensor = [
+            _own_budget(sensor, steps) for sensor, steps in zip(self._sensors, alone, strict=True)
         ]
-        self._sensors = sensors
-        self._measuring = sum(not sensor.hold for sensor in sensors)
 
-    def exceeded_reason(self, tracks: Sequence[SensorState]) -> str:
-        """Why the forecast can stand in no longer, or nothing while it can."""
-        if not any(track.missed_steps for track in tracks):
+    def exceeded_reason(self, states: Sequence[SensorState]) -> str:
+        """Which budget has run out, in words for the operator, or "" if none has."""
+        if not any(state.missed_steps for state in states):
             return ""
-        rows = list(zip(self._sensors, tracks, self.each, strict=True))
-        seen = max((track.valid_count for sensor, track, _ in rows if not sensor.hold), default=0)
-        # Going safe empties the window, so a sensor that is still filling it is reason to go on.
-        if 0 < seen < self._settling and len(gone := self._gone(tracks, self._opening)) == self._measuring:
-            return _reason(gone, self._opening)
-        # Only one sensor and all of them were measured, so any number between gets the stricter budget.
-        gone = self._gone(tracks, self.joint)
-        if gone and (len(gone) == self._measuring or sum(sensor.budget is None for sensor in gone) > 1):
-            return _reason(gone, self.joint)
-        for sensor, track, steps in rows:
-            if track.missed_steps > steps:
+        rows = list(zip(self._sensors, states, self.per_sensor, strict=True))
+        readings = max((state.valid_count for sensor, state, _ in rows if not sensor.hold), default=0)
+        # During start-up, apply the shorter start-up budget only if every sensor is lost. Going safe resets
+        # the window, which would discard the readings collected so far.
+        if 0 < readings < self._startup_readings:
+            lost = self._lost_for_over(states, self._startup_budget)
+            if len(lost) == self._measuring_count:
+                return _reason(lost, self._startup_budget)
+        # Export measured the loss of one sensor and of all, so any number between gets the stricter budget.
+        lost = self._lost_for_over(states, self.joint)
+        if lost and (len(lost) == self._measuring_count or sum(sensor.budget is None for sensor in lost) > 1):
+            return _reason(lost, self.joint)
+        for sensor, state, steps in rows:
+            if state.missed_steps > steps:
                 return _reason([sensor], steps)
         return ""
 
-    def _gone(self, tracks: Sequence[SensorState], steps: float) -> list[Sensor]:
-        pairs = zip(self._sensors, tracks, strict=True)
-        return [sensor for sensor, track in pairs if track.missed_steps > steps and not sensor.hold]
+    def _lost_for_over(self, states: Sequence[SensorState], steps: float) -> list[Sensor]:
+        pairs = zip(self._sensors, states, strict=True)
+        return [sensor for sensor, state in pairs if state.missed_steps > steps and not sensor.hold]
+
+
+def _own_budget(sensor: Sensor, default: float) -> float:
+    if sensor.hold:
+        return math.inf
+    return default if sensor.budget is None else sensor.budget
 
 
 def _reason(sensors: Sequence[Sensor], steps: float) -> str:

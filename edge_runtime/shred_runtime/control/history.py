@@ -1,4 +1,4 @@
-"""The controller's last few steps, kept so that a late reading can take the place of its forecast."""
+"""The last few steps of control, kept so that a late reading can replace the forecast that stood for it."""
 
 import math
 from collections import deque
@@ -14,47 +14,53 @@ from shred_runtime.inference.policy_runner import PolicyRunner
 
 
 class Step(NamedTuple):
-    """A reading, and the state that it met."""
+    """A reading, and the state of the policy and the sensors just before it."""
 
     reading: list[float]
     memory: Memory
-    tracks: list[SensorState]
+    sensor_states: list[SensorState]
 
 
 class StepHistory:
-    """A runner behind a screen."""
+    """Validates each reading, substitutes the forecast for bad values, and runs the policy.
 
-    def __init__(self, runner: PolicyRunner, screen: ReadingValidator) -> None:
-        self._runner, self._screen = runner, screen
-        self._fill = Imputer.of(runner.bundle.manifest)
+    The last `MAX_LATE_STEPS` steps are kept, so that a late reading can be applied to the step it belongs to.
+    """
+
+    def __init__(self, runner: PolicyRunner, validator: ReadingValidator) -> None:
+        self._runner, self._validate = runner, validator
+        self._impute = Imputer.of(runner.bundle.manifest)
         self._steps: deque[Step] = deque(maxlen=MAX_LATE_STEPS)
         self.reset()
 
     def reset(self) -> None:
-        """Go back to a clean window."""
+        """Forget every step, and go back to a clean window."""
         self._runner.reset()
         self._steps.clear()
-        self.tracks = [SensorState()] * len(self._screen.sieves)
+        self.sensor_states = [SensorState()] * len(self._validate.sensors)
 
     def act(self, reading: list[float]) -> tuple[list[float], Float32]:
-        """What the policy was given, and the coefficients that it gave."""
-        used = self._meet(reading)
+        """Returns the reading as the policy got it, with bad values replaced, and the policy's coefficients."""
+        used = self._validate_and_fill(reading)
         return used, self._runner.act(used)
 
-    def advance(self) -> None:
-        self._runner.advance()
+    def advance(self) -> Float32:
+        """Finish the step that `act` began. Returns the policy's latent state."""
+        return self._runner.advance()
 
     def warm_cache(self) -> Float32:
+        """Do the work of `act` on the forecast, and change nothing. Returns the coefficients."""
         forecast = self._runner.forecast
-        return self._runner.warm_cache(self._fill(self._screen(self.tracks, forecast, forecast), forecast))
+        states = self._validate(self.sensor_states, forecast, forecast)
+        return self._runner.warm_cache(self._impute(states, forecast))
 
     def skip(self, steps: int) -> None:
-        """Let forecasts stand for steps that had no tick, so that the window keeps to the plant's time."""
+        """Fill steps that had no tick with forecasts, so that the window keeps to the plant's time."""
         for _ in range(steps):
-            self._runner.absorb(self._meet([math.nan] * len(self.tracks)))
+            self._runner.absorb(self._validate_and_fill([math.nan] * len(self.sensor_states)))
 
-    def revise(self, late: Sequence[AgedReading]) -> None:
-        """Leave the state as it would be had these come on time. A duplicate is ignored."""
+    def apply_late_readings(self, late: Sequence[AgedReading]) -> None:
+        """Rewind, and run forward again as if these readings had come on time. Duplicates are ignored."""
         oldest = 0
         for age, sensor, value in late:
             if 0 < age <= len(self._steps) and math.isnan(self._steps[-age].reading[sensor]):
@@ -62,13 +68,13 @@ class StepHistory:
                 oldest = max(oldest, age)
         if oldest:
             undone = [self._steps.pop() for _ in range(oldest)]
-            _, memory, self.tracks = undone[-1]
+            _, memory, self.sensor_states = undone[-1]
             self._runner.restore(memory)
             for step in reversed(undone):
-                self._runner.absorb(self._meet(step.reading))
+                self._runner.absorb(self._validate_and_fill(step.reading))
 
-    def _meet(self, reading: list[float]) -> list[float]:
-        self._steps.append(Step(reading, self._runner.snapshot(), self.tracks))
+    def _validate_and_fill(self, reading: list[float]) -> list[float]:
+        self._steps.append(Step(reading, self._runner.snapshot(), self.sensor_states))
         forecast = self._runner.forecast
-        self.tracks = self._screen(self.tracks, reading, forecast)
-        return self._fill(self.tracks, forecast)
+        self.sensor_states = self._validate(self.sensor_states, reading, forecast)
+        return self._impute(self.sensor_states, forecast)

@@ -1,4 +1,4 @@
-"""What stands in for a reading that is missing or rejected."""
+"""Substitutes a forecast for each reading that is missing or rejected."""
 
 from collections.abc import Sequence
 
@@ -11,11 +11,16 @@ RIDGE = 1e-3  # of each variance, since two sensors may err exactly alike
 
 
 class Imputer:
-    """The paper's forecast, as long as it has enough of that sensor's own readings to go by.
+    """Fills a reading's bad values with the forecast, corrected by the good ones where it needs that.
 
-    Without them it feeds on its own errors, and can drive a plant unstable. The sensors that are present
-    show how it errs now, so it is then corrected as in a Kalman filter's update: by Σ_ab Σ_bb⁻¹ (s_b − ŝ_b),
-    where Σ is the covariance of its residuals on validation episodes.
+    The plain forecast, which the paper and `PolicyRunner` use, serves while it has enough of that sensor's
+    own readings to go by. Without them it feeds on its own errors, and can drive a plant unstable. The good
+    sensors b show how it errs now, so the forecast of sensors a is then corrected as in a Kalman filter's
+    update, by Σ_ab Σ_bb⁻¹ (s_b − ŝ_b).
+
+    Args:
+        covariance: Σ, of the forecast's residuals on validation episodes, (sensors, sensors).
+        settling: How many readings of a sensor the forecast needs, and how many steps it then lasts unaided.
     """
 
     def __init__(self, covariance: Sequence[Sequence[float]], settling: int) -> None:
@@ -25,21 +30,25 @@ class Imputer:
 
     @classmethod
     def of(cls, manifest: Manifest) -> "Imputer":
-        if measured := manifest.calibration:
-            return cls(measured.covariance, measured.settling)
-        return cls(np.eye(len(manifest.sensors)).tolist(), 0)  # which corrects nothing
+        """The imputer for a bundle. Without a calibration it corrects nothing."""
+        if calibration := manifest.calibration:
+            return cls(calibration.covariance, calibration.settling)
+        return cls(np.eye(len(manifest.sensors)).tolist(), 0)
 
-    def __call__(self, tracks: Sequence[SensorState], forecast: Sequence[float]) -> list[float]:
-        pairs = zip(tracks, forecast, strict=True)
-        used = [track.believed if track.verdict == "good" else guess for track, guess in pairs]
-        adrift = [index for index, t in enumerate(tracks) if t.verdict != "good" and self._is_adrift(t)]
-        if not adrift:
+    def __call__(self, states: Sequence[SensorState], forecast: Sequence[float]) -> list[float]:
+        """One value for each sensor: its reading if that is good, and otherwise a substitute."""
+        pairs = zip(states, forecast, strict=True)
+        used = [state.last_valid if state.verdict == "good" else expected for state, expected in pairs]
+        drifting = [i for i, s in enumerate(states) if s.verdict != "good" and self._needs_correction(s)]
+        if not drifting:
             return used
-        # A reading that had to insist on being believed is news of that sensor, and not of the others.
-        here = [index for index, t in enumerate(tracks) if t.verdict == "good" and not t.surprises]
-        corrected, columns = np.array(used), self._covariance[:, here]
-        corrected[adrift] += columns[adrift] @ np.linalg.solve(columns[here], (corrected - forecast)[here])
+        # Leave out sensors that were accepted only after repeated outliers: their residual reflects a jump
+        # in that sensor, and would corrupt the correction of the others.
+        good = [i for i, s in enumerate(states) if s.verdict == "good" and not s.outlier_streak]
+        corrected, columns = np.array(used), self._covariance[:, good]
+        residuals = (corrected - forecast)[good]
+        corrected[drifting] += columns[drifting] @ np.linalg.solve(columns[good], residuals)
         return list(corrected.tolist())
 
-    def _is_adrift(self, track: SensorState) -> bool:
-        return track.stuck or track.valid_count < self._settling or track.missed_steps > self._settling
+    def _needs_correction(self, state: SensorState) -> bool:
+        return state.stuck or state.valid_count < self._settling or state.missed_steps > self._settling

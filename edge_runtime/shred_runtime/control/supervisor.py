@@ -1,9 +1,12 @@
-"""From a tick's reading to what the actuators get, and the mode that says on what grounds.
+"""The mode state machine: turns each tick's reading into commands, or falls back to the safe values.
 
-waiting ──every sensor heard──▶ live ⇄ partial ⇄ blind ──budget spent──▶ safe
-   ▲                              ▲                                       │ │
-   │                              └──every sensor heard again, if "auto"──┘ │
-   └───────────────────────────────a request────────────────────────────────┘
+waiting ──every sensor reports──▶ live ⇄ partial ⇄ blind ──budget spent──▶ safe
+   ▲                                ▲                                       │ │
+   │                                └──all report again, if resume = "auto"─┘ │
+   └─────────────────────────────an operator's request────────────────────────┘
+
+The policy is in control in `live` (every reading is good), `partial` (some are) and `blind` (none is).
+In `waiting` and `safe` the actuators get their safe values.
 """
 
 import math
@@ -22,138 +25,169 @@ from shred_runtime.control.sensor_validation import ReadingValidator, SensorStat
 from shred_runtime.inference.policy_runner import PolicyRunner
 
 Mode = Literal["waiting", "live", "partial", "blind", "safe"]
+CONTROL_MODES = frozenset({"live", "partial", "blind"})
 
-TARDY = 0.75  # of a period. A tick that is later than this follows a step that had none
+MAX_LATENESS = 0.75  # of a period. A tick that is later than this follows a step that had none
 MAX_SKIPPED = 64  # steps to make up with forecasts. More would only cause the next overrun
 
 
 class TickInput(NamedTuple):
     """All that a tick depends on, and so all that a record needs in order to replay it."""
 
-    time_s: float
-    reading: Sequence[float]  # what the link delivered, NaN where nothing
-    late: Sequence[AgedReading] = ()
+    time_s: float  # since the run began
+    reading: Sequence[float]  # one value for each sensor, NaN where none arrived
+    late: Sequence[AgedReading] = ()  # values that arrived now, and belong to earlier steps
     resume: bool = False  # an operator has asked to leave `safe`
 
 
 class Tick(NamedTuple):
+    """What the supervisor decided on one tick."""
+
     input: TickInput
     mode: Mode
-    verdicts: list[Verdict]
-    used: Float64  # what the policy was given, NaN where it was not asked
-    commands: dict[str, Float32]
-
-
-def control_mode(verdicts: list[Verdict]) -> Mode:
-    good = verdicts.count("good")
-    return "live" if good == len(verdicts) else "partial" if good else "blind"
+    verdicts: list[Verdict]  # one for each sensor
+    used: Float64  # (sensors,): the policy's input, after imputation. NaN while not in control
+    commands: dict[str, Float32]  # each actuator's values, within its limits
+    reason: str = ""  # why the mode is `safe`, if it is
+    unheard: Sequence[str] = ()  # see `Supervisor.unheard`
 
 
 class Supervisor:
-    """Pure, like the runner, so that a replay gives what the run gave."""
+    """Validates readings, runs the policy, limits its commands, and goes safe when it cannot trust them.
+
+    Call `act`, send the commands, then call `advance`; or call `step` for both. There is no clock and no
+    I/O, so a replay gives exactly what the run gave.
+
+    Args:
+        runner: The policy. The supervisor takes over its state.
+        rigfile: The actuators' limits and the safety settings. Without one, each control output is an
+            actuator with no limits, and control resumes by itself.
+
+    Raises:
+        InputError: The rig file's sensors or actuators do not fit the bundle.
+    """
 
     def __init__(self, runner: PolicyRunner, rigfile: RigFile | None = None) -> None:
         self.runner, self.rigfile, self.manifest = runner, rigfile, runner.bundle.manifest
         self.actuators = Actuators(runner.bundle, rigfile, runner.engine.decoders)
-        self.screen, self.budget = (
-            ReadingValidator(self.manifest, rigfile),
-            BlindBudget(self.manifest, rigfile),
-        )
-        self.automatic = rigfile is None or rigfile.safety.resume == "auto"
-        self.mode: Mode = "waiting"
-        self.reason = ""  # why it last went safe
-        self._timeline = StepHistory(runner, self.screen)
-        self._roll = [SensorState()] * len(self.manifest.sensors)  # who has been heard, while not in control
+        self.validator = ReadingValidator(self.manifest, rigfile)
+        self.auto_resume = rigfile is None or rigfile.safety.resume == "auto"
+        self._budget = BlindBudget(self.manifest, rigfile)
+        self._history = StepHistory(runner, self.validator)
+        self._mode: Mode = "waiting"
+        self._reason = ""
+        # Which sensors have reported while not in control. In control, the history has their states.
+        self._presence = [SensorState()] * len(self.manifest.sensors)
         self._time_s = -math.inf
 
     @property
-    def in_control(self) -> bool:
-        return self.mode not in ("waiting", "safe")
+    def mode(self) -> Mode:
+        return self._mode
 
-    def act(self, given: TickInput) -> Tick:
-        elapsed_s, self._time_s = max(given.time_s - self._time_s, 0.0), given.time_s
-        skipped = int(min(max(elapsed_s / self.manifest.period_s - TARDY, 0), 1e9))
-        if self.in_control:
-            self._catch_up(skipped, given.late)
-        elif given.resume and self.mode == "safe":
-            self.mode, self._roll = "waiting", [SensorState()] * len(self._roll)
-        if self.in_control:
-            return self._steer(given, list(given.reading), elapsed_s)
-        self._call_roll(given, skipped)
-        if (self.automatic or self.mode == "waiting") and self._all_present():
-            return self._steer(given, [track.believed for track in self._roll], elapsed_s)
-        return self._rest(given, self._roll)
+    @property
+    def reason(self) -> str:
+        """Why the mode is `safe`, or "" in any other mode."""
+        return self._reason if self._mode == "safe" else ""
 
-    def advance(self) -> None:
-        if self.in_control:
-            self._timeline.advance()
+    def act(self, inputs: TickInput) -> Tick:
+        """Decide this tick's mode and commands. Work that can wait is left to `advance`."""
+        elapsed_s, self._time_s = max(inputs.time_s - self._time_s, 0.0), inputs.time_s
+        skipped = int(min(max(elapsed_s / self.manifest.period_s - MAX_LATENESS, 0), 1e9))
+        if self._mode in CONTROL_MODES:
+            self._catch_up(skipped, inputs.late)
+        elif inputs.resume and self._mode == "safe":
+            self._mode, self._presence = "waiting", [SensorState()] * len(self._presence)
+        if self._mode in CONTROL_MODES:
+            return self._control_tick(inputs, list(inputs.reading), elapsed_s)
+        self._update_presence(inputs, skipped)
+        if (self.auto_resume or self._mode == "waiting") and self._all_present():
+            return self._control_tick(inputs, [state.last_valid for state in self._presence], elapsed_s)
+        return self._safe_tick(inputs, self._presence)
 
-    def warm_cache(self) -> None:
-        """Go through the motions of `act`, to bring its code and weights into the cache. Nothing changes."""
-        if self.in_control:
-            self.actuators.warm_cache(self._timeline.warm_cache())
+    def advance(self) -> Float32 | None:
+        """Finish the tick. Returns the policy's latent state, (1, hidden), or None while not in control."""
+        return self._history.advance() if self._mode in CONTROL_MODES else None
 
-    def step(self, given: TickInput) -> Tick:
-        tick = self.act(given)
+    def step(self, inputs: TickInput) -> Tick:
+        """Run a whole tick, for a caller that has no command to send in the middle of it."""
+        tick = self.act(inputs)
         self.advance()
         return tick
 
+    def warm_cache(self) -> None:
+        """Do the work of `act` to bring its code and weights into the CPU's cache. Nothing changes."""
+        if self._mode in CONTROL_MODES:
+            self.actuators.warm_cache(self._history.warm_cache())
+
+    def enter_safe(self, reason: str) -> None:
+        """Go to `safe`, between two ticks. Control resumes as after any fault, by the rig file's `resume`."""
+        in_control = self._mode in CONTROL_MODES
+        self._enter_safe(reason, self._history.sensor_states if in_control else self._presence)
+
     def unheard(self) -> list[str]:
-        """While not in control: the sensors that have no recent reading."""
-        rows = zip(self.manifest.sensors, self._roll, self.budget.each, strict=True)
+        """The sensors that have no recent reading, and so keep control from starting. Empty in control."""
+        if self._mode in CONTROL_MODES:
+            return []
+        rows = zip(self.manifest.sensors, self._presence, self._budget.per_sensor, strict=True)
         return [
             name
-            for name, track, steps in rows
-            if math.isnan(track.believed) or track.missed_steps > min(steps, self.budget.joint)
+            for name, state, steps in rows
+            if math.isnan(state.last_valid) or state.missed_steps > min(steps, self._budget.joint)
         ]
 
-    def _steer(self, given: TickInput, reading: list[float], elapsed_s: float) -> Tick:
-        used, coefficients = self._timeline.act(reading)
-        tracks = self._timeline.tracks
-        reason = self.budget.exceeded_reason(tracks)
-        if not reason:
-            commands = self.actuators.command(coefficients, elapsed_s)
-            reason = "the policy gave a value that is not a number" if self.actuators.resting else ""
-        if reason:
-            self._give_up(reason)
-            return self._rest(given, tracks)
-        verdicts = [track.verdict for track in (tracks if self.in_control else self._roll)]
-        self.mode = control_mode(verdicts)
-        return Tick(given, self.mode, verdicts, np.array(used), commands)
+    def _control_tick(self, inputs: TickInput, reading: list[float], elapsed_s: float) -> Tick:
+        used, coefficients = self._history.act(reading)
+        states = self._history.sensor_states
+        reason = self._budget.exceeded_reason(states)
+        commands = None if reason else self.actuators.command(coefficients, elapsed_s)
+        if commands is None:
+            self._enter_safe(reason or "the policy gave a value that is not a number", states)
+            return self._safe_tick(inputs, states)
+        # The first reading may be pieced together from several ticks. Only this tick's values count as good.
+        verdicts = [state.verdict for state in (states if self._mode in CONTROL_MODES else self._presence)]
+        self._mode = _control_mode(verdicts)
+        return Tick(inputs, self._mode, verdicts, np.array(used), commands)
 
-    def _rest(self, given: TickInput, tracks: Sequence[SensorState]) -> Tick:
-        verdicts = [track.verdict for track in tracks]
-        return Tick(given, self.mode, verdicts, np.full(len(tracks), np.nan), self.actuators.safe())
+    def _safe_tick(self, inputs: TickInput, states: Sequence[SensorState]) -> Tick:
+        verdicts = [state.verdict for state in states]
+        used = np.full(len(states), np.nan)
+        return Tick(inputs, self._mode, verdicts, used, self.actuators.safe(), self.reason, self.unheard())
 
     def _catch_up(self, skipped: int, late: Sequence[AgedReading]) -> None:
-        if skipped > min(self.budget.joint, MAX_SKIPPED):
-            self._give_up(f"the loop stood still for {skipped} steps")
+        """Bring the window up to date with the steps that had no tick, and with late readings."""
+        if skipped > min(self._budget.joint, MAX_SKIPPED):
+            self.enter_safe(f"the loop stood still for {skipped} steps")
         else:
-            self._timeline.skip(skipped)
-            self._timeline.revise(late)
+            self._history.skip(skipped)
+            self._history.apply_late_readings(late)
 
-    def _give_up(self, reason: str) -> None:
-        """Everything is forgotten but which sensors are stuck: those are not heard until they move."""
-        self.mode, self.reason = "safe", reason
-        self._roll = [SensorState(heard=track.heard, stuck=track.stuck) for track in self._timeline.tracks]
-        self._timeline.reset()
+    def _enter_safe(self, reason: str, states: Sequence[SensorState]) -> None:
+        """Forget everything but which sensors are stuck: those count as absent until their value changes."""
+        self._mode, self._reason = "safe", reason
+        self._presence = [SensorState(last_value=state.last_value, stuck=state.stuck) for state in states]
+        self._history.reset()
 
-    def _call_roll(self, given: TickInput, skipped: int) -> None:
-        roll = [
-            track._replace(verdict="missing", missed_steps=track.missed_steps + 1 + skipped)
-            for track in self._roll
+    def _update_presence(self, inputs: TickInput, skipped: int) -> None:
+        """Keep each sensor's newest value and its age. With no forecast to go by, none is taken for a spike."""
+        presence = [
+            state._replace(verdict="missing", missed_steps=state.missed_steps + 1 + skipped)
+            for state in self._presence
         ]
-        fresh = [AgedReading(0, sensor, value) for sensor, value in enumerate(given.reading)]
-        for age, sensor, value in [*given.late, *fresh]:
-            track = roll[sensor]
-            if track.stuck and value == track.heard:
-                roll[sensor] = track._replace(verdict=track.verdict if age else "stuck")
-            elif abs(value) < self.screen.sieves[sensor].largest and (
-                math.isnan(track.believed) or age < track.missed_steps
-            ):
-                roll[sensor] = SensorState("missing" if age else "good", value, value, missed_steps=age)
-        self._roll = roll
+        on_time = [AgedReading(0, sensor, value) for sensor, value in enumerate(inputs.reading)]
+        for age, sensor, value in [*inputs.late, *on_time]:
+            state = presence[sensor]
+            is_newest = math.isnan(state.last_valid) or age < state.missed_steps
+            if state.stuck and value == state.last_value:
+                presence[sensor] = state._replace(verdict=state.verdict if age else "stuck")
+            elif is_newest and abs(value) < self.validator.sensors[sensor].max_magnitude:
+                presence[sensor] = SensorState("missing" if age else "good", value, value, missed_steps=age)
+        self._presence = presence
 
     def _all_present(self) -> bool:
-        heard = not any(math.isnan(track.believed) for track in self._roll)
-        return heard and not self.budget.exceeded_reason(self._roll)
+        all_reported = not any(math.isnan(state.last_valid) for state in self._presence)
+        return all_reported and not self._budget.exceeded_reason(self._presence)
+
+
+def _control_mode(verdicts: list[Verdict]) -> Mode:
+    good = verdicts.count("good")
+    return "live" if good == len(verdicts) else "partial" if good else "blind"

@@ -1,4 +1,4 @@
-"""Sends the rig file's estimates, after the command and by another way than the command's."""
+"""Sends the rig file's estimates, such as the plant's state, on connections that carry no commands."""
 
 import time
 from collections import deque
@@ -13,119 +13,133 @@ from shred_bridge.codecs.commands import Commands, Pause, payload_encoder
 from shred_bridge.config.model import RigFile
 from shred_bridge.links.mqtt.settings import BrokerSettings
 from shred_bridge.output_port import OutputPort
-from shred_bridge.rig import Rig
 from shred_common.arrays import Float32
 from shred_common.errors import InputError
 from shred_runtime.control.output_map import OutputMap, check_output_map
-from shred_runtime.control.supervisor import Supervisor, Tick
-from shred_runtime.realtime.background import BackgroundWorker
+from shred_runtime.inference.policy_runner import PolicyRunner
+from shred_runtime.observers.base import Observer, TickReport
+from shred_runtime.realtime.background import BackgroundWorker, SlackGate
+from shred_runtime.results import EstimateCounts
 
-TEND_S = 1.0
+MAINTAIN_EVERY_S = 1.0
 
 
-class Outlet(Protocol):
-    def open(self, stack: ExitStack) -> None: ...
+class Transport(Protocol):
+    """Carries estimates over one kind of link."""
 
-    def tend(self) -> None: ...
+    def open(self, stack: ExitStack) -> None:
+        """Open the link, and put its closing on `stack`."""
+
+    def maintain(self) -> None:
+        """Keep the connection alive, or make it again."""
 
     def send(self, values: Commands, wanted: Callable[[], bool]) -> bool:
-        """Says whether they left. `wanted` is asked at the last moment."""
+        """Send the values, and say whether they left. `wanted` is asked last, and may cancel them."""
 
 
-class EstimatePublisher:
-    """An observer and a context manager, for those on one link. In lockstep it has no thread, and waits."""
+class EstimatePublisher(Observer):
+    """The observer that computes and sends the estimates that the rig file puts on one link.
 
-    def __init__(self, supervisor: Supervisor, rig: Rig, link: str, lockstep: bool) -> None:
-        assert supervisor.rigfile
-        rigfile, bundle, period_s = supervisor.rigfile, supervisor.runner.bundle, supervisor.manifest.period_s
-        wired = [estimate for estimate in rigfile.estimates.values() if estimate.link == link]
-        for estimate in wired:
+    In real time a background thread sends the newest, and skips any that it had no time for. In lockstep
+    there is no thread, and each tick waits for its own. None is sent while the policy is not in control.
+
+    Raises:
+        InputError: An estimate does not fit the bundle, or the link cannot carry it.
+    """
+
+    def __init__(self, runner: PolicyRunner, rigfile: RigFile, link: str, gate: SlackGate) -> None:
+        bundle, manifest = runner.bundle, runner.bundle.manifest
+        estimates = [estimate for estimate in rigfile.estimates.values() if estimate.link == link]
+        for estimate in estimates:
             check_output_map(f'{rigfile.path}: estimate "{estimate.name}"', estimate, bundle, "estimate")
-        self.link, self.due, self.sent = link, 0, 0
-        self._supervisor, self._lockstep = supervisor, lockstep
-        self._taps = {
-            estimate.name: OutputMap(estimate, bundle, supervisor.manifest.estimates, {})
-            for estimate in wired
-        }
+        self._estimate, self._gate = runner.estimate, gate
+        self._maps = {each.name: OutputMap(each, bundle, manifest.estimates, {}) for each in estimates}
         self._newest: deque[Float32] = deque(maxlen=1)
-        self._sideline = BackgroundWorker(f'estimates on link "{link}"', self._work, rig, period_s, lockstep)
+        self._in_control = False
+        self._due = self._sent = 0
+        self._worker = BackgroundWorker(f'estimates on link "{link}"', self._work, gate)
         self._stack = ExitStack()
-        widths, settings = {name: tap.width for name, tap in self._taps.items()}, rigfile.links[link]
-        self._outlet: Outlet = (
-            _Topics(rigfile, settings.broker, wired, widths, self._sideline.pause)
-            if settings.broker
-            else _Port(OutputPort(rigfile, link, wired, widths, period_s, lockstep))
+        widths = {name: output.width for name, output in self._maps.items()}
+        broker = rigfile.links[link].broker
+        self._transport: Transport = (
+            _Topics(rigfile, broker, estimates, widths, gate.pause)
+            if broker
+            else _Port(OutputPort(rigfile, link, estimates, widths, manifest.period_s, gate.lockstep))
         )
 
-    def __enter__(self) -> "EstimatePublisher":
-        self._outlet.open(self._stack)
-        if not self._lockstep:
-            self._sideline.start()
-        return self
+    def open(self) -> None:
+        self._transport.open(self._stack)
+        if not self._gate.lockstep:
+            self._worker.start()
 
-    def __exit__(self, *exception: object) -> None:
-        self._sideline.stop()
+    def on_tick(self, report: TickReport) -> None:
+        self._in_control = report.latent is not None
+        if report.latent is None:
+            self._newest.clear()
+        else:
+            self._due += 1
+            self._newest.append(report.latent)
+        self._gate.ticked()
+        if self._gate.lockstep and self._newest:
+            self._transport.maintain()
+            self._send_newest()
+
+    def stop(self) -> None:
+        self._in_control = False
+
+    def close(self) -> None:
+        self._worker.stop()
         self._stack.close()
 
-    def __call__(self, tick: Tick) -> None:
-        if self._supervisor.in_control:
-            self.due += 1
-            self._newest.append(self._supervisor.runner.snapshot().latent.copy())
-        else:
-            self._newest.clear()
-        self._sideline.ticked()
-        if self._lockstep and self._newest:
-            self._outlet.tend()
-            self._send_newest()
+    def counts(self) -> EstimateCounts:
+        return {"sent": self._sent, "unsent": self._due - self._sent}
 
     def _work(self) -> None:
-        tend_s = 0.0
-        while not self._sideline.closing.is_set():
-            if time.monotonic() >= tend_s:
-                self._outlet.tend()
-                tend_s = time.monotonic() + TEND_S
+        maintain_s = 0.0
+        while not self._gate.closing.is_set():
+            if time.monotonic() >= maintain_s:
+                self._transport.maintain()
+                maintain_s = time.monotonic() + MAINTAIN_EVERY_S
             self._send_newest()
-            self._sideline.await_tick(TEND_S, unless=lambda: self._newest)
+            self._gate.await_tick(MAINTAIN_EVERY_S, unless=lambda: self._newest)
 
     def _send_newest(self) -> None:
-        self._sideline.pause()
+        self._gate.pause()
         try:
             latent = self._newest.pop()
         except IndexError:
             return
         with np.errstate(over="ignore", invalid="ignore"):
-            coefficients = self._supervisor.runner.estimate(latent)[0]
-            values = {name: tap.decode(coefficients) for name, tap in self._taps.items()}
+            coefficients = self._estimate(latent)[0]
+            values = {name: output.decode(coefficients) for name, output in self._maps.items()}
         if all(np.isfinite(each).all() for each in values.values()):
-            self.sent += self._outlet.send(values, self._wanted)
+            self._sent += self._transport.send(values, self._wanted)
 
     def _wanted(self) -> bool:
-        self._sideline.pause()
-        return (
-            not self._supervisor.actuators.resting
-        )  # as they are out of control, and once the loop has ended
+        """Whether the policy is still in control, now that the estimate is ready to leave."""
+        self._gate.pause()
+        return self._in_control
 
 
 class _Topics:
-    """On a connection of their own, so that no command queues behind them."""
+    """Publishes estimates to a broker, on a connection of their own so that no command queues behind them."""
 
     def __init__(
         self,
         rigfile: RigFile,
         settings: BrokerSettings,
-        wired: Sequence[Actuator],
+        estimates: Sequence[Actuator],
         widths: dict[str, int],
         pause: Pause,
     ) -> None:
-        from shred_bridge.links.mqtt.publisher import (
-            Publisher,  # a board pays for paho only if it has a broker
-        )
+        # Imported here, so that a board pays for paho only if it has a broker.
+        from shred_bridge.links.mqtt.publisher import Publisher
 
         subject = f'{rigfile.path}: estimates on link "{settings.name}"'
         try:
             self._publisher = Publisher(settings, subject)
             self._encoders = [
-                (e.name, e.topic or "", payload_encoder(e, widths[e.name], pause)) for e in wired
+                (e.name, e.topic or "", payload_encoder(e, widths[e.name], pause)) for e in estimates
             ]
         except InputError as error:
             raise InputError(f"{subject}: {error}") from None
@@ -133,7 +147,7 @@ class _Topics:
     def open(self, stack: ExitStack) -> None:
         stack.callback(self._publisher.close)
 
-    def tend(self) -> None:
+    def maintain(self) -> None:
         self._publisher.publish([])
         self._publisher.connect()
 
@@ -153,7 +167,7 @@ class _Port:
     def open(self, stack: ExitStack) -> None:
         stack.enter_context(self._output)
 
-    def tend(self) -> None:
+    def maintain(self) -> None:
         """Do nothing: the port reconnects by itself."""
 
     def send(self, values: Commands, wanted: Callable[[], bool]) -> bool:

@@ -1,89 +1,90 @@
-"""What an operator should know of a supervisor's ticks: counted, and logged without flooding."""
+"""Counts a run's modes and sensor faults, and warns the operator of them without flooding the log."""
 
 import logging
 import math
 from collections import Counter
-from typing import Any
 
 from shred_runtime.control.sensor_validation import SensorValidator
-from shred_runtime.control.supervisor import Supervisor, Tick
+from shred_runtime.control.supervisor import CONTROL_MODES, Supervisor, Tick
+from shred_runtime.observers.base import Observer, TickReport
+from shred_runtime.results import EventCounts
 
-LOG_EVERY_S = 60.0
-WAITING_S = 5.0  # before a sensor that has not been heard is named
+LOG_EVERY_S = 60.0  # for each kind of event and each sensor
+WAITING_WARNING_S = 5.0  # before a sensor that has not reported is named
 
 log = logging.getLogger(__name__)
 
 
-class EventLog:
+class EventLog(Observer):
+    """Counts and logs changes of mode, spikes, stuck sensors, and readings outside the range of training."""
+
     def __init__(self, supervisor: Supervisor) -> None:
-        self.modes: Counter[str] = Counter()
-        self.readings = self.late = 0
-        self._supervisor, self._mode = supervisor, supervisor.mode
+        self._names, self._validators = supervisor.manifest.sensors, supervisor.validator.sensors
+        self._auto_resume, self._mode = supervisor.auto_resume, supervisor.mode
+        self._modes: Counter[str] = Counter()
+        self._readings = self._late = 0
         self._events: dict[str, Counter[str]] = {kind: Counter() for kind in ("spike", "stuck", "unfamiliar")}
         self._logged_s: dict[tuple[str, str], float] = {}
-        self._told_of_safe = False
+        self._warned_of_safe = False
 
-    def __call__(self, tick: Tick) -> None:
-        self.modes[tick.mode] += 1
-        self.late += len(tick.input.late)
+    def on_tick(self, report: TickReport) -> None:
+        tick = report.tick
+        self._modes[tick.mode] += 1
+        self._late += len(tick.input.late)
         self._note_mode(tick)
-        names, sieves = self._supervisor.manifest.sensors, self._supervisor.screen.sieves
-        for name, sieve, value, verdict in zip(names, sieves, tick.input.reading, tick.verdicts, strict=True):
-            self.readings += not math.isnan(value)
+        rows = zip(self._names, self._validators, tick.input.reading, tick.verdicts, strict=True)
+        for name, validator, value, verdict in rows:
+            self._readings += not math.isnan(value)
             if verdict == "spike":
                 self._note(tick, verdict, name, f"{value:g} is too far from the forecast, which stands in")
             elif verdict == "stuck":
                 self._note(tick, verdict, name, f"seems stuck at {value:g}. If it is not, set screen = false")
             elif verdict == "good":
-                self._note_range(tick, name, sieve, value)
+                self._note_range(tick, name, validator, value)
         for _, sensor, value in tick.input.late:
-            self._note_range(tick, names[sensor], sieves[sensor], value)
+            self._note_range(tick, self._names[sensor], self._validators[sensor], value)
 
-    def summary(self) -> dict[str, Any]:
-        events = {kind: dict(counts) for kind, counts in self._events.items()}
-        rejected = sum(self._events["spike"].values()) + sum(self._events["stuck"].values())
+    def summary(self) -> EventCounts:
+        spike, stuck = self._events["spike"], self._events["stuck"]
         return {
-            "modes": dict(self.modes),
-            "readings": self.readings,
-            "late": self.late,
-            "rejected": rejected,
-            **events,
+            "modes": dict(self._modes),
+            "readings": self._readings,
+            "late": self._late,
+            "rejected": spike.total() + stuck.total(),
+            "spike": dict(spike),
+            "stuck": dict(stuck),
+            "unfamiliar": dict(self._events["unfamiliar"]),
         }
 
-    def text(self) -> str:
-        modes = ", ".join(f"{count} {mode}" for mode, count in self.modes.items())
-        return f"{modes or 'none'}; {self.summary()['rejected']} of {self.readings} readings rejected"
-
     def _note_mode(self, tick: Tick) -> None:
-        supervisor, time_s = self._supervisor, tick.input.time_s
-        if (
-            tick.mode == "safe"
-            and self._mode != "safe"
-            and (not supervisor.automatic or self._due(tick, "safe", ""))
-        ):
-            way = "once every sensor is heard again" if supervisor.automatic else "on SIGUSR1"
-            log.warning("Safe at %.3f s: %s. Control resumes %s.", time_s, supervisor.reason, way)
-            self._told_of_safe = True
-        elif supervisor.in_control and self._told_of_safe:
+        time_s = tick.input.time_s
+        went_safe = tick.mode == "safe" and self._mode != "safe"
+        # Under manual resume the operator must act, so that warning is never held back.
+        if went_safe and (not self._auto_resume or self._may_log(tick, "safe")):
+            way = "once every sensor is heard again" if self._auto_resume else "on SIGUSR1"
+            log.warning("Safe at %.3f s: %s. Control resumes %s.", time_s, tick.reason, way)
+            self._warned_of_safe = True
+        elif self._warned_of_safe and tick.mode in CONTROL_MODES:
             log.warning("In control again at %.3f s, from a clean window.", time_s)
-            self._told_of_safe = False
-        elif tick.mode == "waiting" and time_s >= WAITING_S and self._due(tick, "waiting", ""):
-            log.warning("Waiting to hear from %s.", ", ".join(supervisor.unheard()))
+            self._warned_of_safe = False
+        elif tick.mode == "waiting" and time_s >= WAITING_WARNING_S and self._may_log(tick, "waiting"):
+            log.warning("Waiting to hear from %s.", ", ".join(tick.unheard))
         self._mode = tick.mode
 
-    def _note_range(self, tick: Tick, name: str, sieve: SensorValidator, value: float) -> None:
-        if not sieve.is_familiar(value):
-            seen = f"about {sieve.low:.3g} to {sieve.high:.3g}"
-            self._note(tick, "unfamiliar", name, f"{value:g} is outside the range that training saw, {seen}")
+    def _note_range(self, tick: Tick, name: str, validator: SensorValidator, value: float) -> None:
+        if not validator.in_training_range(value):
+            seen = f"about {validator.low:.3g} to {validator.high:.3g}"
+            what = f"{value:g} is outside the range that training saw, {seen}"
+            self._note(tick, "unfamiliar", name, what)
 
     def _note(self, tick: Tick, kind: str, name: str, what: str) -> None:
         self._events[kind][name] += 1
-        if self._due(tick, kind, name):
-            log.warning(
-                "%s: %s (at %.3f s, %d so far).", name, what, tick.input.time_s, self._events[kind][name]
-            )
+        if self._may_log(tick, kind, name):
+            count = self._events[kind][name]
+            log.warning("%s: %s (at %.3f s, %d so far).", name, what, tick.input.time_s, count)
 
-    def _due(self, tick: Tick, kind: str, name: str) -> bool:
+    def _may_log(self, tick: Tick, kind: str, name: str = "") -> bool:
+        """True at most once in `LOG_EVERY_S` of the run's time, for each kind and name."""
         if tick.input.time_s - self._logged_s.get((kind, name), -math.inf) < LOG_EVERY_S:
             return False
         self._logged_s[kind, name] = tick.input.time_s

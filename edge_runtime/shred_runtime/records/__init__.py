@@ -1,1 +1,5 @@
-"""The flight recorder: writing each tick as CSV or MCAP, reading it back, and replaying it."""
+"""Records: files that hold every tick of a run.
+
+`csv` and `mcap` each write and read one format. `recorder` writes during a run, `reader` opens a record of
+either format, and `replay` runs its readings through a supervisor again.
+"""

@@ -1,59 +1,38 @@
-"""The CSV record, one row a tick, and what the two formats of record have in common."""
+"""The CSV record: one row a tick. `docs/reference/records.md` describes the columns.
+
+Unlike MCAP, it leaves out late readings, requests to resume, and the rig's settings.
+"""
 
 import csv
 import io
-import logging
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO, NamedTuple, Protocol
+import re
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, chain, pairwise
+from typing import TYPE_CHECKING, BinaryIO, get_args
 
 import numpy as np
 
-from shred_bridge.config.model import RigFile
-from shred_common.arrays import Float32, Float64
 from shred_common.errors import InputError
 from shred_data.tables.column_names import escape_formula
-from shred_runtime.bundle.manifest import Manifest
-from shred_runtime.control.supervisor import Supervisor, Tick, TickInput
+from shred_runtime.control.supervisor import Mode, Supervisor, Tick, TickInput
+from shred_runtime.records.base import RecordedTick
 
-if TYPE_CHECKING:  # `run` only writes, and starts sooner without the reader
+if TYPE_CHECKING:  # `run` only writes, and starts sooner without the reader of tables
     from shred_data.tables.table import LogTable
 
-log = logging.getLogger(__name__)
-
-
-class Writer(Protocol):
-    def add(self, step: int, tick: Tick) -> None: ...
-
-    def flush(self) -> None:
-        """Hand the system all that has been added, in a form that can be read if nothing follows."""
-
-    def finish(self) -> None: ...
-
-
-class Entry(NamedTuple):
-    step: int
-    input: TickInput
-    commands: dict[str, Float32]  # that were sent, if the log has them
-
-
-@dataclass(frozen=True)
-class Log:
-    """Something to replay, with the settings under which it was made where it holds them."""
-
-    entries: Iterable[Entry]
-    rigfile: RigFile | None = None
-    precision: str = "auto"
+USED = ".used"  # ends the name of the column that holds what the policy got for a sensor
+MODES: dict[str, Mode] = {mode: mode for mode in get_args(Mode)}
 
 
 class CsvWriter:
+    """A `RecordWriter` of CSV. Readings and commands keep enough digits to replay exactly."""
+
     def __init__(self, file: BinaryIO, supervisor: Supervisor) -> None:
         self._file = file
         names = ["step", "time", "mode"]
         for name in supervisor.manifest.sensors:
-            names += [name, f"{name}.used"]
+            names += [name, name + USED]
         for name, width in supervisor.actuators.widths.items():
             names += [name] if width == 1 else [f"{name}[{index}]" for index in range(width)]
         header = io.StringIO()
@@ -75,35 +54,65 @@ class CsvWriter:
         self.flush()
 
 
-def read_record(table: "LogTable", manifest: Manifest, actuators: Iterable[str]) -> Log:
-    sensors = [table.column(name) for name in manifest.sensors]
-    actuators = [name for name in actuators if table.has(name)]
-    groups = [[table.column("step"), table.column("time")], sensors, *map(table.field, actuators)]
-    values, lines = table.read([column for group in groups for column in group])
-    filled = ~np.isnan(values).all(axis=1)
-    values, lines = values[filled], lines[filled]
-    if (bad := ~np.isfinite(values[:, :2]).all(axis=1)).any():
-        raise InputError(
-            f"{table.label}: {table.row(lines[bad.argmax()])} has no step or no time. Fix or remove it."
-        )
-    if len(values) > 1 and not 0.5 < np.median(np.diff(values[:, 1])) / manifest.period_s < 1.5:
-        log.warning(
-            "%s: its rows are not %g s apart. Each counts as one step.", table.label, manifest.period_s
-        )
-        values[:, 1] = np.arange(len(values)) * manifest.period_s
-    ends = np.cumsum([len(group) for group in groups[:-1]])
+class CsvRecord:
+    """A `Record` read from a table, so that one that has been through a spreadsheet still opens.
 
-    def entry(row: Float64) -> Entry:
-        (step, time_s), reading, *commands = np.split(row, ends)
-        sent = {name: command.astype(np.float32) for name, command in zip(actuators, commands, strict=True)}
-        return Entry(int(step), TickInput(float(time_s), reading.tolist()), sent)
+    Only the columns of `sensors` and `actuators` are read, besides the step, the time and the mode.
 
-    return Log(map(entry, values))
+    Raises:
+        InputError: A column is missing, or a row has no step or no time.
+    """
+
+    def __init__(self, table: "LogTable", sensors: Sequence[str], actuators: Sequence[str]) -> None:
+        self.sensors, self._actuators = list(sensors), actuators
+        self.origin: dict[str, str] = {}
+        groups = [*_fixed_columns(table, sensors), *map(table.field, actuators)]
+        self._spans = [slice(*ends) for ends in pairwise(accumulate(map(len, groups), initial=0))]
+        values, lines = table.read(list(chain(*groups)))
+        filled = ~np.isnan(values).all(axis=1)
+        self._values, lines = values[filled], lines[filled]
+        undated = ~np.isfinite(self._values[:, :2]).all(axis=1)
+        if undated.any():
+            row = table.row(lines[undated.argmax()])
+            raise InputError(f"{table.label}: {row} has no step or no time. Fix or remove it.")
+        modes = table.texts(table.column("mode"))
+        self._modes = [MODES.get(modes.get(line, "")) for line in lines.tolist()]
+        times_s = self._values[:, 1]
+        self.period_s = float(np.median(np.diff(times_s))) if len(times_s) > 1 else 1.0
+
+    def count(self) -> int:
+        return len(self._values)
+
+    def ticks(self) -> Iterator[RecordedTick]:
+        for row, mode in zip(self._values, self._modes, strict=True):
+            (step, time_s), reading, used, *sent = (row[span] for span in self._spans)
+            yield RecordedTick(
+                step=int(step),
+                input=TickInput(float(time_s), reading.tolist()),
+                mode=mode,
+                used=used,
+                rejected=(np.abs(used - reading) > 0).tolist(),  # False where either is missing
+                commands={
+                    name: values.astype(np.float32)
+                    for name, values in zip(self._actuators, sent, strict=True)
+                },
+            )
 
 
-def is_csv(path: Path) -> bool:
-    return path.suffix.lower() == ".csv"
+def recorded_sensors(table: "LogTable") -> list[str]:
+    """Each NAME for which the table has the columns NAME and NAME.used."""
+    stems = [name[: -len(USED)] for name in table.names if name.lower().endswith(USED)]
+    return [name for name in stems if table.has(name)]
 
 
-def older_part(path: Path) -> Path:
-    return path.with_name(f"{path.stem}.1{path.suffix}")
+def recorded_actuators(table: "LogTable", sensors: Sequence[str]) -> list[str]:
+    """The names of all the other columns, with NAME[0], NAME[1] and so on as one NAME."""
+    taken = {table.column("mode"), *chain(*_fixed_columns(table, sensors))}
+    others = [name for index, name in enumerate(table.names) if name and index not in taken]
+    return list(dict.fromkeys(re.sub(r"\[\d+\]$", "", name) for name in others))
+
+
+def _fixed_columns(table: "LogTable", sensors: Sequence[str]) -> list[list[int]]:
+    """Three groups: the step and the time, the readings, and what was used of them."""
+    groups = ["step", "time"], sensors, [name + USED for name in sensors]
+    return [[table.column(name) for name in names] for names in groups]

@@ -1,13 +1,15 @@
-"""The MCAP record: JSON messages under a JSON schema. `docs/reference/records.md` describes them."""
+"""The MCAP record: one JSON message a tick, and the run's settings as metadata.
+
+`docs/reference/records.md` describes both. It holds all that a replay needs to match the run exactly.
+"""
 
 import json
 import logging
 import math
 import re
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict
-from itertools import chain
 from pathlib import Path
 from typing import Any, BinaryIO, get_args
 
@@ -17,10 +19,8 @@ from shred_bridge.channels import Actuator, Sensor, recorded_fields
 from shred_bridge.config.model import RigFile, Safety
 from shred_bridge.readings.timestamps import AgedReading
 from shred_common.errors import InputError, suggest
-from shred_common.periods import same_period
-from shred_runtime.bundle.manifest import Manifest
 from shred_runtime.control.supervisor import Mode, Supervisor, Tick, TickInput
-from shred_runtime.records.csv import Entry, Log, older_part
+from shred_runtime.records.base import RecordedTick, older_part
 
 try:
     from mcap.exceptions import UnsupportedCompressionError
@@ -36,46 +36,49 @@ except ModuleNotFoundError as error:
 FORMAT = 1
 TOPIC, SETTINGS = "/tick", "shred-edge"
 CHUNK_BYTES = 1 << 18
-LARGEST_RECORD = 1 << 28
+MAX_RECORD_BYTES = 1 << 28
 
 log = logging.getLogger(__name__)
 
 
-class _BreaksOff(Exception):
+class _Truncated(Exception):
     """A wrong checksum or length, or the end of the file, where a record should be."""
 
 
 class McapWriter:
-    """start_ns: the wall time of the first tick. Later times count from it, whatever the wall clock does."""
+    """A `RecordWriter` of MCAP.
+
+    `start_ns` is the wall time of the first tick. Later times count from it, whatever the wall clock does.
+    """
 
     def __init__(self, file: BinaryIO, supervisor: Supervisor, start_ns: int) -> None:
         self._sensors, self._start_ns = supervisor.manifest.sensors, start_ns
         # Uncompressed: the codecs have no wheels for 32-bit ARM, and a board has little time to spare.
         self._writer = writer = Writer(file, CHUNK_BYTES, CompressionType.NONE)
         writer.start()
-        writer.add_metadata(SETTINGS, _sealed(_strict_json(_settings(supervisor, start_ns))))
+        writer.add_metadata(SETTINGS, _with_checksum(_strict_json(_settings(supervisor, start_ns))))
         schema = writer.register_schema(
             "shred_edge.Tick", "jsonschema", json.dumps(_schema(supervisor)).encode()
         )
         self._channel = writer.register_channel(TOPIC, "json", schema)
 
     def add(self, step: int, tick: Tick) -> None:
-        given, names = tick.input, self._sensors
+        inputs, names = tick.input, self._sensors
         message = {
             "step": step,
-            "time": given.time_s,
+            "time": inputs.time_s,
             "mode": tick.mode,
-            "reading": self._named(given.reading),
-            "used": self._named(tick.used.tolist()),
+            "reading": self._by_sensor(inputs.reading),
+            "used": self._by_sensor(tick.used.tolist()),
             "rejected": {n: v in ("spike", "stuck") for n, v in zip(names, tick.verdicts, strict=True)},
             "late": [
-                {"age": a, "sensor": names[s], "value": v} for a, s, v in given.late if math.isfinite(v)
+                {"age": a, "sensor": names[s], "value": v} for a, s, v in inputs.late if math.isfinite(v)
             ],
-            "resume": given.resume,
+            "resume": inputs.resume,
             "commands": {name: v.item() if v.size == 1 else v.tolist() for name, v in tick.commands.items()},
         }
         data = json.dumps(message, separators=(",", ":")).encode()
-        time_ns = self._start_ns + round(given.time_s * 1e9)
+        time_ns = self._start_ns + round(inputs.time_s * 1e9)
         self._writer.add_message(self._channel, time_ns, data, time_ns, step & 0xFFFFFFFF)
 
     def flush(self) -> None:
@@ -84,28 +87,58 @@ class McapWriter:
     def finish(self) -> None:
         self._writer.finish()
 
-    def _named(self, values: Iterable[float]) -> dict[str, float]:
+    def _by_sensor(self, values: Iterable[float]) -> dict[str, float]:
         return {
             name: value for name, value in zip(self._sensors, values, strict=True) if math.isfinite(value)
         }
 
 
-def read_mcap(path: Path, manifest: Manifest) -> Log:
-    """With the older part of the same run before it, if that is there."""
-    settings = read_settings(path)
-    for name in manifest.sensors:
-        if name not in settings["sensors"]:
-            raise InputError(f'{path}: has no sensor "{name}". {suggest(name, settings["sensors"])}')
-    if not same_period(settings["period_s"], manifest.period_s):
-        raise InputError(
-            f"{path}: has a period of {settings['period_s']:g} s, and the bundle's is "
-            f"{manifest.period_s:g} s. Replay it with a bundle of the same period."
-        )
-    entries = (entry_of(message, manifest.sensors) for message in read_messages(path, settings))
-    return Log(entries, _rigfile(path, settings, manifest), settings["precision"])
+class McapRecord:
+    """A `Record` read from an MCAP file, preceded by the older part of the same run if that is there.
+
+    Ticks are read as they are asked for. A file that was cut short gives its whole ticks, and a warning.
+
+    Args:
+        path: The file.
+        sensors: Those to read, in order. By default, all that it has.
+
+    Raises:
+        InputError: The file is not a record, has a newer format, or lacks one of `sensors`.
+    """
+
+    def __init__(self, path: Path, sensors: Sequence[str] | None = None) -> None:
+        self._path, self._settings = path, _checked_settings(path)
+        recorded = self._settings["sensors"]
+        self.sensors = list(recorded if sensors is None else sensors)
+        for name in self.sensors:
+            if name not in recorded:
+                raise InputError(f'{path}: has no sensor "{name}". {suggest(name, recorded)}')
+        self.period_s: float = self._settings["period_s"]
+        self.origin: dict[str, str] = {key: self._settings[key] for key in ("bundle", "engine", "precision")}
+
+    def rigfile(self) -> RigFile | None:
+        """The run's sensors, actuators and safety settings, with no links. None if it had no rig file."""
+        rig = self._settings["rig"]
+        if not rig:
+            return None
+        sensors = {each["name"]: Sensor(**each) for each in rig["sensors"] if each["name"] in self.sensors}
+        actuators = {each["name"]: Actuator(**each) for each in rig["actuators"]}
+        return RigFile(self._path, {}, sensors, actuators, Safety(**rig["safety"]))
+
+    def count(self) -> int:
+        return sum(1 for _ in self._messages())
+
+    def ticks(self) -> Iterator[RecordedTick]:
+        return (_recorded_tick(message, self.sensors) for message in self._messages())
+
+    def _messages(self) -> Iterator[dict[str, Any]]:
+        older = older_part(self._path)
+        if older.is_file() and _read_settings(older) == self._settings:
+            yield from _read_messages(older)
+        yield from _read_messages(self._path)
 
 
-def read_settings(path: Path) -> dict[str, Any]:
+def _checked_settings(path: Path) -> dict[str, Any]:
     settings = _read_settings(path)
     if settings is None:
         raise InputError(
@@ -119,15 +152,11 @@ def read_settings(path: Path) -> dict[str, Any]:
     return settings
 
 
-def read_messages(path: Path, settings: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
-    """Each tick, as it was written."""
-    older = older_part(path)
-    parts = [older, path] if older.is_file() and _read_settings(older) == settings else [path]
-    return chain.from_iterable(map(_messages, parts))
-
-
 def _settings(supervisor: Supervisor, start_ns: int) -> dict[str, Any]:
-    """All of the rig file that bears on a command. Links are left out, since a record travels."""
+    """The run's metadata, with all of the rig file that bears on a command.
+
+    Links are left out, since a record gets passed around, and they hold addresses and logins.
+    """
     rigfile, engine = supervisor.rigfile, supervisor.runner.engine
     return {
         "format": FORMAT,
@@ -147,25 +176,19 @@ def _settings(supervisor: Supervisor, start_ns: int) -> dict[str, Any]:
 
 
 def _strict_json(settings: Mapping[str, Any]) -> str:
-    """Python's `Infinity` is not JSON. A number too large for a float is, and reads as the same."""
+    """JSON with 1e999 for Python's `Infinity`, which is not JSON. Both read back as infinity."""
     text = json.dumps(settings)
     return re.sub(r'("(?:[^"\\]|\\.)*")|Infinity', lambda match: match[1] or "1e999", text)
 
 
-def _sealed(settings: str) -> dict[str, str]:
-    """MCAP's own checksums cover only messages, in a file that was cut short."""
+def _with_checksum(settings: str) -> dict[str, str]:
+    """The settings and their CRC, since in a file that was cut short MCAP's own cover only messages."""
     return {"settings": settings, "crc32": str(zlib.crc32(settings.encode()))}
 
 
-def _rigfile(path: Path, settings: Mapping[str, Any], manifest: Manifest) -> RigFile | None:
-    if not (rig := settings["rig"]):
-        return None
-    sensors = {each["name"]: Sensor(**each) for each in rig["sensors"] if each["name"] in manifest.sensors}
-    actuators = {each["name"]: Actuator(**each) for each in rig["actuators"]}
-    return RigFile(path, {}, sensors, actuators, Safety(**rig["safety"]))
-
-
 def _schema(supervisor: Supervisor) -> dict[str, Any]:
+    """The JSON schema of a tick's message, by which other tools can plot it."""
+
     def of(properties: Mapping[str, Any]) -> dict[str, Any]:
         return {"type": "object", "properties": properties}
 
@@ -188,54 +211,65 @@ def _schema(supervisor: Supervisor) -> dict[str, Any]:
     )
 
 
-def _records(path: Path) -> Iterator[object]:
-    """From the front, because the index at the end is what a power cut takes."""
+def _read_records(path: Path) -> Iterator[object]:
+    """Yield MCAP's low-level records from the front, since a power cut loses the index at the end."""
     try:
         with path.open("rb") as file:
-            yield from StreamReader(file, validate_crcs=True, record_size_limit=LARGEST_RECORD).records
+            yield from StreamReader(file, validate_crcs=True, record_size_limit=MAX_RECORD_BYTES).records
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
     except UnsupportedCompressionError as error:
         raise InputError(f"{path}: has been compressed. To read it: pip install lz4 zstandard.") from error
     except Exception as error:  # the library lets its codecs' errors through, and they share no base
-        raise _BreaksOff from error
+        raise _Truncated from error
 
 
 def _read_settings(path: Path) -> dict[str, Any] | None:
+    """The run's metadata, or None if it is missing or damaged."""
     try:
-        for record in _records(path):
+        for record in _read_records(path):
             if isinstance(record, Metadata) and record.name == SETTINGS:
                 text = record.metadata.get("settings", "")
-                return dict(json.loads(text)) if _sealed(text).items() <= record.metadata.items() else None
+                return (
+                    dict(json.loads(text))
+                    if _with_checksum(text).items() <= record.metadata.items()
+                    else None
+                )
     except InputError:
         raise
-    except (_BreaksOff, ValueError):
+    except (_Truncated, ValueError):
         pass
     return None
 
 
-def _messages(path: Path) -> Iterator[dict[str, Any]]:
-    """Other tools may have merged in topics of their own."""
-    count, ours = 0, set[int]()
+def _read_messages(path: Path) -> Iterator[dict[str, Any]]:
+    """Yield the tick messages of one file, passing over any topics that other tools have merged in."""
+    count, tick_channels = 0, set[int]()
     try:
-        for record in _records(path):
+        for record in _read_records(path):
             if isinstance(record, Channel) and record.topic == TOPIC:
-                ours.add(record.id)
-            elif isinstance(record, Message) and record.channel_id in ours:
+                tick_channels.add(record.id)
+            elif isinstance(record, Message) and record.channel_id in tick_channels:
                 yield json.loads(record.data)
                 count += 1
     except InputError:
         raise
-    except (_BreaksOff, ValueError):
+    except (_Truncated, ValueError):
         log.warning("%s: breaks off after %d ticks, as after a power cut. Those are whole.", path, count)
 
 
-def entry_of(message: Mapping[str, Any], sensors: list[str]) -> Entry:
+def _recorded_tick(message: Mapping[str, Any], sensors: list[str]) -> RecordedTick:
     reading = [message["reading"].get(name, math.nan) for name in sensors]
     late = [
-        AgedReading(x["age"], sensors.index(x["sensor"]), x["value"])
-        for x in message["late"]
-        if x["sensor"] in sensors
+        AgedReading(each["age"], sensors.index(each["sensor"]), each["value"])
+        for each in message["late"]
+        if each["sensor"] in sensors
     ]
-    commands = {name: np.array(values, np.float32, ndmin=1) for name, values in message["commands"].items()}
-    return Entry(message["step"], TickInput(message["time"], reading, late, message["resume"]), commands)
+    return RecordedTick(
+        step=message["step"],
+        input=TickInput(message["time"], reading, late, message["resume"]),
+        mode=message["mode"],
+        used=np.array([message["used"].get(name, math.nan) for name in sensors]),
+        rejected=[message["rejected"][name] for name in sensors],
+        commands={name: np.array(sent, np.float32, ndmin=1) for name, sent in message["commands"].items()},
+    )

@@ -12,8 +12,10 @@ from typing import BinaryIO
 
 from shred_common.errors import InputError
 from shred_runtime.control.supervisor import Supervisor, Tick
+from shred_runtime.observers.base import Observer, TickReport
 from shred_runtime.realtime.background import SlackGate
-from shred_runtime.records.csv import CsvWriter, Writer, is_csv, older_part
+from shred_runtime.records.base import RecordWriter, is_csv, older_part
+from shred_runtime.records.csv import CsvWriter
 
 LIMIT_BYTES = 1 << 30
 SYNC_S = 1.0  # about as much as a power cut can take
@@ -23,7 +25,8 @@ CLOSE_S = 10.0
 log = logging.getLogger(__name__)
 
 
-def writer_for(path: Path, supervisor: Supervisor) -> Callable[[BinaryIO], Writer]:
+def writer_for(path: Path, supervisor: Supervisor) -> Callable[[BinaryIO], RecordWriter]:
+    """A function that makes a writer for each part of one record, in the format that `path` calls for."""
     if is_csv(path):
         return lambda file: CsvWriter(file, supervisor)
     from shred_runtime.records.mcap import McapWriter  # a board pays for this import only if it is used
@@ -32,11 +35,18 @@ def writer_for(path: Path, supervisor: Supervisor) -> Callable[[BinaryIO], Write
     return lambda file: McapWriter(file, supervisor, start_ns)
 
 
-class Recorder:
-    """A context manager. A file that is there already, or has reached half the limit, becomes the older part.
+class Recorder(Observer):
+    """The observer that records every tick.
 
-    patient: wait for a slow disk, as a simulation can, and lose no tick.
-    spare: when to work, so that a backlog is not written at the cost of a tick.
+    A record has up to two parts, which bounds its size. A file that exists already, or that has reached half
+    of the limit, is renamed to `older_part(path)`, and replaces any before it.
+
+    Args:
+        path: A `.csv` file, or else MCAP.
+        supervisor: Gives the names and settings to record. Its state is never read.
+        limit_bytes: For both parts together.
+        blocking: Wait for a slow disk, as a simulation can, and lose no tick.
+        gate: Says when to write, so that a backlog is not written at the cost of a tick.
     """
 
     def __init__(
@@ -44,57 +54,54 @@ class Recorder:
         path: Path,
         supervisor: Supervisor,
         limit_bytes: int = LIMIT_BYTES,
-        patient: bool = False,
-        spare: SlackGate | None = None,
+        blocking: bool = False,
+        gate: SlackGate | None = None,
     ) -> None:
-        self._path, self._part_bytes, self._patient = path, limit_bytes // 2, patient
-        self._spare = spare
+        self._path, self._part_bytes, self._blocking = path, limit_bytes // 2, blocking
+        self._gate = gate
         self._new_writer = writer_for(path, supervisor)
-        tick_bytes = (
-            1000 + 100 * len(supervisor.manifest.sensors) + 4 * sum(supervisor.actuators.widths.values())
-        )
+        manifest, widths = supervisor.manifest, supervisor.actuators.widths
+        tick_bytes = 1000 + 100 * len(manifest.sensors) + 4 * sum(widths.values())
         self._queue: queue.Queue[tuple[int, Tick] | None] = queue.Queue(max(BACKLOG_BYTES // tick_bytes, 2))
         self._thread = threading.Thread(target=self._work, name="recorder", daemon=True)
-        self._offered = self._added = self._saved = 0
+        self._offered = self._added = self._saved = 0  # ticks given to `on_tick`, to the writer, and synced
         self._closing, self._warned = threading.Event(), False
         # Waking for each tick would cost more than writing it does.
-        self._gather_s = (
-            0 if patient else min(SYNC_S / 3, self._queue.maxsize * supervisor.manifest.period_s / 8)
-        )
+        self._gather_s = 0 if blocking else min(SYNC_S / 3, self._queue.maxsize * manifest.period_s / 8)
 
-    def __enter__(self) -> "Recorder":
+    def start(self) -> None:
+        """Begin the file. This waits for the links, so that a run that cannot start displaces no record."""
         try:
-            self._open()
+            self._open_part()
         except OSError as error:
             raise InputError(
                 f"{self._path}: cannot be written ({error.strerror}). Choose another place."
             ) from error
         self._thread.start()
-        return self
 
-    def __exit__(self, *exception: object) -> None:
+    def stop(self) -> None:
         self._closing.set()
-        if self._spare:
-            self._spare.stop()
+        if self._gate:
+            self._gate.close()
         with contextlib.suppress(queue.Full):
             self._queue.put_nowait(None)
-        self._thread.join(None if self._patient else CLOSE_S)
+        self._thread.join(None if self._blocking else CLOSE_S)
 
-    def __call__(self, tick: Tick) -> None:
-        step, self._offered = self._offered, self._offered + 1
-        if self._spare:
-            self._spare.ticked()
+    def on_tick(self, report: TickReport) -> None:
+        self._offered += 1
+        if self._gate:
+            self._gate.ticked()
         while self._thread.is_alive():
             try:
-                return self._queue.put((step, tick), self._patient, SYNC_S)
+                return self._queue.put((report.step, report.tick), self._blocking, SYNC_S)
             except queue.Full:
-                if not self._patient:
+                if not self._blocking:
                     return self._warn_of_backlog()
         return None
 
     @property
     def lost(self) -> int:
-        """After it has closed: how many ticks did not reach the disk."""
+        """How many ticks did not reach the disk. Final once the recorder has stopped."""
         return self._offered - self._saved
 
     def _warn_of_backlog(self) -> None:
@@ -106,7 +113,7 @@ class Recorder:
         try:
             self._write_part()
             while not self._done():
-                self._open()
+                self._open_part()
                 self._write_part()
         except OSError as error:
             log.error(
@@ -116,12 +123,13 @@ class Recorder:
     def _done(self) -> bool:
         return self._closing.is_set() and self._queue.empty()
 
-    def _open(self) -> None:
+    def _open_part(self) -> None:
         if self._path.is_file() and self._path.stat().st_size:
             self._path.replace(older_part(self._path))
         self._file = self._path.open("wb")
 
     def _write_part(self) -> None:
+        """Write queued ticks until the file is full or the run has ended, syncing every `SYNC_S`."""
         with self._file as file:
             writer, synced_s = self._new_writer(file), time.monotonic()
             while not self._done() and file.tell() < self._part_bytes:
@@ -129,8 +137,8 @@ class Recorder:
                     self._closing.wait(self._gather_s)
                 with contextlib.suppress(queue.Empty):
                     if item := self._queue.get(timeout=SYNC_S / 4):
-                        if self._spare:
-                            self._spare.pause()
+                        if self._gate:
+                            self._gate.pause()
                         writer.add(*item)
                         self._added += 1
                 if self._added > self._saved and time.monotonic() - synced_s >= SYNC_S:

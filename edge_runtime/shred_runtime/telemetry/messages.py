@@ -1,4 +1,7 @@
-"""Telemetry's two messages, for a live run and for a record alike. See `docs/reference/telemetry.md`."""
+"""Builds telemetry's two JSON messages, for a live run and for a record alike.
+
+`about` describes the run once, and `ticks` carries rows of its ticks. See `docs/reference/telemetry.md`.
+"""
 
 import json
 import math
@@ -14,7 +17,7 @@ from shred_runtime.inference.policy_runner import PolicyRunner
 from shred_runtime.telemetry.field_preview import picture
 
 FORMAT = 1
-FEW = 4  # an actuator with more values is given by its least, its root mean square and its greatest
+MAX_LISTED = 4  # an actuator with more values is given by their minimum, root mean square and maximum
 MAX_ESTIMATED = 16  # values of estimates that have no picture
 MODE_SEVERITY = {"live": 0, "partial": 1, "blind": 2, "waiting": 3, "safe": 4}
 
@@ -22,7 +25,7 @@ Json = dict[str, Any]
 
 
 class TimedTick(NamedTuple):
-    """A tick, and what else is known of it. Times are NaN where they are not."""
+    """A tick, with its latent state and its timings. A time that is not known is NaN."""
 
     step: int
     tick: Tick
@@ -33,7 +36,17 @@ class TimedTick(NamedTuple):
 
 
 class TelemetryEncoder:
-    """Without a runner there are no estimates."""
+    """Condenses one run's ticks into rows, and keeps its counts of faults.
+
+    Args:
+        sensors: Their names, in the order of each reading.
+        widths: How many values each actuator takes.
+        runner: Computes the estimates. Without one there are none.
+
+    Attributes:
+        filled: For each sensor, the ticks so far at which the forecast stood in for it.
+        rejected: For each sensor, its readings so far that were spikes or stuck.
+    """
 
     def __init__(
         self, sensors: Sequence[str], widths: Mapping[str, int], runner: PolicyRunner | None
@@ -42,14 +55,15 @@ class TelemetryEncoder:
         self._estimates = _describe_estimates(runner) if runner else []
         self._spans = spans(runner.bundle.manifest.estimates) if runner else {}
         self.filled, self.rejected = [0] * len(sensors), [0] * len(sensors)
-        self.numbers = (  # in a row
+        self._numbers_per_row = (
             8
             + 3 * len(sensors)
-            + sum(min(width, FEW) for width in widths.values())
+            + sum(min(width, MAX_LISTED) for width in widths.values())
             + sum(estimate["rank"] for estimate in self._estimates)
         )
 
     def about(self, **more: Any) -> Json:
+        """The `about` message, with `more` as further keys."""
         return {
             "format": FORMAT,
             **more,
@@ -58,9 +72,17 @@ class TelemetryEncoder:
             "estimates": self._estimates,
         }
 
-    def row(self, moments: Sequence[TimedTick]) -> Json:
-        """One for several ticks. It shows the worst of them, so that thinning out hides no fault."""
-        last, ticks = moments[-1], [moment.tick for moment in moments]
+    def ticks_per_row(self, ticks: int, max_rows: int, max_numbers: int) -> int:
+        """How many ticks each row must stand for, if all are to fit within these limits. At least 1."""
+        rows = max(min(max_rows, max_numbers // self._numbers_per_row), 1)
+        return max(math.ceil(ticks / rows), 1)
+
+    def row(self, group: Sequence[TimedTick]) -> Json:
+        """One row for consecutive ticks, each of which must be given only once.
+
+        It shows their worst mode, faults and timings, so that thinning out hides no fault.
+        """
+        last, ticks = group[-1], [timed.tick for timed in group]
         shown = [last.tick] * len(self._sensors)
         for tick in ticks:
             if tick.mode != "live":
@@ -71,22 +93,24 @@ class TelemetryEncoder:
             "ticks": len(ticks),
             "mode": max((tick.mode for tick in ticks), key=MODE_SEVERITY.__getitem__),
             "verdicts": [tick.verdicts[index] for index, tick in enumerate(shown)],
-            "reading": [_short(tick.input.reading[index], 9) for index, tick in enumerate(shown)],
-            "used": [_short(tick.used[index], 9) for index, tick in enumerate(shown)],
+            "reading": [_rounded(tick.input.reading[index], 9) for index, tick in enumerate(shown)],
+            "used": [_rounded(tick.used[index], 9) for index, tick in enumerate(shown)],
             "commands": [_condensed(last.tick.commands[name]) for name in self._widths],
-            "interval_s": _longest([moment.interval_s for moment in moments]),
-            "latency_s": _longest([moment.latency_s for moment in moments]),
-            "busy_s": _longest([moment.busy_s for moment in moments]),
+            "interval_s": _longest([timed.interval_s for timed in group]),
+            "latency_s": _longest([timed.latency_s for timed in group]),
+            "busy_s": _longest([timed.busy_s for timed in group]),
+            "estimates": self._estimate(last),
         }
 
-    def estimate(self, moment: TimedTick) -> list[list[float | None]] | None:
-        if self._runner is None or moment.latent is None or not self._estimates:
+    def _estimate(self, timed: TimedTick) -> list[list[float | None]] | None:
+        if self._runner is None or timed.latent is None or not self._estimates:
             return None
         with np.errstate(over="ignore", invalid="ignore"):
-            coefficients = self._runner.estimate(moment.latent)[0].tolist()
-        return [[_short(x) for x in coefficients[self._spans[each["name"]]]] for each in self._estimates]
+            coefficients = self._runner.estimate(timed.latent)[0].tolist()
+        return [[_rounded(x) for x in coefficients[self._spans[each["name"]]]] for each in self._estimates]
 
     def _note_faults(self, tick: Tick, shown: list[Tick]) -> None:
+        """Count this tick's faults, and make it the tick that is shown for each sensor that had one."""
         for index, verdict in enumerate(tick.verdicts):
             if verdict != "good":
                 shown[index] = tick
@@ -95,6 +119,7 @@ class TelemetryEncoder:
 
 
 def encode(message: Json) -> bytes:
+    """A message as compact, strict JSON."""
     return json.dumps(message, separators=(",", ":"), allow_nan=False).encode()
 
 
@@ -103,25 +128,26 @@ def _describe_estimates(runner: PolicyRunner) -> list[Json]:
     described: list[Json] = []
     room = MAX_ESTIMATED
     for output in runner.bundle.manifest.estimates:
-        plain = {"name": output.name, "size": output.size, "rank": output.rank}
-        if not any("picture" in each for each in described) and (drawn := picture(runner.bundle, output)):
-            described.append({**plain, "picture": drawn})
+        entry = {"name": output.name, "size": output.size, "rank": output.rank}
+        if not any("picture" in each for each in described) and (preview := picture(runner.bundle, output)):
+            described.append({**entry, "picture": preview})
         elif not output.compressed and output.size <= room:
-            described.append(plain)
+            described.append(entry)
             room -= output.size
     return described
 
 
 def _condensed(values: Float32) -> list[float | None]:
-    if values.size <= FEW:
-        return [_short(value) for value in values.tolist()]
+    if values.size <= MAX_LISTED:
+        return [_rounded(value) for value in values.tolist()]
     rms = math.sqrt(np.einsum("i,i", values, values) / values.size)  # `@` could wake BLAS's threads
-    return [_short(values.min()), _short(rms), _short(values.max())]
+    return [_rounded(values.min()), _rounded(rms), _rounded(values.max())]
 
 
 def _longest(times_s: list[float]) -> float | None:
-    return _short(max(filter(math.isfinite, times_s), default=math.nan), 4)
+    return _rounded(max(filter(math.isfinite, times_s), default=math.nan), 4)
 
 
-def _short(value: Any, digits: int = 6) -> float | None:
+def _rounded(value: Any, digits: int = 6) -> float | None:
+    """To so many significant digits, or None where JSON has no such number."""
     return float(f"{value:.{digits}g}") if math.isfinite(value) else None

@@ -1,3 +1,5 @@
+"""`shred-edge monitor`: serve a read-only page that shows a live rig or a record."""
+
 import contextlib
 import logging
 import signal
@@ -12,7 +14,7 @@ from shred_common.errors import InputError
 from shred_edge.cli.options.broker import add_login, broker_settings, is_broker
 from shred_edge.cli.options.common import add_json, at_least, show
 from shred_edge.monitor.live_source import LiveSource
-from shred_edge.monitor.server import USUAL_PORT, Server
+from shred_edge.monitor.server import DEFAULT_PORT, Server
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +30,7 @@ def configure(parser: ArgumentParser) -> None:
         "--port",
         type=at_least(0),
         metavar="N",
-        help=f"(default: {USUAL_PORT}, or any other if that is taken)",
+        help=f"(default: {DEFAULT_PORT}, or any other if that is taken)",
     )
     parser.add_argument("--open", action="store_true", help="open the page in a browser")
     add_json(parser)
@@ -40,14 +42,14 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def main(args: Namespace) -> None:
-    follower = None
+    live = None
     if is_broker(args.source):
         if args.bundle:
             raise InputError(
                 "--bundle is for a record. A live rig sends all that the page needs: leave it out."
             )
-        follower = LiveSource(broker_settings(args.source, args), args.topic)
-        runs = follower.runs
+        live = LiveSource(broker_settings(args.source, args), args.topic)
+        runs = live.runs
     elif "://" in args.source:
         raise InputError("That is neither a record nor a broker. A broker is written mqtt://HOST:PORT.")
     else:
@@ -67,7 +69,7 @@ def main(args: Namespace) -> None:
         log.info("Showing %s. Ctrl-C ends it.", runs.source)
         if args.open:
             threading.Thread(target=webbrowser.open, args=[server.url], daemon=True).start()
-        if follower:
-            follower.follow()
+        if live:
+            live.follow()
         while True:
             time.sleep(3600)

@@ -1,3 +1,5 @@
+"""`shred-edge replay`: run logged readings through a bundle, and compare its commands with the log's."""
+
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
@@ -5,10 +7,9 @@ from shred_bridge.config.loader import load_rig
 from shred_edge.cli.options.common import add_bundle, add_engine, add_json, refuse_to_overwrite, show
 from shred_edge.cli.options.data import add_time
 from shred_runtime.bundle.archive import Bundle
-from shred_runtime.control.supervisor import Supervisor
-from shred_runtime.inference.engine_selection import load_verified_runner
-from shred_runtime.inference.engines import engines_for
-from shred_runtime.records.replay import Difference, read_log, replay
+from shred_runtime.records.reader import read_replay_input
+from shred_runtime.records.replay import Difference, replay, supervisor_for
+from shred_runtime.results import format_counts
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -34,26 +35,19 @@ def main(args: Namespace) -> None:
     refuse_to_overwrite(args.out, args.bundle, args.readings, args.rig)
     bundle = Bundle.load(args.bundle)
     rigfile = load_rig(args.rig) if args.rig else None
-    logged = read_log(args.readings, bundle.manifest, rigfile, args.time)
-    precision = args.precision
-    if precision == "auto" and engines_for(args.engine, logged.precision):
-        precision = logged.precision
-    supervisor = Supervisor(load_verified_runner(bundle, precision, args.engine), logged.rigfile)
-    event_log, differences = replay(supervisor, args.readings, logged, args.out)
+    logged = read_replay_input(args.readings, bundle.manifest, rigfile, args.time)
+    supervisor = supervisor_for(bundle, logged, args.precision, args.engine)
+    result = replay(supervisor, args.readings, logged, args.out)
 
-    steps = event_log.modes.total()
-    compared = {name: difference.to_json() for name, difference in differences.items()}
-    lines = [
-        f"{args.out}: {steps} steps ({event_log.text()}).",
-        *(_words(*item) for item in differences.items()),
-    ]
-    show(args, {"steps": steps, **event_log.summary(), "differences": compared}, "\n".join(lines))
+    lines = [f"{args.out}: {result['steps']} steps ({format_counts(result)})."]
+    lines += [_format_difference(name, difference) for name, difference in result["differences"].items()]
+    show(args, result, "\n".join(lines))
 
 
-def _words(name: str, difference: Difference) -> str:
-    if not difference.largest:
+def _format_difference(name: str, difference: Difference) -> str:
+    if not difference["largest"]:
         return f"{name}: the same as in the record."
     return (
-        f"{name}: differs from the record by {100 * difference.errors.relative_l2:.3g}% (relative L2), "
-        f"and by {difference.largest:.3g} at most, at step {difference.step}."
+        f"{name}: differs from the record by {100 * difference['relative_l2']:.3g}% (relative L2), "
+        f"and by {difference['largest']:.3g} at most, at step {difference['step']}."
     )

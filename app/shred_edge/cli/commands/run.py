@@ -1,3 +1,5 @@
+"""`shred-edge run`: control a rig with a bundle, until Ctrl-C."""
+
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
@@ -14,12 +16,13 @@ from shred_runtime.bundle.archive import Bundle
 from shred_runtime.control.supervisor import Supervisor
 from shred_runtime.inference.engine_selection import load_verified_runner
 from shred_runtime.records.recorder import LIMIT_BYTES
+from shred_runtime.results import format_counts
 from shred_runtime.session import Session
 
 
 def configure(parser: ArgumentParser) -> None:
     add_bundle(parser)
-    parser.add_argument("--rig", type=Path, required=True, metavar="RIG.toml", help="how the bench is wired")
+    parser.add_argument("--rig", type=Path, required=True, metavar="RIG.toml", help="how the rig is wired")
     parser.add_argument("--record", type=Path, metavar="FILE", help="write each tick, as MCAP or to a .csv")
     parser.add_argument(
         "--record-limit",
@@ -44,7 +47,7 @@ def main(args: Namespace) -> None:
     session.run()
 
     summary = session.summary()
-    text = f"Stopped after {summary['ticks']} ticks ({session.event_log.text()}), "
+    text = f"Stopped after {summary['ticks']} ticks ({format_counts(summary)}), "
     text += f"with {summary['skipped']} skipped."
     text += f" The record lacks {summary['unrecorded']} of them." if summary["unrecorded"] else ""
     show(args, summary, text)

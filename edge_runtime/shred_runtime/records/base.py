@@ -1,0 +1,65 @@
+"""What the record formats have in common: the interfaces for writing and reading, and the files' names."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+from shred_common.arrays import Float32, Float64
+from shred_runtime.control.sensor_validation import Verdict
+from shred_runtime.control.supervisor import Mode, Tick, TickInput
+
+
+class RecordWriter(Protocol):
+    """Writes ticks to a file that its caller opens and closes."""
+
+    def add(self, step: int, tick: Tick) -> None: ...
+
+    def flush(self) -> None:
+        """Hand the system all that has been added, in a form that can be read if nothing follows."""
+
+    def finish(self) -> None:
+        """Write whatever ends the file."""
+
+
+class RecordedTick(NamedTuple):
+    """A tick as a record holds it."""
+
+    step: int
+    input: TickInput
+    mode: Mode | None  # None where a CSV record has been edited, and the cell names no mode
+    used: Float64  # (sensors,): the policy's input, NaN while not in control
+    rejected: list[bool]  # for each sensor
+    commands: dict[str, Float32]
+
+    @property
+    def verdicts(self) -> list[Verdict]:
+        """A record does not say why a reading was rejected, so every such reading is called a spike."""
+        return [
+            "spike" if rejected else "good" if math.isfinite(value) else "missing"
+            for value, rejected in zip(self.input.reading, self.rejected, strict=True)
+        ]
+
+
+class Record(Protocol):
+    """A record that is open for reading."""
+
+    sensors: list[str]  # in the order of each reading
+    period_s: float
+    origin: dict[str, str]  # the run's "bundle", "engine" and "precision", if the format holds them
+
+    def ticks(self) -> Iterator[RecordedTick]:
+        """Every whole tick, oldest first. Each call starts again."""
+
+    def count(self) -> int:
+        """How many ticks there are now. A record that is still being written may gain more."""
+
+
+def is_csv(path: Path) -> bool:
+    """Whether a record of this name is CSV. Any other is MCAP."""
+    return path.suffix.lower() == ".csv"
+
+
+def older_part(path: Path) -> Path:
+    """Where a record is moved when a new file takes its name: `run.mcap` becomes `run.1.mcap`."""
+    return path.with_name(f"{path.stem}.1{path.suffix}")

@@ -1,0 +1,52 @@
+"""What a run reports about itself. The keys are public: they appear in `--json`, telemetry and `status`."""
+
+from collections.abc import Mapping, Sequence
+from typing import TypedDict
+
+from shred_runtime.control.supervisor import Mode
+
+
+class Status(TypedDict):
+    """The state of a run at one moment, for telemetry and a board's heartbeat."""
+
+    mode: Mode
+    reason: str  # why the mode is `safe`, or ""
+    unheard: list[str]  # sensors that keep control from starting
+    ticks: int
+    skipped: int  # ticks that were due, and missed
+    links: Sequence[Mapping[str, object]]  # see `Rig.health`
+
+
+class EventCounts(TypedDict):
+    """What the supervisor made of the readings of a run or a replay."""
+
+    modes: dict[str, int]  # ticks in each mode
+    readings: int  # values that arrived on time
+    late: int  # values that arrived after their step
+    rejected: int  # spikes and stuck values together
+    spike: dict[str, int]  # by sensor, as are the next two
+    stuck: dict[str, int]
+    unfamiliar: dict[str, int]  # values that were used, though outside the range of training
+
+
+class EstimateCounts(TypedDict):
+    """Of the ticks in control, how many had their estimates sent on one link."""
+
+    sent: int
+    unsent: int
+
+
+class RunSummary(EventCounts):
+    """The totals of a finished run, as `shred-edge run --json` prints them."""
+
+    ticks: int
+    skipped: int
+    unrecorded: int  # ticks that did not reach the record
+    dropped: dict[str, dict[str, int]]  # by link, then by kind
+    estimates: dict[str, EstimateCounts]  # by link
+
+
+def format_counts(counts: EventCounts) -> str:
+    """The counts in a few words, such as "3 waiting, 97 live; 1 of 291 readings rejected"."""
+    modes = ", ".join(f"{ticks} {mode}" for mode, ticks in counts["modes"].items())
+    return f"{modes or 'none'}; {counts['rejected']} of {counts['readings']} readings rejected"
