@@ -1,4 +1,4 @@
-"""The figures of docs/results/speed.md: us beside the peers and the floors, on the same weights.
+"""The figures of docs/results/speed.md: the runtime beside other runtimes and lower bounds.
 
     python -m benchmarks.speed [compute] [decode] [links] [kilohertz] [process]
 

@@ -1,4 +1,4 @@
-"""From a reading to its decoded command, beside the peers."""
+"""Times a reading to its decoded command, beside other ways to run the same weights (`peers`)."""
 
 from pathlib import Path
 

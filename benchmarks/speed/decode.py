@@ -1,4 +1,4 @@
-"""The pinball's 59,344 control values, from 300 modes."""
+"""Times the decoding of a large control: the fluidic pinball's 59,344 values, from 300 POD modes."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""The floor of a link: a process that answers each reading with a command-sized message, and does no work."""
+"""The lower bound for a link: a process that answers each reading at once with a command-sized message."""
 
 import os
 import socket

@@ -1,4 +1,4 @@
-"""1 kHz over serial, recording, while an empty loop runs beside it and meets the same stalls."""
+"""Runs at 1 kHz over serial while recording, beside an empty loop that meets the same system stalls."""
 
 import json
 import sys

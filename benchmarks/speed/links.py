@@ -1,4 +1,4 @@
-"""From a reading sent to its command received, beside an echo on a link of the same kind."""
+"""Times a reading sent to its command received, beside an echo on a link of the same kind."""
 
 from functools import partial
 from pathlib import Path

@@ -21,7 +21,10 @@ READINGS = np.random.default_rng(0).normal(size=(300, len(SENSORS))).round(4)
 
 
 def paper_model(window: int = 25, size: int = 54, rank: int = 20, period_s: float = 0.1) -> Model:
-    """Its coefficients fall off as 1/k, which is slower than those of any plant here, and harder on int8."""
+    """An untrained model of the paper's size.
+
+    Its coefficients fall off as 1/k, which is slower than those of any plant here, and harder on int8.
+    """
     count, outputs = len(SENSORS), [Output("control", "control", size, rank, compressed=True)]
     scaling = {"offset": [0.0] * count, "scale": [1.0] * count}
     limits = {"sensors": {"low": [-5.0] * count, "high": [5.0] * count}, "controls": {}}
@@ -34,6 +37,7 @@ def paper_model(window: int = 25, size: int = 54, rank: int = 20, period_s: floa
 
 
 def export(model: Model, path: Path) -> Path:
+    """Write the model as a bundle, and return its path."""
     summary = {"episodes": {}, "plant": None, "errors": {}, "errors_on": "validation"}
     # Labels as a policy with an error of 3% would have them, so that `auto` judges int8 as it would there.
     labels = 1.03 * model.trace(READINGS)[0]

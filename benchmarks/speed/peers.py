@@ -29,12 +29,14 @@ Peer = Callable[[Float64], Float32]
 
 
 def peers(model: Model, work: Path) -> dict[str, Peer]:
+    """Each peer by name, as a function from a reading to a command."""
     folded = _folded(model)
     with warnings.catch_warnings(action="ignore"):
         return dict([*_torch(folded), *_onnx_runtime(folded, work), *_tflite(folded)])
 
 
 def _folded(model: Model) -> Model:
+    """The model with its output scaling and POD basis folded into the last layer."""
     policy, basis = deepcopy(model.policy), torch.tensor(model.bases["control"])
     last, size = policy.decoder[-1], basis.shape[1]
     policy.decoder[-1] = whole = torch.nn.Linear(last.in_features, size)
@@ -49,6 +51,7 @@ def _window(model: Model) -> Float32:
 
 
 def _sliding(window: Float32, run: Callable[[], Float32]) -> Peer:
+    """A peer that shifts each reading into `window`, and then calls `run`."""
     rows = window[0]
 
     def peer(reading: Float64) -> Float32:
@@ -111,16 +114,16 @@ def _tflite(model: Model) -> Iterator[tuple[str, Peer]]:
 
 
 def _unrolled(model: Model, weights: dict[str, Float32]) -> onnx.ModelProto:
-    """Each layer's input products are one batch, and only the recurrence goes row by row."""
+    """The LSTM unrolled over the window. Only the recurrence goes row by row: input products are batched."""
     op, lstm = Tracer(weights), model.policy.lstm
     x = Symbol(op, "x")
     for layer in range(lstm.num_layers):
         h = c = None
         outputs = []
-        for given in op.split(op.linear(x, f"policy.{layer}.input"), model.manifest.window, axis=0):
+        for from_input in op.split(op.linear(x, f"policy.{layer}.input"), model.manifest.window, axis=0):
             name = f"policy.{layer}.hidden"
-            recalled = op.constant(weights[f"{name}.bias"][None]) if h is None else op.linear(h, name)
-            i, f, g, o = op.split(given + recalled, 4, axis=1)
+            from_hidden = op.constant(weights[f"{name}.bias"][None]) if h is None else op.linear(h, name)
+            i, f, g, o = op.split(from_input + from_hidden, 4, axis=1)
             c = op.sigmoid(i) * op.tanh(g) if c is None else op.sigmoid(f) * c + op.sigmoid(i) * op.tanh(g)
             outputs.append(h := op.sigmoid(o) * op.tanh(c))
         x = op.concat(outputs, axis=0) if layer + 1 < lstm.num_layers else h

@@ -1,4 +1,4 @@
-"""The runtime as a process at 10 Hz: its start, its memory and its share of a core."""
+"""Measures the runtime as a process at 10 Hz: its start-up time, its memory and its share of a core."""
 
 import re
 import time
@@ -35,7 +35,7 @@ def main(work: Path, length: float) -> None:
 
 
 def _start(wire: Serial | Mqtt, command: list[str]) -> float:
-    """To the first command that is not a safe value, with readings on offer all the while."""
+    """The seconds from launch to the first command that is not a safe value, with readings always on offer."""
     start_s = time.perf_counter()
     with started(command) as process:
         while exchange(wire, READINGS[0].tolist(), time.perf_counter() + 0.01) is None:

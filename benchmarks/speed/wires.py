@@ -56,12 +56,12 @@ class Serial:
         return [message for message in whole if len(message) >= 16]
 
     def is_live(self, message: bytes) -> bool:
-        """The safe values are zeros, which a frame holds as ones."""
+        """Whether this is a real command. The safe values are zeros, which a frame holds as ones."""
         return len(message.translate(None, b"0,\x01")) > 16
 
 
 class Mqtt:
-    """Readings as one JSON document, and commands as a JSON array."""
+    """A device on a broker, which sends readings as one JSON document and gets commands as a JSON array."""
 
     def __init__(self, port: int) -> None:
         self._topic, self._messages = f"bench/{os.urandom(4).hex()}", []
@@ -96,18 +96,20 @@ Wire = Serial | Mqtt
 
 
 def runtime(wire: Wire, bundle: Path, *flags: str) -> list[str]:
+    """The command line that runs the bundle on this wire."""
     rig = bundle.with_name(f"{id(wire)}.toml")
     rig.write_text(wire.rig)
     return [sys.executable, "-m", "shred_edge", "run", str(bundle), "--rig", str(rig), "--json", *flags]
 
 
 def echo(wire: Wire) -> list[str]:
+    """The command line that runs the echo on this wire."""
     return [sys.executable, str(Path(__file__).with_name("echo.py")), *wire.echo]
 
 
 @contextmanager
 def started(command: list[str]) -> Iterator[subprocess.Popen]:
-    """With no setting for threads, as a user would start it."""
+    """Run a process with no setting for threads, as a user would start it, and kill it afterwards."""
     environment = {key: value for key, value in os.environ.items() if not key.endswith("_NUM_THREADS")}
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=environment
@@ -119,12 +121,13 @@ def started(command: list[str]) -> Iterator[subprocess.Popen]:
 
 
 def report(process: subprocess.Popen) -> dict:
+    """Stop the runtime, and return its summary."""
     process.terminate()
     return json.loads(process.communicate()[0])
 
 
 def exchange(wire: Wire, reading: Sequence[float], until_s: float) -> float | None:
-    """Sends a reading, and gives the seconds to the next command, if one comes by then."""
+    """Send a reading, and return the seconds to the next command, or None if none comes by `until_s`."""
     message = wire.encode(reading)
     wire.receive(0)
     sent_s = time.perf_counter()
@@ -140,7 +143,7 @@ def exchange(wire: Wire, reading: Sequence[float], until_s: float) -> float | No
 def rounds(
     wires: Sequence[Wire], readings: Sequence[Sequence[float]], period_s: float, count: int
 ) -> list[list]:
-    """Each wire gets a reading in every period, in a share of the period that is its own."""
+    """Each wire's times for `count` exchanges, one a period, each in its own share of the period."""
     times, share_s, start_s = [[] for _ in wires], period_s / len(wires), time.perf_counter()
     for turn in range(count * len(wires)):
         step, index = divmod(turn, len(wires))

@@ -1,4 +1,4 @@
-"""The controller as a Python object."""
+"""`Controller`: a trained policy as a Python object, for use in your own control loop."""
 
 from functools import cached_property
 from os import PathLike
@@ -16,9 +16,21 @@ from shred_runtime.inference.policy_runner import PolicyRunner
 
 
 class Controller:
-    """Readings in, commands out, with no clock and no I/O. Call it once every `period_s`.
+    """A trained policy that turns sensor readings into commands, one step at a time.
 
-    It applies no actuator limits: those belong to a rig.
+    Make one with `load`, and call `step` once every `period_s`::
+
+        controller = Controller.load("policy.shred")
+        while True:
+            send(controller.step(read_sensors()))
+
+    For the least delay, call `act`, send the command, and then call `advance`, which does most of the work.
+
+    A controller remembers a window of recent readings, so use one for each plant, from one thread at a time.
+    It has no clock and does no I/O. A missing reading is replaced by `forecast`, for as long as it is missing.
+
+    It applies no actuator limits, rejects no spikes or stuck sensors, and never falls back to safe values.
+    `shred-edge run` adds those, from a rig file. In your own loop they are yours to provide.
     """
 
     def __init__(self, runner: PolicyRunner) -> None:
@@ -29,23 +41,57 @@ class Controller:
 
     @classmethod
     def load(cls, path: str | PathLike[str], precision: str = "auto", engine: str = "auto") -> "Controller":
-        """Open a bundle, and prove on this machine that it gives the numbers that torch gave.
+        """Open a bundle, and check that on this machine it reproduces the outputs that torch gave.
 
-        precision: "auto", "float32" or "int8". engine: "auto", "litert", "tflite-runtime",
-        "onnxruntime" or "numpy".
+        Args:
+            path: A `.shred` file from `export`.
+            precision: "float32", "int8" or "auto", which takes int8 only where it is faster here and export
+                found it as accurate.
+            engine: The library that runs the networks: any that `--engine` accepts, such as "litert" or
+                "numpy" (see `shred-edge run --help`). "auto" takes the best one that is installed and passes
+                the check, or a GPU that is faster.
+
+        Returns:
+            A controller at the start of an episode.
+
+        Raises:
+            InputError: The file is unreadable, damaged or of a newer format; or the precision or engine is
+                unknown, not installed, or cannot be combined with the other.
+            ShredError: No engine that was allowed reproduces torch's outputs on this machine.
         """
         return cls(load_verified_runner(Bundle.load(Path(path)), precision, engine))
 
     def step(self, reading: ArrayLike) -> Float32:
-        """`act`, then `advance`."""
+        """Compute the command for a reading, and move on to the next step: `act`, then `advance`.
+
+        Args:
+            reading: Shape (sensors,), as for `act`.
+
+        Returns:
+            The command, as `act` returns it.
+
+        Raises:
+            InputError: The reading has another shape.
+        """
         command = self.act(reading)
         self._runner.advance()
         return command
 
     def act(self, reading: ArrayLike) -> Float32:
-        """The command for one reading of each sensor, with NaN for any that is missing.
+        """Compute the command for a reading, without moving on to the next step.
 
-        The command holds the values of `controls`, one after another.
+        It may be called more than once in a step. `advance` takes the last reading that it was given.
+
+        Args:
+            reading: Shape (sensors,), in the order of `sensors` and the units of the training data. Give NaN
+                for a missing value. One that is infinite or would overflow also counts as missing.
+
+        Returns:
+            A one-dimensional float32 array in the units of the training data: the values of each of
+            `controls`, one control after another. No limits have been applied.
+
+        Raises:
+            InputError: The reading has another shape.
         """
         values = np.asarray(reading, np.float64)
         if values.shape != self._shape:
@@ -56,52 +102,66 @@ class Controller:
         return self._decode(self._runner.act(values.tolist()))
 
     def advance(self) -> None:
-        """Take the last reading into the window and forecast the next. Send the command first."""
+        """Finish the step: take the last reading into the window, and update `forecast` and `estimate`.
+
+        Raises:
+            RuntimeError: `act` has not been called since the last `advance` or `reset`.
+        """
         self._runner.advance()
-        self._runner.warm_cache(
-            self._manifest.padding
-        )  # since that has pushed act's weights out of the cache
+        self._runner.warm_cache(self._manifest.padding)  # advancing pushed act's weights out of the cache
 
     def reset(self) -> None:
-        """Start a new episode."""
+        """Forget every reading, and start a new episode, as just after `load`."""
         self._runner.reset()
 
     def estimate(self) -> dict[str, Float32]:
-        """Each of `estimates`, such as the state, at the step last advanced. It costs `act` nothing."""
+        """Reconstruct what the policy was trained to estimate, such as the plant's state.
+
+        The work is done only when this is called, so estimates never slow `act`.
+
+        Returns:
+            For each name in `estimates`, a float32 array of shape (size,), as of the last `advance` or
+            `step`. Empty if the policy estimates nothing.
+        """
         if not self._manifest.estimates:
             return {}
-        return self._estimates(self._runner.estimate(self._runner.snapshot().latent)[0])
+        return self._decode_estimates(self._runner.estimate(self._runner.snapshot().latent)[0])
 
     @property
     def forecast(self) -> Float64:
-        """The reading expected next, which stands in for any sensor that is then missing."""
+        """The reading expected next, shape (sensors,). It stands in for any value that is then missing."""
         return np.array(self._runner.forecast)
 
     @property
     def sensors(self) -> tuple[str, ...]:
+        """The sensors' names, in the order of a reading."""
         return tuple(self._manifest.sensors)
 
     @property
     def controls(self) -> dict[str, int]:
-        """The name of each control, and how many values it has."""
+        """Each control's name and number of values, in the order of a command."""
         return {output.name: output.size for output in self._manifest.controls}
 
     @property
     def estimates(self) -> dict[str, int]:
+        """Each estimate's name and number of values."""
         return {output.name: output.size for output in self._manifest.estimates}
 
     @property
     def period_s(self) -> float:
+        """The seconds between two steps in the training data. Keeping to it is up to the caller."""
         return self._manifest.period_s
 
     @property
     def precision(self) -> str:
+        """The precision in use: "float32" or "int8"."""
         return self._runner.engine.precision
 
     @property
     def engine(self) -> str:
+        """The name of the engine in use, such as "litert"."""
         return self._runner.engine.name
 
     @cached_property
-    def _estimates(self) -> PodDecoder:
+    def _decode_estimates(self) -> PodDecoder:
         return PodDecoder(self._runner, self._manifest.estimates)

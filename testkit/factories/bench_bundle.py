@@ -12,7 +12,7 @@ PERIOD_S = 0.02
 
 @functools.cache
 def bench_bundle():
-    """Its path. Trained and exported once, however many tests ask."""
+    """The bundle's path. It is trained and exported once, however many tests ask."""
     folder = lasting_folder()
     readings = np.random.default_rng(0).uniform(-5, 5, size=(8, 40, 2))
     for number, episode in enumerate(readings):

@@ -1,4 +1,4 @@
-"""A session in the test's own process, on a real broker, whose ticks the test makes."""
+"""A session in the test's own process, on a real broker, which ticks only when the test says."""
 
 import contextlib
 import functools
@@ -27,7 +27,7 @@ def pictured_bundle(sensors=tuple(NAMES)):
 
 
 def make_session(folder, url, more="", bundle=None, lockstep=False, record=None):
-    """Readings come on `in`, and `motor` goes to `motor`. `more` ends the rig file."""
+    """A session whose readings come on the topic `in`, and commands on `motor`. `more` ends its rig file."""
     bundle = bundle or pictured_bundle()
     sensors = [
         f'{json.dumps(name)} = {{ link = "lab", topic = "in", field = "v[{index}]" }}'
@@ -42,7 +42,7 @@ def make_session(folder, url, more="", bundle=None, lockstep=False, record=None)
 
 @contextlib.contextmanager
 def ticking(session, broker):
-    """Opens it, and gives a function that makes one tick for each of some readings."""
+    """Open the session, and yield a function that publishes readings and makes one tick for each."""
 
     def tick(readings):
         for reading in np.asarray(readings).tolist():

@@ -38,7 +38,7 @@ def calibrated_bundle():
 
 
 def make_supervisor(bundle=None, limits=None, safety=None, **sensors):
-    """A supervisor with a rig file. `limits` apply to each actuator. `sensors` maps a name to its settings."""
+    """A supervisor whose actuators all have `limits`. `sensors` maps a sensor's name to its settings."""
     bundle = bundle or calibrated_bundle()
     actuators = {o.name: Actuator(o.name, "daq", o.name, **limits or {}) for o in bundle.manifest.controls}
     channels = {name: Sensor(name, "daq", **sensors.get(name, {})) for name in bundle.manifest.sensors}

@@ -21,6 +21,7 @@ FLAGS = [
 
 @contextlib.contextmanager
 def chromium():
+    """Yield a headless browser, or skip the test where there is none."""
     playwright = pytest.importorskip("playwright.sync_api", reason="needs playwright: pip install playwright")
     program = requirements.tool("chromium", "chromium")
     with playwright.sync_playwright() as driver:
@@ -29,7 +30,7 @@ def chromium():
 
 @contextlib.contextmanager
 def visiting(browser, url, **options):
-    """The page. Leaving checks that it raised no error, opened no dialogue and fetched from nowhere else."""
+    """Yield the page at `url`, then check that it raised no error, opened no dialogue and fetched no other."""
     with browser.new_context(**options) as context:
         page, troubles = context.new_page(), []
         page.set_default_timeout(2000 * TIMEOUT_S)
@@ -43,7 +44,7 @@ def visiting(browser, url, **options):
 
 
 class Monitoring(Running):
-    """Serving at `url` by the time that it is entered."""
+    """A `shred-edge monitor` process. Once entered, it is serving at `url`."""
 
     def __init__(self, *arguments):
         super().__init__("monitor", *arguments, "--port", 0, "--json")

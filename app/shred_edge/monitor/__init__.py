@@ -1,1 +1,4 @@
-"""A read-only page on a live rig or a record."""
+"""The monitor: a read-only web page that shows a live rig or a record.
+
+`live_source` or `record_source` puts telemetry in a `store`, which `server` offers to the scripts in `page/`.
+"""

@@ -1,4 +1,11 @@
-"""Serves the page, and the runs that it asks about. Nothing that a browser sends changes anything."""
+"""The monitor's HTTP server. Nothing that a browser sends changes anything.
+
+Besides the page's files, it serves JSON from a `RunStore`:
+
+    /runs               the list of runs
+    /runs/N             the `about` message of run N
+    /runs/N/AFTER       its `ticks` messages, past the first AFTER
+"""
 
 import ipaddress
 import socket
@@ -15,7 +22,7 @@ from shred_runtime.telemetry.messages import encode
 
 DEFAULT_PORT = 8750
 JSON = "application/json"
-KINDS = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
+CONTENT_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 HEADERS = {
     "Content-Security-Policy": "default-src 'self'; base-uri 'none'; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",
@@ -24,7 +31,17 @@ HEADERS = {
 
 
 class Server(socketserver.ThreadingTCPServer):
-    """Building one takes the port. With none given, that is the usual one, or else any that is free."""
+    """Serves the page and a store's runs. Building one binds the port.
+
+    With no `port`, it takes `DEFAULT_PORT`, or else any that is free.
+
+    Attributes:
+        url: The page's address.
+        private: Only this machine can reach it.
+
+    Raises:
+        InputError: The address or the port cannot be bound.
+    """
 
     daemon_threads = True
     allow_reuse_address = sys.platform != "win32"  # there it would take a port that is in use
@@ -49,9 +66,11 @@ class Server(socketserver.ThreadingTCPServer):
             ) from error
         address = ipaddress.ip_address(self.socket.getsockname()[0])
         self.private = address.is_loopback
-        shown = socket.gethostname() if address.is_unspecified else f"[{host}]" if ":" in host else host
+        shown = f"[{host}]" if ":" in host else host
+        if address.is_unspecified:
+            shown = socket.gethostname()
         self.url = f"http://{shown}:{self.server_address[1]}/"
-        self.names = {"localhost", host.lower()}
+        self.host_names = {"localhost", host.lower()}
 
     def handle_error(self, request: Any, client_address: Any) -> None:
         if not isinstance(sys.exc_info()[1], OSError):  # as when a browser goes away
@@ -67,11 +86,11 @@ class _Handler(BaseHTTPRequestHandler):
     def do_GET(self) -> None:
         if self.server.private and not self._is_addressed_to_us():
             return self.send_error(HTTPStatus.FORBIDDEN, "Use the address that shred-edge monitor printed")
-        body, kind = self._find(self.path.partition("?")[0])
+        body, content_type = self._resource(self.path.partition("?")[0])
         if body is None:
             return self.send_error(HTTPStatus.NOT_FOUND)
         self.send_response(HTTPStatus.OK)
-        content = {"Content-Type": f"{kind}; charset=utf-8", "Content-Length": str(len(body))}
+        content = {"Content-Type": f"{content_type}; charset=utf-8", "Content-Length": str(len(body))}
         for name, value in {**content, **HEADERS}.items():
             self.send_header(name, value)
         self.end_headers()
@@ -79,9 +98,10 @@ class _Handler(BaseHTTPRequestHandler):
         return None
 
     def log_message(self, format: str, *args: Any) -> None:
-        """The page asks several times a second."""
+        """Log nothing, since the page asks several times a second."""
 
-    def _find(self, path: str) -> tuple[bytes | None, str]:
+    def _resource(self, path: str) -> tuple[bytes | None, str]:
+        """The body, or None if there is none at this path, and its content type."""
         runs = self.server.runs
         match path.split("/")[1:]:
             case ["runs"]:
@@ -91,14 +111,14 @@ class _Handler(BaseHTTPRequestHandler):
             case ["runs", number, after] if _is_count(number) and _is_count(after):
                 return runs.messages(int(number), int(after)), JSON
         path = "/index.html" if path == "/" else path
-        return self.server.files.get(path), KINDS.get(path.rpartition(".")[2], "text/plain")
+        return self.server.files.get(path), CONTENT_TYPES.get(path.rpartition(".")[2], "text/plain")
 
     def _is_addressed_to_us(self) -> bool:
-        """Another site could point its own name at 127.0.0.1, and then read the page as its own."""
+        """Check the Host header against DNS rebinding: another site pointing its own name at 127.0.0.1."""
         host = self.headers.get("Host", "").lower()
         name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
         try:
-            return name in self.server.names or ipaddress.ip_address(name).is_loopback
+            return name in self.server.host_names or ipaddress.ip_address(name).is_loopback
         except ValueError:
             return False
 

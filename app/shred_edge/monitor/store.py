@@ -1,4 +1,4 @@
-"""What has been heard of each run, kept within bounds for any browser that asks."""
+"""Keeps the telemetry of recent runs in bounded memory, for any browser that asks."""
 
 import itertools
 import json
@@ -13,7 +13,7 @@ from shred_bridge.config.model import TelemetrySettings
 from shred_runtime.telemetry.messages import FORMAT, Json
 
 MAX_RUNS = 16
-MAX_PAYLOAD = 2 << 20
+MAX_PAYLOAD_BYTES = 2 << 20
 HISTORY_BYTES = 4 << 20  # of each live run
 
 log = logging.getLogger(__name__)
@@ -21,7 +21,9 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class Run:
-    number: int
+    """One run's `about` message, and its latest `ticks` messages, as they were received."""
+
+    number: int  # in the page's URLs
     topic: str
     identity: object  # what its messages say in `run`
     about: bytes
@@ -29,42 +31,50 @@ class Run:
     heard_s: float = field(default_factory=time.monotonic)
     messages: deque[bytes] = field(default_factory=deque)
     count: int = 0  # of messages, with those that are no longer kept
-    size: int = 0
+    size: int = 0  # of those that are kept, in bytes
 
 
 class RunStore:
-    """Any thread may call it. `fault` says why nothing can be heard at present."""
+    """The runs that one source has reported. Any thread may call it.
+
+    Attributes:
+        source: The broker's URL, or the record's name.
+        fault: Why nothing can be received at present, or "".
+    """
 
     def __init__(self, source: str) -> None:
         self.source, self.fault = source, ""
         self._runs: dict[int, Run] = {}
         self._numbers = itertools.count(1)
         self._lock = threading.Lock()
-        self._complaints: set[str] = set()
+        self._warned: set[str] = set()
 
     def receive(self, topic: str, payload: bytes, retained: bool = False) -> None:
+        """Take in an MQTT message. An empty `about` ends a run, and one with a new identity begins another."""
         topic, _, leaf = topic.rpartition("/")
         with self._lock:
             run = next((run for run in reversed(self._runs.values()) if run.topic == topic), None)
             if leaf == TelemetrySettings.ABOUT and not payload and run:
                 run.state = "ended"
-            elif payload and (message := self._read(topic, payload)):
+            elif payload and (message := self._parse(topic, payload)):
                 known = run if run and run.identity == message.get("run") else None
                 if leaf == TelemetrySettings.ABOUT and known:
                     known.about, known.state = payload, "live"
                 elif leaf == TelemetrySettings.ABOUT:
-                    self._begin(Run(next(self._numbers), topic, message.get("run"), payload), after=run)
+                    self._add(Run(next(self._numbers), topic, message.get("run"), payload), previous=run)
                 elif leaf == TelemetrySettings.TICKS and known:
                     _append(known, payload)
 
     def add_record(self, about: bytes, message: bytes) -> None:
+        """Add a finished run, whose ticks are all in one message."""
         run = Run(
             next(self._numbers), self.source, time.time(), about, "record", messages=deque([message]), count=1
         )
         with self._lock:
-            self._begin(run, after=None)
+            self._add(run, previous=None)
 
     def overview(self) -> Json:
+        """The source, its fault, and each run's state and the time since it last reported."""
         with self._lock:
             now_s = time.monotonic()
             runs = [
@@ -80,38 +90,40 @@ class RunStore:
         return {"source": self.source, "fault": self.fault, "runs": runs}
 
     def about(self, number: int) -> bytes | None:
+        """A run's `about` message, or None if there is no such run."""
         with self._lock:
             return self._runs[number].about if number in self._runs else None
 
     def messages(self, number: int, after: int) -> bytes | None:
-        """As JSON: those that followed the first `after`, and how many there have been."""
+        """As JSON, a run's messages past the first `after`, and their count. None if there is no such run."""
         with self._lock:
             if (run := self._runs.get(number)) is None:
                 return None
             count, fresh = run.count, list(run.messages)[max(len(run.messages) - run.count + after, 0) :]
         return b'{"count":%d,"messages":[%b]}' % (count, b",".join(fresh))
 
-    def _begin(self, run: Run, after: Run | None) -> None:
-        if after:
-            after.state = "ended"
+    def _add(self, run: Run, previous: Run | None) -> None:
+        if previous:
+            previous.state = "ended"
         self._runs[run.number] = run
         if len(self._runs) > MAX_RUNS:
-            dullest = min(self._runs.values(), key=lambda each: (each.state == "live", each.heard_s))
-            del self._runs[dullest.number]
+            stalest = min(self._runs.values(), key=lambda each: (each.state == "live", each.heard_s))
+            del self._runs[stalest.number]
 
-    def _read(self, topic: str, payload: bytes) -> Json | None:
+    def _parse(self, topic: str, payload: bytes) -> Json | None:
+        """The message, or None if it is not telemetry of this format. Each kind of problem is logged once."""
         problem = "is not shred-edge's telemetry, and is ignored"
         try:
-            if len(payload) <= MAX_PAYLOAD:
-                message: Json = json.loads(payload.decode(), parse_constant=_refuse)
+            if len(payload) <= MAX_PAYLOAD_BYTES:
+                message: Json = json.loads(payload.decode(), parse_constant=_refuse_constant)
                 if message["format"] == FORMAT:
                     return message
                 if message["format"] > FORMAT:
                     problem = f"has a telemetry format newer than {FORMAT}. Upgrade shred-edge"
         except (ValueError, TypeError, KeyError, RecursionError):
             pass
-        if problem not in self._complaints:
-            self._complaints.add(problem)
+        if problem not in self._warned:
+            self._warned.add(problem)
             log.warning("%r: %s.", topic, problem)
         return None
 
@@ -123,5 +135,5 @@ def _append(run: Run, payload: bytes) -> None:
         run.size -= len(run.messages.popleft())
 
 
-def _refuse(constant: str) -> NoReturn:
+def _refuse_constant(constant: str) -> NoReturn:
     raise ValueError(f"{constant} is not JSON, and a browser would refuse it")

@@ -18,8 +18,8 @@ log = logging.getLogger(__name__)
 
 def main(release: Release, heartbeat_path: Path = HEARTBEAT, records: Path = RECORDS) -> None:
     """Run until SIGTERM. Under manual resume, a restart after a crash begins in `safe`."""
-    order, about = release.spec, release.info
-    runner = load_verified_runner(Bundle.load(release.folder / BUNDLE), about["precision"], about["engine"])
+    spec, info = release.spec, release.info
+    runner = load_verified_runner(Bundle.load(release.folder / BUNDLE), info["precision"], info["engine"])
     supervisor = Supervisor(runner, rig_secrets.load(release.folder / PRIVATE))
     if not supervisor.auto_resume and _died_last_time(heartbeat_path, release):
         supervisor.enter_safe("the service died, and was started again")

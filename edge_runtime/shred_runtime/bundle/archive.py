@@ -1,4 +1,4 @@
-"""The bundle file: a zip archive of a manifest, arrays and graphs, each under a SHA-256."""
+"""Reads and writes the bundle file: a zip archive of a manifest, arrays and graphs, each with a SHA-256."""
 
 import io
 import json
@@ -16,24 +16,31 @@ from numpy.typing import NDArray
 from shred_common.arrays import Float32
 from shred_common.errors import InputError
 from shred_runtime.bundle.manifest import FORMAT, Manifest
-from shred_runtime.bundle.verified_zip import DAMAGE, Members, damaged, digest
+from shred_runtime.bundle.verified_zip import ZIP_ERRORS, Members, damaged, digest
 
 MANIFEST = "manifest.json"
-SEAL = "manifest.sha256"
+MANIFEST_HASH = "manifest.sha256"
 MAX_BYTES = 2 << 30
 MAX_MANIFEST_BYTES = 16 << 20
 MAX_INFLATION = 20  # export does not compress, and weights hardly shrink if someone else does
-MALFORMED = (KeyError, TypeError, ValueError, AttributeError)  # from a manifest
+MANIFEST_ERRORS = (KeyError, TypeError, ValueError, AttributeError)
 
 
 @dataclass(frozen=True)
 class Bundle:
+    """An exported policy: its manifest, and the bytes of each other member of its archive, by name."""
+
     path: Path
     manifest: Manifest
     members: Mapping[str, bytes]
 
     @classmethod
     def load(cls, path: Path) -> "Bundle":
+        """Open a bundle, and check every member against its hash. Nothing in it is executed or unpickled.
+
+        Raises:
+            InputError: The file is unreadable, damaged, too large, or of a newer format.
+        """
         try:
             file = path.open("rb")
         except OSError as error:
@@ -44,22 +51,23 @@ class Bundle:
                 bundle = cls(path, *_unpack(path, file))
             except InputError:
                 raise
-            except (*DAMAGE, *MALFORMED) as error:
+            except (*ZIP_ERRORS, *MANIFEST_ERRORS) as error:
                 raise damaged(path, f"it is cut short, or no bundle ({error})") from error
             on_failure.pop_all()
         return bundle
 
     def write(self, path: Path) -> None:
+        """Write the archive. The same contents always give the same bytes."""
         hashes = {name: digest(content) for name, content in self.members.items()}
-        described = {"format": FORMAT, **asdict(self.manifest), "members": hashes}
-        manifest = json.dumps(described, indent=1, allow_nan=False).encode()
-        contents = {MANIFEST: manifest, SEAL: digest(manifest).encode(), **self.members}
+        document = {"format": FORMAT, **asdict(self.manifest), "members": hashes}
+        manifest = json.dumps(document, indent=1, allow_nan=False).encode()
+        contents = {MANIFEST: manifest, MANIFEST_HASH: digest(manifest).encode(), **self.members}
         with zipfile.ZipFile(path, "w") as archive:
             for name, content in contents.items():
-                archive.writestr(zipfile.ZipInfo(name), content)  # undated: the same run, the same bytes
+                archive.writestr(zipfile.ZipInfo(name), content)  # a bare ZipInfo has no date
 
     def arrays(self, folder: str) -> dict[str, NDArray[Any]]:
-        """The arrays that `pack` put in one folder of the archive."""
+        """The arrays that `pack` put in one folder of the archive, by name. They are read-only."""
         prefix = f"{folder}/"
         return {
             name.removeprefix(prefix).removesuffix(".npy"): self._array(name)
@@ -82,7 +90,7 @@ class Bundle:
 
 
 def pack(folder: str, arrays: Mapping[str, NDArray[Any]]) -> dict[str, bytes]:
-    """Members that hold `arrays`, for `Bundle.arrays` to give back."""
+    """Archive members that hold `arrays` as .npy files, for `Bundle.arrays` to give back."""
     members = {}
     for name, array in arrays.items():
         buffer = io.BytesIO()
@@ -92,6 +100,7 @@ def pack(folder: str, arrays: Mapping[str, NDArray[Any]]) -> dict[str, bytes]:
 
 
 def _unpack(path: Path, file: IO[bytes]) -> tuple[Manifest, Members]:
+    """Check the archive's size, format and manifest, in that order, before anything large is unpacked."""
     archive = zipfile.ZipFile(file)
     size = sum(info.file_size for info in archive.infolist())
     if size > MAX_BYTES or archive.getinfo(MANIFEST).file_size > MAX_MANIFEST_BYTES:
@@ -102,15 +111,15 @@ def _unpack(path: Path, file: IO[bytes]) -> tuple[Manifest, Members]:
     if size > max(MAX_MANIFEST_BYTES, MAX_INFLATION * path.stat().st_size):
         raise damaged(path, f"it is too large for its file, at {size >> 20} MB unpacked")
     text = archive.read(MANIFEST)
-    described = json.loads(text)
-    if described["format"] > FORMAT:
+    document = json.loads(text)
+    if document["format"] > FORMAT:
         raise InputError(
-            f"{path}: has bundle format {described['format']}, which is newer than the format {FORMAT} "
+            f"{path}: has bundle format {document['format']}, which is newer than the format {FORMAT} "
             "that this shred-edge reads. Upgrade shred-edge."
         )
-    if digest(text) != archive.read(SEAL).decode():
+    if digest(text) != archive.read(MANIFEST_HASH).decode():
         raise damaged(path, f"{MANIFEST} does not match its SHA-256")
-    hashes = dict(described["members"])
-    if strays := Counter(archive.namelist()) - Counter([*hashes, MANIFEST, SEAL]):
-        raise damaged(path, f"it holds {next(iter(strays))!r}, which its manifest does not list")
-    return Manifest.from_json(described), Members(path, file, archive, hashes)
+    hashes = dict(document["members"])
+    if unlisted := Counter(archive.namelist()) - Counter([*hashes, MANIFEST, MANIFEST_HASH]):
+        raise damaged(path, f"it holds {next(iter(unlisted))!r}, which its manifest does not list")
+    return Manifest.from_json(document), Members(path, file, archive, hashes)

@@ -1,4 +1,7 @@
-"""What a bundle says about itself. `docs/reference/file-formats.md` describes each key."""
+"""The manifest: a bundle's description of its policy.
+
+Field names here are keys of the file format. `docs/reference/file-formats.md` describes each.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -9,12 +12,12 @@ FORMAT = 1
 
 @dataclass(frozen=True)
 class Output:
-    """One thing that the decoder gives: a control to send, or an estimate such as the state."""
+    """One output of the policy: a control to send, or an estimate such as the plant's state."""
 
     name: str
     role: Literal["control", "estimate"]
-    size: int
-    rank: int  # how many coefficients stand for it
+    size: int  # how many values it has
+    rank: int  # how many POD coefficients stand for it
     compressed: bool  # False: the coefficients are the values themselves
 
 
@@ -32,7 +35,7 @@ class SensorThresholds:
     """How one healthy sensor behaved on validation episodes, in its own units."""
 
     spread: float  # its standard deviation
-    spike: float | None  # further than this from the forecast, a reading is in doubt. None: never
+    spike: float | None  # further than this from the forecast, a reading is an outlier. None: never
     repeats: int | None  # with more repeats of one value than this, it may be stuck. None: never
     usual: float  # its median distance from the forecast
     budget: int  # steps for which the forecast can stand in for it alone
@@ -40,6 +43,8 @@ class SensorThresholds:
 
 @dataclass(frozen=True)
 class Calibration:
+    """How far the forecast can be trusted, as export measured it on validation episodes."""
+
     sensors: list[SensorThresholds]
     budget: int  # steps for which the forecast can stand in for every sensor
     opening_budget: int  # the same, for a clean window that has had fewer than `settling` readings
@@ -49,14 +54,16 @@ class Calibration:
 
 @dataclass(frozen=True)
 class Manifest:
+    """A policy's inputs, outputs and period, and what training and export measured of it."""
+
     sensors: list[str]
     outputs: list[Output]  # controls first
     period_s: float
-    window: int
+    window: int  # how many readings the policy sees
     scaling: dict[str, list[float]]  # the networks see (reading - offset) / scale
     padding: list[float]  # the reading that stands for each row before the first
     limits: dict[str, dict[str, list[float]]]  # "sensors" and "controls": the range that training saw
-    variants: dict[str, Variant] = field(default_factory=dict)
+    variants: dict[str, Variant] = field(default_factory=dict)  # by precision
     scores: dict[str, Any] = field(default_factory=dict)
     provenance: dict[str, Any] = field(default_factory=dict)
     calibration: Calibration | None = None  # None, as in training: no screening and no blind budget
@@ -72,13 +79,13 @@ class Manifest:
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "Manifest":
+        """Build one from a parsed `manifest.json`, ignoring top-level keys that this version lacks."""
         known = {key: data[key] for key in cls.__dataclass_fields__ if key in data}
         known["outputs"] = [Output(**output) for output in data["outputs"]]
         known["variants"] = {name: Variant(**variant) for name, variant in data["variants"].items()}
-        if measured := data.get("calibration"):
-            known["calibration"] = Calibration(
-                **measured | {"sensors": [SensorThresholds(**t) for t in measured["sensors"]]}
-            )
+        if calibration := data.get("calibration"):
+            sensors = [SensorThresholds(**thresholds) for thresholds in calibration["sensors"]]
+            known["calibration"] = Calibration(**{**calibration, "sensors": sensors})
         return cls(**known)
 
 

@@ -1,4 +1,4 @@
-"""The members of a bundle's archive. All are checked on opening, and a large one is read only when used."""
+"""A zip archive's members, each checked against its SHA-256."""
 
 import hashlib
 import weakref
@@ -11,11 +11,14 @@ from typing import IO, Any
 from shred_common.errors import InputError
 
 LARGE_BYTES = 2 << 20
-DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
+ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
 
 
 class Members(Mapping[str, bytes]):
-    """It takes over `file`, and keeps it open only if it has a large member."""
+    """The bytes of each member, by name. All are checked on opening, and a large one is read only when used.
+
+    This takes over `file`, and keeps it open only if there is a large member.
+    """
 
     def __init__(
         self, path: Path, file: IO[bytes], archive: zipfile.ZipFile, hashes: Mapping[str, str]
@@ -23,7 +26,7 @@ class Members(Mapping[str, bytes]):
         self._path, self._archive, self._hashes = path, archive, hashes
         self._small = {n: self._read(n) for n in hashes if archive.getinfo(n).file_size <= LARGE_BYTES}
         for name in hashes.keys() - self._small.keys():
-            self._scan(name)
+            self._check_in_blocks(name)
         close = weakref.finalize(self, file.close)
         if len(self._small) == len(hashes):
             close()
@@ -35,7 +38,7 @@ class Members(Mapping[str, bytes]):
             raise KeyError(name)
         try:
             return self._read(name)  # and checked again, in case the file has been written over
-        except DAMAGE as error:
+        except ZIP_ERRORS as error:
             raise damaged(self._path, f"it has changed since it was opened ({error})") from error
 
     def __contains__(self, name: object) -> bool:
@@ -48,7 +51,7 @@ class Members(Mapping[str, bytes]):
         return len(self._hashes)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Another process gets the bytes."""
+        """Pickle as a plain dict of bytes, since another process cannot share the open file."""
         return dict, (dict(self),)
 
     def _read(self, name: str) -> bytes:
@@ -56,7 +59,7 @@ class Members(Mapping[str, bytes]):
         self._check(name, digest(content))
         return content
 
-    def _scan(self, name: str) -> None:
+    def _check_in_blocks(self, name: str) -> None:
         total = hashlib.sha256()
         with self._archive.open(name) as member:
             while block := member.read(1 << 18):
@@ -73,4 +76,5 @@ def digest(content: bytes) -> str:
 
 
 def damaged(path: Path, cause: str) -> InputError:
+    """The error to raise for a damaged bundle."""
     return InputError(f"{path}: is damaged: {cause}. Copy it again, or export it again.")

@@ -113,6 +113,7 @@ def _round_down(limit: float) -> np.float32:
 
 
 def _check_sensors(bundle: Bundle, rigfile: RigFile) -> None:
+    """Refuse a rig file whose sensors are not exactly the bundle's inputs."""
     inputs = bundle.manifest.sensors
     unwired = [name for name in inputs if name not in rigfile.sensors]
     for name in rigfile.sensors:

@@ -40,7 +40,7 @@ class StepHistory:
         self.sensor_states = [SensorState()] * len(self._validate.sensors)
 
     def act(self, reading: list[float]) -> tuple[list[float], Float32]:
-        """Returns the reading as the policy got it, with bad values replaced, and the policy's coefficients."""
+        """Begin a step. Returns the reading with its bad values replaced, and the policy's coefficients."""
         used = self._validate_and_fill(reading)
         return used, self._runner.act(used)
 

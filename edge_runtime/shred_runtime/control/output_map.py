@@ -1,4 +1,4 @@
-"""What an actuator or an estimate takes of an output: all, some points, a weighted sum, or coefficients."""
+"""Selects what an actuator or an estimate takes of an output: all, some points, a sum, or coefficients."""
 
 from collections.abc import Mapping, Sequence
 
@@ -13,18 +13,29 @@ from shred_runtime.inference.engines.base import Decoder
 
 
 class OutputMap:
-    """`outputs`: those whose coefficients will be given side by side. `decoders`: an engine's."""
+    """The linear map from the policy's coefficients to one channel's values.
+
+    Args:
+        channel: An actuator or an estimate of the rig file. See `check_output_map`.
+        bundle: Gives the POD basis.
+        outputs: Those whose coefficients `decode` will be given, side by side.
+        decoders: An engine's own decoders, by output, where it has faster ones than NumPy.
+
+    Attributes:
+        width: How many values `decode` returns.
+        gain: No value is larger than this many times the norm of the coefficients.
+    """
 
     def __init__(
-        self, wired: Actuator, bundle: Bundle, outputs: Sequence[Output], decoders: Mapping[str, Decoder]
+        self, channel: Actuator, bundle: Bundle, outputs: Sequence[Output], decoders: Mapping[str, Decoder]
     ) -> None:
-        output = next(output for output in outputs if output.name == wired.output)
+        output = next(output for output in outputs if output.name == channel.output)
         self._span = spans(outputs)[output.name]
-        self.gain = 1.0  # no value is larger than this many times the norm of the coefficients
-        whole = wired.index is None and wired.weights is None and wired.encoding != "coefficients"
+        self.gain = 1.0
+        whole = channel.index is None and channel.weights is None and channel.encoding != "coefficients"
         if whole and output.name in decoders:
             self._decode, self.width = decoders[output.name], output.size
-        elif (matrix := _fold(wired, bundle, output)) is None:
+        elif (matrix := _folded_basis(channel, bundle, output)) is None:
             self._decode, self.width = np.array, output.rank
         else:
             self._decode, self.width = matrix.T.dot, matrix.shape[1]
@@ -34,30 +45,36 @@ class OutputMap:
         return self._decode(coefficients[self._span])
 
 
-def check_output_map(subject: str, wired: Actuator, bundle: Bundle, role: str) -> None:
+def check_output_map(subject: str, channel: Actuator, bundle: Bundle, role: str) -> None:
+    """Raise InputError, naming `subject`, unless the channel fits one of the bundle's outputs of this role."""
     outputs = {output.name: output for output in bundle.manifest.outputs if output.role == role}
-    if (output := outputs.get(wired.output)) is None:
-        named = "" if wired.output == wired.name else f': "{wired.output}"'
+    if (output := outputs.get(channel.output)) is None:
+        named = "" if channel.output == channel.name else f': "{channel.output}"'
         kind = "a control output" if role == "control" else "an estimate"
-        raise InputError(f"{subject}{named} is not {kind} of {bundle.path}. {suggest(wired.output, outputs)}")
-    size = f'"{output.name}" has {output.size} values'
-    if wired.index and max(wired.index) >= output.size:
-        raise InputError(f"{subject} has index {max(wired.index)}, and {size}. Count them from 0.")
-    if wired.weights and not wired.index and len(wired.weights) != output.size:
         raise InputError(
-            f"{subject} has {len(wired.weights)} weights, and {size}. "
+            f"{subject}{named} is not {kind} of {bundle.path}. {suggest(channel.output, outputs)}"
+        )
+    size = f'"{output.name}" has {output.size} values'
+    if channel.index and max(channel.index) >= output.size:
+        raise InputError(f"{subject} has index {max(channel.index)}, and {size}. Count them from 0.")
+    if channel.weights and not channel.index and len(channel.weights) != output.size:
+        raise InputError(
+            f"{subject} has {len(channel.weights)} weights, and {size}. "
             "Give one for each, or choose the points with index."
         )
 
 
-def _fold(wired: Actuator, bundle: Bundle, output: Output) -> Float32 | None:
-    """(rank, width): the basis with the points and weights folded in, so only what is sent is decoded."""
-    matrix = None if wired.encoding == "coefficients" else bundle.basis(output.name)
-    if wired.index is not None:
-        points = np.array(wired.index)
+def _folded_basis(channel: Actuator, bundle: Bundle, output: Output) -> Float32 | None:
+    """The basis with the points and weights folded in, (rank, width), so that only what is sent is decoded.
+
+    None if the coefficients are sent as they are.
+    """
+    matrix = None if channel.encoding == "coefficients" else bundle.basis(output.name)
+    if channel.index is not None:
+        points = np.array(channel.index)
         chosen = np.arange(output.size)[:, None] == points if matrix is None else matrix[:, points]
         matrix = np.ascontiguousarray(chosen, np.float32)
-    if wired.weights is not None:
-        weights = np.array(wired.weights)[:, None]
+    if channel.weights is not None:
+        weights = np.array(channel.weights)[:, None]
         matrix = (weights if matrix is None else matrix @ weights).astype(np.float32)
     return matrix

@@ -168,7 +168,7 @@ class Supervisor:
         self._history.reset()
 
     def _update_presence(self, inputs: TickInput, skipped: int) -> None:
-        """Keep each sensor's newest value and its age. With no forecast to go by, none is taken for a spike."""
+        """Keep each sensor's newest value and its age. With no forecast, there is no check for spikes."""
         presence = [
             state._replace(verdict="missing", missed_steps=state.missed_steps + 1 + skipped)
             for state in self._presence

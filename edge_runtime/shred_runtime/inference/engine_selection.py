@@ -1,4 +1,8 @@
-"""Which engine and precision to run: only one that reproduces the golden vectors on this machine."""
+"""Chooses an engine and a precision, among those that give the right numbers on this machine.
+
+A bundle holds *golden vectors*: an episode of readings, and the outputs that torch gave for it at export.
+An engine must reproduce them before it may control anything.
+"""
 
 import logging
 import time
@@ -29,26 +33,28 @@ log = logging.getLogger(__name__)
 
 
 def load_verified_runner(bundle: Bundle, precision: str = "auto", engine: str = "auto") -> PolicyRunner:
+    """A runner on the best engine that these choices allow and that reproduces the golden vectors.
+
+    `Controller.load` describes `precision`, `engine` and the errors.
+    """
     if precision not in PRECISION_CHOICES:
         raise InputError(f'There is no precision "{precision}". {suggest(precision, PRECISION_CHOICES)}')
     first = "float32" if precision == "auto" else precision
-    chosen = _proven(bundle, first, _candidates(bundle, first, engine))
-    rivals = []
-    if (
-        precision == "auto"
-        and chosen.engine.name in INT8_ENGINES
-        and bundle.manifest.variants["int8"].harmless
-    ):
-        rivals.append(("int8", chosen.engine.name))
+    chosen = _first_verified(bundle, first, _candidates(bundle, first, engine))
+    alternatives = []
+    may_quantise = precision == "auto" and chosen.engine.name in INT8_ENGINES
+    if may_quantise and bundle.manifest.variants["int8"].harmless:
+        alternatives.append(("int8", chosen.engine.name))
     if first == "float32" and engine == "auto" and has_gpu_provider():
-        rivals.append(("float32", GPU))
-    for other, name in rivals:
+        alternatives.append(("float32", GPU))
+    for other_precision, other_engine in alternatives:
         try:
-            rival = _proven(bundle, other, [name])
+            alternative = _first_verified(bundle, other_precision, [other_engine])
         except ShredError as error:
             log.warning("%s Using %s on %s.", error, chosen.engine.precision, chosen.engine.name)
             continue
-        chosen = rival if _time_ratio(rival, chosen) < CLEARLY_FASTER else chosen
+        if _time_ratio(alternative, chosen) < CLEARLY_FASTER:
+            chosen = alternative
     return chosen
 
 
@@ -77,7 +83,8 @@ def _candidates(bundle: Bundle, precision: str, engine: str) -> list[str]:
     )
 
 
-def _proven(bundle: Bundle, precision: str, names: list[str]) -> PolicyRunner:
+def _first_verified(bundle: Bundle, precision: str, names: list[str]) -> PolicyRunner:
+    """A runner on the first of these engines that passes the check. Logs why any before it did not."""
     tolerance = bundle.manifest.variants[precision].tolerance
     failures: list[str] = []
     for name in names:
@@ -99,12 +106,17 @@ def _proven(bundle: Bundle, precision: str, names: list[str]) -> PolicyRunner:
 
 
 def _time_ratio(first: PolicyRunner, second: PolicyRunner) -> float:
-    """The time from a row to a command, against another's. Turns and minima keep other load out of it."""
+    """The time that `first` takes from a reading to a command, over the time that `second` takes.
+
+    They take turns, and the least time of each counts, so that other load on the machine does not.
+    """
     row, best = np.zeros_like(first.snapshot().forecast), [np.inf, np.inf]
-    ways = [(runner, joint_decoder(runner, runner.bundle.manifest.controls)) for runner in (first, second)]
+    contenders = [
+        (runner, joint_decoder(runner, runner.bundle.manifest.controls)) for runner in (first, second)
+    ]
     until = time.perf_counter() + TIMING_S
     for turn in range(20):
-        for index, (runner, decode) in enumerate(ways):
+        for index, (runner, decode) in enumerate(contenders):
             memory = runner.snapshot()
             for _ in range(3):
                 start = time.perf_counter()

@@ -1,8 +1,11 @@
 """One control step, written once. On NumPy arrays it is an engine; traced, it is the exported graphs.
 
-The paper's LSTM starts from zero on every window. So each network keeps one state for each window in
-flight: row k of a state has read k rows. `act` gives the oldest window its last row. `advance` gives the
-row to all of them in one batch, retires the oldest and starts a new one.
+SHRED is an LSTM that reads a window of readings, and a shallow decoder that turns its output, the *latent*,
+into POD coefficients. A second LSTM, the forecaster, predicts the next reading. A *row* is a scaled reading.
+
+The LSTMs start from zero on every window. To avoid rereading the window at each step, each network keeps one
+state for every window in progress: state k has read k rows. `act` gives the oldest window its last row.
+`advance` gives the row to all of them in one batch, retires the oldest and starts a new one.
 
 Imported policies bring three variations: a GRU, whose c is its h; a layer norm on the latent; and a
 `delayed` window, which leaves out its last row, so that the oldest state is already the answer.
@@ -18,6 +21,8 @@ from shred_runtime.bundle.manifest import Manifest
 
 
 class Arithmetic(Protocol):
+    """A tensor that can be added, multiplied and sliced: a NumPy array, or a node of a traced graph."""
+
     def __add__(self: "T", other: "T", /) -> "T": ...
     def __sub__(self: "T", other: "T", /) -> "T": ...
     def __mul__(self: "T", other: "T", /) -> "T": ...
@@ -29,7 +34,10 @@ T = TypeVar("T", bound=Arithmetic)
 
 
 class Operators(Protocol[T]):
-    """All that the equations need besides arithmetic. Every tensor is a matrix."""
+    """The operations that the equations need besides arithmetic. Every tensor is a matrix.
+
+    `linear(x, layer)` is x Wᵀ + b, with the weights named `layer.weight` and `layer.bias`.
+    """
 
     def constant(self, value: Float32) -> T: ...
     def linear(self, x: T, layer: str) -> T: ...
@@ -42,7 +50,7 @@ class Operators(Protocol[T]):
 
 
 class Memory(NamedTuple):
-    """All that a controller carries from one step to the next."""
+    """The recurrent state: all that a controller carries from one step to the next."""
 
     policy: Float32  # (2 × layers × window, hidden): h then c, layer by layer
     forecaster: Float32  # likewise
@@ -52,6 +60,8 @@ class Memory(NamedTuple):
 
 
 class Equations(Generic[T]):
+    """The policy and the forecaster, computed with any set of `Operators`."""
+
     def __init__(self, weights: Mapping[str, Float32], manifest: Manifest, operators: Operators[T]) -> None:
         self.weights, self.op = weights, operators
         self.window, self.delayed = manifest.window, manifest.delayed
@@ -59,18 +69,19 @@ class Equations(Generic[T]):
         self._decoder = self._layer_names("decoder", "weight")
 
     def act(self, row: T, primed: T) -> T:
-        """The control's coefficients. Only what depends on this row is left to do."""
+        """The controls' coefficients, (1, rank), for a row, (1, sensors). `prime` has done all that it could."""
         if self.delayed:
             return self.decode(self._normalised(primed), "control")
         x, hidden, gates = row, self.hidden("policy"), self._gates("policy")
         for index, layer in enumerate(self._layers["policy"]):
+            # This layer's part of `primed`: the gates' terms from h, then c.
             start, middle, end = (((gates + 1) * index + part) * hidden for part in (0, gates, gates + 1))
-            given = self.op.linear(x, f"{layer}.input")
-            x, _ = self._cell("policy", given, primed[:, start:middle], primed[:, middle:end])
+            from_input = self.op.linear(x, f"{layer}.input")
+            x, _ = self._cell("policy", from_input, primed[:, start:middle], primed[:, middle:end])
         return self.decode(self._normalised(x), "control")
 
     def advance(self, row: T, policy: T, forecaster: T) -> tuple[T, T, T, T, T]:
-        """The fields of the next `Memory`."""
+        """Take a row into both networks' states. Returns the fields of the next `Memory`."""
         op = self.op
         finished, pushed = self.push("policy", row, policy)
         latent = self._normalised(self._oldest_output(policy) if self.delayed else finished)
@@ -78,16 +89,18 @@ class Equations(Generic[T]):
         return pushed, forecaster, self.prime(pushed), self.forecast(summary, row), latent
 
     def forecast(self, summary: T, row: T) -> T:
+        """The next row, from the forecaster's output and a learned share of this row."""
         return self.op.linear(summary, "projection") + row * self.op.constant(self.weights["carry"])
 
     def decode(self, latent: T, head: str) -> T:
+        """The shallow decoder, from latents to the coefficients of one `head`: "control" or "estimate"."""
         x = latent
         for layer in self._decoder:
             x = self.op.relu(self.op.linear(x, layer))
         return self.op.linear(x, head)
 
     def push(self, network: str, x: T, state: T) -> tuple[T, T]:
-        """Give `x` to every window in flight. Returns the finished window's output, and the next state."""
+        """Give `x` to every window in progress. Returns the finished window's output, and the next state."""
         op, layers = self.op, self._layers[network]
         parts, stepped = op.split(state, 2 * len(layers), axis=0), []
         for layer, h, c in zip(layers, parts[::2], parts[1::2], strict=True):
@@ -98,7 +111,7 @@ class Equations(Generic[T]):
         return x[self.window - 1 :], op.concat(aged, axis=0)
 
     def prime(self, policy: T) -> T:
-        """What `act` needs of the oldest window: W_hh·h + b and c, for each layer."""
+        """Precompute what the next `act` needs of the oldest window: W_hh·h + b and c, for each layer."""
         if self.delayed:
             return self._oldest_output(policy)
         primed = []
@@ -108,19 +121,20 @@ class Equations(Generic[T]):
         return self.op.concat(primed, axis=1)
 
     def hidden(self, network: str) -> int:
+        """The size of the hidden state of "policy" or "forecaster"."""
         return int(self.weights[f"{network}.0.hidden.weight"].shape[1])
 
     def state_shape(self, network: str) -> tuple[int, int]:
         return 2 * len(self._layers[network]) * self.window, self.hidden(network)
 
-    def _cell(self, network: str, given: T, recalled: T, c: T) -> tuple[T, T]:
+    def _cell(self, network: str, from_input: T, from_hidden: T, c: T) -> tuple[T, T]:
         """The next h and c, from W_ih·x + b and W_hh·h + b."""
         op = self.op
         if self._gates(network) == 4:
-            i, f, g, o = op.split(given + recalled, 4, axis=1)
+            i, f, g, o = op.split(from_input + from_hidden, 4, axis=1)
             c = op.sigmoid(f) * c + op.sigmoid(i) * op.tanh(g)
             return op.sigmoid(o) * op.tanh(c), c
-        (r_x, z_x, n_x), (r_h, z_h, n_h) = op.split(given, 3, axis=1), op.split(recalled, 3, axis=1)
+        (r_x, z_x, n_x), (r_h, z_h, n_h) = op.split(from_input, 3, axis=1), op.split(from_hidden, 3, axis=1)
         n = op.tanh(n_x + op.sigmoid(r_x + r_h) * n_h)
         h = n + op.sigmoid(z_x + z_h) * (c - n)
         return h, h
@@ -134,6 +148,7 @@ class Equations(Generic[T]):
         return policy[end - 1 : end]
 
     def _normalised(self, h: T) -> T:
+        """The layer norm, for a policy that has one."""
         if "norm.gain" not in self.weights:
             return h
         op = self.op

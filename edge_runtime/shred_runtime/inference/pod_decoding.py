@@ -1,4 +1,7 @@
-"""From POD coefficients to values."""
+"""Expands POD coefficients into an output's values: values = coefficients @ basis.
+
+POD, proper orthogonal decomposition, describes a large field by its weights on a few modes.
+"""
 
 from collections.abc import Sequence
 
@@ -11,7 +14,7 @@ from shred_runtime.inference.policy_runner import PolicyRunner
 
 
 def decoder(runner: PolicyRunner, name: str) -> Decoder:
-    """For one output. Its basis is read only if the engine has no faster way."""
+    """A decoder for one output. Its basis is read only if the engine has no faster way."""
     if name in runner.engine.decoders:
         return runner.engine.decoders[name]
     basis = runner.bundle.basis(name)
@@ -19,7 +22,7 @@ def decoder(runner: PolicyRunner, name: str) -> Decoder:
 
 
 def joint_decoder(runner: PolicyRunner, outputs: Sequence[Output]) -> Decoder:
-    """For several outputs, with their coefficients side by side, and so their values."""
+    """One decoder for several outputs, whose coefficients stand side by side, as their values will."""
     parts = [(decoder(runner, name), span) for name, span in spans(outputs).items()]
     if len(parts) == 1:
         return parts[0][0]
@@ -27,7 +30,7 @@ def joint_decoder(runner: PolicyRunner, outputs: Sequence[Output]) -> Decoder:
 
 
 class PodDecoder:
-    """From the coefficients of some outputs, side by side, to the values of each, for any steps."""
+    """Decodes several outputs' coefficients, (..., total rank), into each one's values, (..., size)."""
 
     def __init__(self, runner: PolicyRunner, outputs: Sequence[Output]) -> None:
         self._parts = [(name, decoder(runner, name), span) for name, span in spans(outputs).items()]

@@ -1,11 +1,11 @@
-"""Signals as requests. Handlers can be set only from the main thread."""
+"""Turns signals into requests to stop or to resume. Handlers can be set only from the main thread."""
 
 import signal
 from collections.abc import Callable
 
 
 def on_stop(stop: Callable[[], None]) -> None:
-    """On Ctrl-C, SIGTERM, and the loss of the terminal."""
+    """Call `stop` on Ctrl-C, on SIGTERM, and on the loss of the terminal."""
     numbers = [signal.SIGINT, signal.SIGTERM]
     # Windows has no SIGHUP, and nohup has it ignored.
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
@@ -15,5 +15,6 @@ def on_stop(stop: Callable[[], None]) -> None:
 
 
 def on_resume(resume: Callable[[], None]) -> None:
+    """Call `resume` on SIGUSR1, where the system has that signal."""
     if hasattr(signal, "SIGUSR1"):
         signal.signal(signal.SIGUSR1, lambda *_: resume())

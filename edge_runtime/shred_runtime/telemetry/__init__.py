@@ -1,1 +1,1 @@
-"""What a running controller tells `shred-edge monitor`."""
+"""Telemetry: the messages that a running controller publishes for `shred-edge monitor`."""

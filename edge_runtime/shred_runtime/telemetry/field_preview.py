@@ -1,4 +1,4 @@
-"""A field's points and modes, made small enough to send, so that the far end can draw its coefficients."""
+"""Shrinks a field's points and POD modes enough to send, so that the monitor can draw it from coefficients."""
 
 import base64
 import math
@@ -16,7 +16,10 @@ BASIS_BYTES = 192 << 10
 
 
 def picture(bundle: Bundle, output: Output) -> dict[str, Any] | None:
-    """None unless it is a scalar or a vector at each of some points in a plane."""
+    """An output's `picture` for the `about` message: a subset of its points, and its modes there in int8.
+
+    None unless the output is a scalar or a two-component vector at each of some points in a plane.
+    """
     points = bundle.arrays("points").get(str(bundle.manifest.outputs.index(output)))
     if points is None or points.ndim != 2 or points.shape[1] != 2 or output.rank > MAX_RANK:
         return None
@@ -25,7 +28,7 @@ def picture(bundle: Bundle, output: Output) -> dict[str, Any] | None:
     if not np.ptp(points, axis=0).all():
         return None
     components, basis = output.size // len(points), bundle.basis(output.name)
-    kept = _spread_out(points, min(MAX_POINTS, BASIS_BYTES // (output.rank * components)))
+    kept = _evenly_spaced(points, min(MAX_POINTS, BASIS_BYTES // (output.rank * components)))
     modes = (np.eye(output.size) if basis is None else basis).reshape(output.rank, len(points), -1)[:, kept]
     scales = np.maximum(np.abs(modes).max(axis=(1, 2)), 1e-30) / 127
     return {
@@ -36,13 +39,13 @@ def picture(bundle: Bundle, output: Output) -> dict[str, Any] | None:
     }
 
 
-def _spread_out(points: NDArray[Any], most: int) -> NDArray[np.intp]:
-    """All of them, or else the first in each cell of a grid that has no more cells than `most`."""
-    if len(points) <= most:
+def _evenly_spaced(points: NDArray[Any], limit: int) -> NDArray[np.intp]:
+    """The indices of at most `limit` points: all, or else the first in each cell of a regular grid."""
+    if len(points) <= limit:
         return np.arange(len(points))
     extent = np.ptp(points, axis=0)
-    columns = min(max(int(math.sqrt(most * extent[0] / extent[1])), 1), most)
-    counts = np.array([columns, most // columns])
+    columns = min(max(int(math.sqrt(limit * extent[0] / extent[1])), 1), limit)
+    counts = np.array([columns, limit // columns])
     cells = np.rint((points - points.min(axis=0)) / extent * (counts - 1)).astype(int)
     return np.unique(cells[:, 0] * counts[1] + cells[:, 1], return_index=True)[1]
 

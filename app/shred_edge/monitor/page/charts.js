@@ -6,6 +6,7 @@ const SVG = "http://www.w3.org/2000/svg";
 const WIDTH = 1000;
 const HEIGHT = 100;
 
+// An SVG with one path for each named layer. `onPoint` gets the pointer's place, from 0 to 1, or null.
 export class Plot {
   constructor(layers, onPoint) {
     this.svg = document.createElementNS(SVG, "svg");
@@ -27,7 +28,7 @@ export class Plot {
     this.paths[layer].setAttribute("d", commands);
   }
 
-  point(view, time) {
+  setCursor(view, time) {
     this.set("cursor", `M${x(view, time)} 0V${HEIGHT}`);
   }
 }
@@ -82,7 +83,7 @@ export class Strip extends Plot {
     return marked.map((row) => `M${x(view, row.time)} ${this.y(pick(row))}h0`).join("");
   }
 
-  tell(value, note = "") {
+  showValue(value, note = "") {
     setText(this.value, this.format ? this.format(value) : number(value, this.digits + 1));
     setText(this.note, note);
   }
@@ -106,5 +107,5 @@ export function stretches(view, test) {
 
 const x = (view, time) => ((WIDTH * (time - view.start)) / (view.end - view.start)).toFixed(1);
 
-// Ticks that were never heard of.
+// Whether ticks are missing between two rows.
 const isGap = (row, next) => next.step - next.ticks > row.step;

@@ -6,7 +6,7 @@ import { Field } from "./field.js";
 
 const MODES = ["live", "partial", "blind", "waiting", "safe"];
 const TIMES = { interval_s: "Between ticks", latency_s: "Until command", busy_s: "Whole tick" };
-const FEW = 4; // an actuator with more values comes as its least, its root mean square and its greatest
+const MAX_LISTED = 4; // an actuator with more values comes as their minimum, root mean square and maximum
 
 const inControl = (row) => row.mode !== "waiting" && row.mode !== "safe";
 
@@ -41,7 +41,7 @@ export class Dashboard {
 
   commandStrips({ name, size }, index) {
     const part = (place) => (row) => row.commands[index][place];
-    if (size <= FEW) return named(name, size).map((each, place) => this.series(each, part(place)));
+    if (size <= MAX_LISTED) return named(name, size).map((each, place) => this.series(each, part(place)));
     return [this.series(name, part(1), { bounds: [part(0), part(2)], note: `RMS of ${size.toLocaleString("en")} values` })];
   }
 
@@ -74,17 +74,17 @@ export class Dashboard {
   }
 
   point(view, row) {
-    for (const plot of [this.ribbon, ...this.sensors, ...this.others]) plot.point(view, row.time);
+    for (const plot of [this.ribbon, ...this.sensors, ...this.others]) plot.setCursor(view, row.time);
     setText(byId("clock"), `step ${row.step.toLocaleString("en")} · ${row.time.toFixed(2)} s`);
     this.sensors.forEach((strip, index) => {
-      strip.tell(row.used[index] ?? row.reading[index], this.history(index));
+      strip.showValue(row.used[index] ?? row.reading[index], this.faultCounts(index));
       strip.node.classList.toggle("troubled", row.verdicts[index] !== "good");
     });
-    for (const strip of this.others) strip.tell(strip.pick(row), strip.remark);
-    if (this.field && row !== this.drawn) this.picture(row);
+    for (const strip of this.others) strip.showValue(strip.pick(row), strip.remark);
+    if (this.field && row !== this.drawn) this.drawField(row);
   }
 
-  picture(row) {
+  drawField(row) {
     this.drawn = row;
     byId("field").classList.toggle("stale", !row.estimates);
     const kind = this.field.components > 1 ? "magnitude and direction" : "";
@@ -95,7 +95,7 @@ export class Dashboard {
     setText(byId("high"), number(this.field.high, 3));
   }
 
-  history(sensor) {
+  faultCounts(sensor) {
     const { filled, rejected, ticks } = this.message;
     const parts = [];
     if (filled[sensor]) parts.push(`${number((100 * filled[sensor]) / ticks, 2)}% forecast`);

@@ -1,4 +1,4 @@
-// Users' text only ever becomes a text node, so no name can be markup.
+// Helpers for elements and for formatting. Users' text only ever becomes a text node, so no name can be markup.
 
 export const byId = (id) => document.getElementById(id);
 

@@ -22,7 +22,7 @@ export class Field {
   }
 
   draw(coefficients) {
-    const [u, v] = this.spread(this.decode(coefficients));
+    const [u, v] = this.interpolate(this.decode(coefficients));
     const shades = v ? u.map((value, index) => Math.hypot(value, v[index])) : u;
     this.fit(shades);
     paint(this.raster, shades.map((shade) => (shade - this.low) / (this.high - this.low || 1)));
@@ -52,7 +52,8 @@ export class Field {
     return values;
   }
 
-  spread(values) {
+  // Each component's values, from the points to the pixels.
+  interpolate(values) {
     const { width, height, sources, weights } = this.grid;
     return Array.from({ length: this.components }, (_, component) => {
       const pixels = new Float32Array(width * height);
@@ -63,12 +64,12 @@ export class Field {
     });
   }
 
-  // Each thickens the way that the flow goes, and is longer where that is faster.
+  // Each streamline thickens downstream, and is longer where the flow is faster.
   streamlines(pen, u, v) {
     const { width, height } = this.grid;
     const parts = [new Path2D(), new Path2D(), new Path2D()];
     for (let seed = 0; seed < 260; seed++) {
-      let [x, y] = [((seed * 0.754877666) % 1) * width, ((seed * 0.569840291) % 1) * height]; // evenly, unlike chance
+      let [x, y] = [((seed * 0.754877666) % 1) * width, ((seed * 0.569840291) % 1) * height]; // a low-discrepancy sequence
       for (let step = 0; step < 18; step++) {
         const [du, dv] = [u, v].map((values) => sample(values, width, height, x, y) / this.high);
         const stride = 0.9 / Math.sqrt(Math.hypot(du, dv));

@@ -1,38 +1,39 @@
-// Asks the monitor for news, chooses the run and the time to show, and keeps the page saying what is true.
+// The page's entry point: polls the server, chooses the run and the time to show, and redraws the dashboard.
 
 import { Dashboard } from "./dashboard.js";
 import { byId, duration, setText } from "./dom.js";
 
-const ASK_EVERY_MS = 250;
+const POLL_MS = 250;
 const FRAME_MS = 100;
-const MOST_ROWS = 20000;
+const MAX_ROWS = 20000;
 const LAG_S = 0.7; // rows come in batches, and are played out at their own pace from this far behind
 const SILENT_S = 3;
 
 let run = null; // the one on show: see `open`
 let chosen = ""; // the number of the run that the user asked for, if any
 
-async function ask(path) {
+async function fetchJson(path) {
   const response = await fetch(path, { signal: AbortSignal.timeout(30000) });
   if (!response.ok) throw new Error(response.statusText);
   return response.json();
 }
 
+// Fetches what is new, and returns a notice for the user, or "".
 async function refresh() {
-  const { source, fault, runs } = await ask("runs");
+  const { source, fault, runs } = await fetchJson("runs");
   listRuns(runs);
   const entry = choose(runs);
   if (!entry && run) run.state = "silent";
   if (!entry) return fault || `Listening to ${source}. No rig has sent telemetry yet.`;
   if (entry.number !== run?.number || entry.identity !== run.identity) run = await open(entry);
   run.state = entry.state === "live" && entry.silent_s > SILENT_S ? "silent" : entry.state;
-  const { count, messages } = await ask(`runs/${run.number}/${run.count}`);
+  const { count, messages } = await fetchJson(`runs/${run.number}/${run.count}`);
   if (count < run.count) run = null; // the monitor has been started again
-  else take(messages, count);
+  else appendMessages(messages, count);
   return fault;
 }
 
-// Unless the user has chosen: the run in hand while it is live, and then the one last heard.
+// The run to show: the user's choice, or else the current one while it is live, or else the last to report.
 function choose(runs) {
   const isLive = (entry) => entry.state === "live" && entry.silent_s <= SILENT_S;
   return (
@@ -50,7 +51,7 @@ function listRuns(runs) {
 }
 
 async function open({ number, identity, topic, state }) {
-  const about = await ask(`runs/${number}`);
+  const about = await fetchJson(`runs/${number}`);
   const isRecord = state === "record";
   const dashboard = new Dashboard(about, isRecord, (share) => run && (run.pointer = share));
   const engine = about.engine && `${about.precision} on ${about.engine}`;
@@ -62,17 +63,17 @@ async function open({ number, identity, topic, state }) {
   return { number, identity, state, about, dashboard, rows: [], count: 0, time: 0, playing: !isRecord, following: !isRecord, pointer: null };
 }
 
-function take(messages, count) {
+function appendMessages(messages, count) {
   run.count = count;
   if (!messages.length) return;
-  run.rows = run.rows.concat(messages.flatMap((message) => message.rows)).slice(-MOST_ROWS);
+  run.rows = run.rows.concat(messages.flatMap((message) => message.rows)).slice(-MAX_ROWS);
   run.dashboard.report(messages.at(-1));
   if (run.state === "record") run.time = run.rows.at(-1).time;
   byId("dashboard").hidden = false;
 }
 
 // The index of the last row at or before `time`, or else of the first.
-function find(rows, time) {
+function rowAt(rows, time) {
   let [low, high] = [0, rows.length - 1];
   while (low < high) {
     const middle = Math.ceil((low + high) / 2);
@@ -81,6 +82,7 @@ function find(rows, time) {
   return low;
 }
 
+// Moves the time on show by one frame, between the times of the first and last rows.
 function advance(first, last) {
   if (run.playing) run.time += FRAME_MS / 1000;
   if (run.following) run.time = Math.max(run.time, last - (run.state === "live" ? LAG_S : 0));
@@ -100,11 +102,11 @@ function frame() {
   const span = Math.max(Math.min(Number(byId("span").value), last - first), about.period_s, 1e-6);
   const start = Math.max(run.time - span, first);
   if (start !== run.view?.start || start + span !== run.view.end) {
-    const shown = rows.slice(find(rows, start), find(rows, start + span) + 2);
+    const shown = rows.slice(rowAt(rows, start), rowAt(rows, start + span) + 2);
     run.view = { rows: shown, start, end: start + span, period: about.period_s };
     dashboard.draw(run.view);
   }
-  const row = rows[find(rows, run.pointer === null ? run.time : start + run.pointer * span)];
+  const row = rows[rowAt(rows, run.pointer === null ? run.time : start + run.pointer * span)];
   dashboard.point(run.view, row);
   showMode(row);
 }
@@ -129,14 +131,14 @@ function notify(text) {
   byId("notice").hidden = !text;
 }
 
-async function keepAsking() {
+async function poll() {
   try {
     notify(await refresh());
   } catch (error) {
     if (run?.state === "live") run.state = "silent";
     notify(`No news from shred-edge monitor (${error.message}). Is it still running?`);
   }
-  setTimeout(keepAsking, ASK_EVERY_MS);
+  setTimeout(poll, POLL_MS);
 }
 
 byId("runs").onchange = (event) => (chosen = event.target.value);
@@ -147,4 +149,4 @@ byId("play").onclick = () => {
   if (run.playing && !run.following && run.time >= run.rows.at(-1).time) run.time = run.rows[0].time;
 };
 setInterval(frame, FRAME_MS);
-keepAsking();
+poll();

@@ -1,4 +1,4 @@
-"""The equations on NumPy arrays: for boards with no interpreter, and for estimates."""
+"""The NumPy engine, for boards with no other. Estimates are always computed this way."""
 
 from collections.abc import Mapping, Sequence
 from typing import cast
@@ -13,6 +13,8 @@ from shred_runtime.inference.equations import Equations, Memory
 
 
 class NumpyOperators:
+    """`Operators` that compute at once, on NumPy arrays."""
+
     def __init__(self, weights: Mapping[str, Float32]) -> None:
         self._weights = weights
 
@@ -46,6 +48,8 @@ def numpy_equations(weights: Mapping[str, Float32], manifest: Manifest) -> Equat
 
 
 class NumpyEngine:
+    """An `Engine` that evaluates `Equations` directly on the bundle's weights."""
+
     name = "numpy"
     precision = "float32"
 

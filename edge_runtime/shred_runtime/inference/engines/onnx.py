@@ -1,4 +1,4 @@
-"""The exported graphs under ONNX Runtime, on the processor or on a Jetson's GPU."""
+"""The ONNX Runtime engine, on the processor or on a Jetson's GPU."""
 
 from collections.abc import Sequence
 from importlib import import_module
@@ -11,6 +11,8 @@ from shred_runtime.inference.equations import Memory
 
 
 class OnnxEngine:
+    """An `Engine` that runs the bundle's ONNX graphs with one execution provider."""
+
     def __init__(self, bundle: Bundle, name: str, precision: str, provider: str) -> None:
         self.name, self.precision = name, precision
         self.decoders: dict[str, Decoder] = {}
@@ -27,6 +29,7 @@ class OnnxEngine:
 
 
 def _session(graph: bytes, provider: str) -> Any:
+    """A single-threaded session on exactly this provider. Raises RuntimeError rather than use another."""
     onnxruntime = import_module("onnxruntime")
     if provider not in onnxruntime.get_available_providers():
         raise RuntimeError(f"it has no {provider}")
@@ -46,7 +49,10 @@ def _session(graph: bytes, provider: str) -> Any:
 
 
 def _run(session: Any, outputs: Sequence[str], inputs: dict[str, Float32]) -> Any:
-    """ONNX Runtime's exceptions share no class but Exception. A GPU's first may come only here."""
+    """Run a graph, raising RuntimeError for any failure. A GPU's first error may come only here.
+
+    ONNX Runtime's own exceptions share no base class but Exception.
+    """
     try:
         return session.run(outputs, inputs)
     except Exception as error:

@@ -1,4 +1,4 @@
-"""The exported graphs under LiteRT, or under tflite-runtime, which has the same interface."""
+"""The LiteRT engine. It also serves tflite-runtime, the older package with the same interface."""
 
 import os
 import tempfile
@@ -15,7 +15,7 @@ from shred_runtime.inference.equations import Memory
 
 
 class Graph:
-    """An interpreter whose tensors are bound by name, since conversion may reorder them."""
+    """One TFLite graph as a function. Tensors are bound by name, since conversion may reorder them."""
 
     def __init__(self, module: Any, content: bytes, inputs: Sequence[str], outputs: Sequence[str]) -> None:
         interpreter = _interpreter(module, content)
@@ -34,6 +34,8 @@ class Graph:
 
 
 class TfliteEngine:
+    """An `Engine` that runs the bundle's TFLite graphs. In int8, `advance` stays in float32."""
+
     def __init__(self, bundle: Bundle, name: str, module_name: str, precision: str) -> None:
         self.name, self.precision = name, precision
         module, members = import_module(module_name), bundle.members
@@ -59,12 +61,13 @@ class TfliteEngine:
 
 
 def decoder(module: Any, content: bytes) -> base.Decoder:
+    """A decoder that runs an exported int8 graph of a POD basis."""
     graph = Graph(module, content, base.DECODE_INPUTS, base.DECODE_OUTPUTS)
     return lambda coefficients: graph(coefficients[None])[0][0]
 
 
 def _interpreter(module: Any, content: bytes) -> Any:
-    """A large graph is mapped from a private file, so that the system can drop the pages that go unused."""
+    """Load a graph. A large one is mapped from a private file, so that unused pages can be dropped."""
     if len(content) > LARGE_BYTES and os.name == "posix":
         with suppress(OSError), tempfile.NamedTemporaryFile(suffix=".tflite") as file:
             file.write(content)
