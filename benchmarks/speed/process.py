@@ -35,7 +35,7 @@ def main(work: Path, length: float) -> None:
 
 
 def _start(wire: Serial | Mqtt, command: list[str]) -> float:
-    """The seconds from launch to the first command that is not a safe value, with readings always on offer."""
+    """Seconds from launch to the first command that is not a safe value, with readings always on offer."""
     start_s = time.perf_counter()
     with started(command) as process:
         while exchange(wire, READINGS[0].tolist(), time.perf_counter() + 0.01) is None:

@@ -26,7 +26,7 @@ class Controller:
 
     For the least delay, call `act`, send the command, and then call `advance`, which does most of the work.
 
-    A controller remembers a window of recent readings, so use one for each plant, from one thread at a time.
+    A controller remembers a window of recent readings, so use one for each plant, from one thread.
     It has no clock and does no I/O. A missing reading is replaced by `forecast`, for as long as it is missing.
 
     It applies no actuator limits, rejects no spikes or stuck sensors, and never falls back to safe values.

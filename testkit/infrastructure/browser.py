@@ -30,7 +30,7 @@ def chromium():
 
 @contextlib.contextmanager
 def visiting(browser, url, **options):
-    """Yield the page at `url`, then check that it raised no error, opened no dialogue and fetched no other."""
+    """Yield the page at `url`, then check for errors, dialogues and requests to anywhere else."""
     with browser.new_context(**options) as context:
         page, troubles = context.new_page(), []
         page.set_default_timeout(2000 * TIMEOUT_S)

@@ -50,7 +50,7 @@ class RunStore:
         self._warned: set[str] = set()
 
     def receive(self, topic: str, payload: bytes, retained: bool = False) -> None:
-        """Take in an MQTT message. An empty `about` ends a run, and one with a new identity begins another."""
+        """Take in an MQTT message. An empty `about` ends a run, and a new identity begins another."""
         topic, _, leaf = topic.rpartition("/")
         with self._lock:
             run = next((run for run in reversed(self._runs.values()) if run.topic == topic), None)

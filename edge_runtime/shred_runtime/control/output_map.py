@@ -46,7 +46,7 @@ class OutputMap:
 
 
 def check_output_map(subject: str, channel: Actuator, bundle: Bundle, role: str) -> None:
-    """Raise InputError, naming `subject`, unless the channel fits one of the bundle's outputs of this role."""
+    """Raise InputError, naming `subject`, unless the channel fits a bundle output of this role."""
     outputs = {output.name: output for output in bundle.manifest.outputs if output.role == role}
     if (output := outputs.get(channel.output)) is None:
         named = "" if channel.output == channel.name else f': "{channel.output}"'

@@ -69,7 +69,7 @@ class Equations(Generic[T]):
         self._decoder = self._layer_names("decoder", "weight")
 
     def act(self, row: T, primed: T) -> T:
-        """The controls' coefficients, (1, rank), for a row, (1, sensors). `prime` has done all that it could."""
+        """The controls' coefficients, (1, rank), for a row, (1, sensors). `prime` has done the rest."""
         if self.delayed:
             return self.decode(self._normalised(primed), "control")
         x, hidden, gates = row, self.hidden("policy"), self._gates("policy")

@@ -52,7 +52,7 @@ class EstimatePublisher(Observer):
         estimates = [estimate for estimate in rigfile.estimates.values() if estimate.link == link]
         for estimate in estimates:
             check_output_map(f'{rigfile.path}: estimate "{estimate.name}"', estimate, bundle, "estimate")
-        self._estimate, self._gate = runner.estimate, gate
+        self._runner, self._gate = runner, gate
         self._maps = {each.name: OutputMap(each, bundle, manifest.estimates, {}) for each in estimates}
         self._newest: deque[Float32] = deque(maxlen=1)
         self._in_control = False
@@ -110,7 +110,7 @@ class EstimatePublisher(Observer):
         except IndexError:
             return
         with np.errstate(over="ignore", invalid="ignore"):
-            coefficients = self._estimate(latent)[0]
+            coefficients = self._runner.estimate(latent)[0]
             values = {name: output.decode(coefficients) for name, output in self._maps.items()}
         if all(np.isfinite(each).all() for each in values.values()):
             self._sent += self._transport.send(values, self._wanted)

@@ -1,4 +1,4 @@
-"""Shrinks a field's points and POD modes enough to send, so that the monitor can draw it from coefficients."""
+"""Shrinks a field's points and POD modes enough to send, for the monitor to draw it from coefficients."""
 
 import base64
 import math
