@@ -27,7 +27,7 @@ class Controller:
     For the least delay, call `act`, send the command, and then call `advance`, which does most of the work.
 
     A controller remembers a window of recent readings, so use one for each plant, from one thread.
-    It has no clock and does no I/O. A missing reading is replaced by `forecast`, for as long as it is missing.
+    It has no clock and does no I/O. A missing reading is replaced by `forecast`, with no time limit.
 
     It applies no actuator limits, rejects no spikes or stuck sensors, and never falls back to safe values.
     `shred-edge run` adds those, from a rig file. In your own loop they are yours to provide.

@@ -22,26 +22,30 @@ class TickReport(NamedTuple):
 class Observer(Protocol):
     """Follows a run. Derive from this class, implement `on_tick`, and append it to `Session.observers`.
 
-    The methods are called from the loop's thread, in the order below. `close` is called if `open` returned,
-    and `stop` if `start` did, however the run ends. An exception from any of them ends the run, with the
-    actuators at their safe values. A constructor may check settings, but should open nothing.
+    The methods are called from the loop's thread, in the order below, and the other four do nothing by
+    default. `close` is called if `open` returned, and `stop` if `start` did, however the run ends. An
+    exception from `on_tick` ends the run, and the actuators are sent their safe values. A constructor may
+    check settings, but should open nothing.
     """
 
     def open(self) -> None:
         """Acquire what must be ready before the rig's links open, and a device can begin to send."""
+        return
 
     def start(self) -> None:
         """Begin what should happen only once the links have opened, such as replacing a file."""
+        return
 
     def on_tick(self, report: TickReport) -> None:
         """Take note of a tick. The next one waits for this, so leave slow work to a `BackgroundWorker`."""
-        raise NotImplementedError
 
     def stop(self) -> None:
         """Undo `start`. The last tick is over, and the links have been handed the safe values."""
+        return
 
     def close(self) -> None:
         """Undo `open`. The links have closed, so waiting here cannot delay the safe values."""
+        return
 
 
 @contextmanager
