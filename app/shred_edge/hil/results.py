@@ -13,11 +13,13 @@ class DropSweep(TypedDict):
     hold: list[float]  # with the last value standing in
 
 
-class _OptionalKeys(TypedDict, total=False):
-    sweep: DropSweep  # present only if it was asked for
+class OptionalSweep(TypedDict, total=False):
+    """The one key of a summary that is present only if it was asked for."""
+
+    sweep: DropSweep
 
 
-class HilSummary(ClosedLoopScores, _OptionalKeys):
+class HilSummary(ClosedLoopScores, OptionalSweep):
     """Closed-loop scores, what the runtime counted over all episodes, and how the test was set up."""
 
     lost_share: float  # of the readings, as injected

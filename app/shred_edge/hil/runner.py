@@ -13,7 +13,7 @@ from shred_edge.closed_loop.episode_spec import EpisodeSpec
 from shred_edge.closed_loop.evaluator import ClosedLoopEvaluator, ScoredEpisode, summarise
 from shred_edge.closed_loop.plant_lookup import bundle_plant
 from shred_edge.closed_loop.policies import PolicyUnderTest, ZeroOrderHoldBaseline, parse_faults
-from shred_edge.hil.results import DropSweep, HilSummary
+from shred_edge.hil.results import DropSweep, HilSummary, OptionalSweep
 from shred_edge.hil.testbed import HilSetup, HilTestbed, open_testbed
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.inference.engine_selection import load_verified_runner
@@ -80,6 +80,7 @@ class HilRunner:
         counts = [episode.runtime_counts for episode in counted]
         scores = summarise(drawn)
         failure = gate.hil_failure(scores, max_ratio)
+        swept: OptionalSweep = {"sweep": self._sweep(setup, faults)} if sweep else {}
         summary: HilSummary = {
             **scores,
             "passed": failure is None,
@@ -96,9 +97,8 @@ class HilRunner:
             "board": setup.board.host if setup.board else None,
             "engine": testbed.target.engine,
             "precision": testbed.target.precision,
+            **swept,
         }
-        if sweep:
-            summary["sweep"] = self._sweep(setup, faults)
         return HilResult(drawn, landmarks, summary, failure)
 
     def _sweep(self, setup: HilSetup, faults: Sequence[Fault]) -> DropSweep:
