@@ -18,6 +18,7 @@ DESKTOP = {
     "rich",
     "scipy",
     "skfem",
+    "tomli_w",
     "torch",
 }
 

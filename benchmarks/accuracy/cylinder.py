@@ -24,7 +24,7 @@ from shred_edge.report.text import table
 from shred_export.bundle import build_bundle
 from shred_runtime.bundle.archive import Bundle
 from shred_sim.plant import Vector
-from shred_sim.registry import EpisodeSeed, PlantSpec
+from shred_sim.registry import PRESETS, EpisodeSeed, PlantSpec
 from shred_sim.rollout import Outcome, idle
 from shred_train.run_folder import Run
 
@@ -126,7 +126,7 @@ def timed(title: str) -> Iterator[None]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("preset", choices=("quick", "lab", "paper"))
+    parser.add_argument("preset", choices=PRESETS)
     parser.add_argument("--work", type=Path, required=True)
     parser.add_argument("--seed", type=int, default=0, help="of training")
     parser.add_argument("--episodes", choices=("all", "clean"), nargs="+", default=["all", "clean"])

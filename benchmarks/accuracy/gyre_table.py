@@ -30,7 +30,7 @@ from shred_export.bundle import build_bundle
 from shred_runtime.bundle.archive import Bundle
 from shred_sim.faults import Drop
 from shred_sim.plants.gyre import DoubleGyre
-from shred_sim.registry import EpisodeSeed, PlantSpec
+from shred_sim.registry import PRESETS, EpisodeSeed, PlantSpec
 from shred_sim.rollout import DIVERGED
 from shred_train.fit import rounds
 from shred_train.fit.checkpoints import CheckpointStore
@@ -180,7 +180,7 @@ def _cell(row: str, results: list[dict[str, float]]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("preset", choices=("quick", "lab", "paper"))
+    parser.add_argument("preset", choices=PRESETS)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--work", type=Path, required=True)
     args = parser.parse_args()

@@ -18,7 +18,7 @@ from shred_edge.closed_loop.evaluator import ClosedLoopEvaluator, summarise
 from shred_edge.closed_loop.policies import PolicyUnderTest, parse_faults
 from shred_edge.report.text import table
 from shred_runtime.bundle.archive import Bundle
-from shred_sim.registry import EpisodeSeed, PlantSpec
+from shred_sim.registry import PRESETS, EpisodeSeed, PlantSpec
 
 SCENARIOS = 20
 VARIANTS = ("default", "no-recovery", "no-jitter")
@@ -62,7 +62,7 @@ def closed_loop(bundle: Bundle, evaluator: ClosedLoopEvaluator) -> dict[str, str
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("preset", choices=("quick", "lab", "paper"))
+    parser.add_argument("preset", choices=PRESETS)
     parser.add_argument("--plant", choices=("pinball", "pinball-fixed"), default="pinball")
     parser.add_argument("--work", type=Path, required=True)
     parser.add_argument("--seed", type=int, default=0, help="of training")

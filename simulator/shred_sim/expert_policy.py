@@ -1,4 +1,4 @@
-"""A plant's expert through one episode, whether it is a feedback law or a plan."""
+"""Drive one episode with a plant's expert, whether that is a feedback law or an open-loop plan."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,12 +7,21 @@ import numpy as np
 
 from shred_sim.plant import Planner, Plant, Vector
 
-# From the step, its reading and the expert's answer to the control to apply, or None to apply that answer.
+# (step, reading, the expert's command) -> the command to apply instead, or None to apply the expert's.
 Deviation = Callable[[int, Vector, Vector], Vector | None]
 
 
 class ExpertPolicy:
-    """A driver for one episode. Its `answers` are for the states reached, whatever was applied."""
+    """A `rollout.Driver` that asks the expert at every step of one episode.
+
+    Args:
+        steps: The episode's length, if not the plant's own.
+        deviate: Overrides the command that is applied. A planner plans again after each override.
+        guess: A warm start for a planner's first solve, (steps, control_size).
+
+    Attributes:
+        commands: The expert's command for each state reached, whatever was applied. These are the labels.
+    """
 
     def __init__(
         self,
@@ -21,21 +30,21 @@ class ExpertPolicy:
         deviate: Deviation | None = None,
         guess: Vector | None = None,
     ) -> None:
-        self.answers: list[Vector] = []
+        self.commands: list[Vector] = []
         self._plant, self._steps, self._deviate = plant, steps or plant.steps, deviate
         self._plan, self._on_plan = guess, False
 
     def __call__(self, state: Any, reading: Vector) -> Vector:
-        step, answer = len(self.answers), self._answer(state)
-        self.answers.append(answer)
-        other = self._deviate(step, reading, answer) if self._deviate else None
-        self._on_plan = other is None
-        return answer if other is None else other
+        step, command = len(self.commands), self._expert_command(state)
+        self.commands.append(command)
+        override = self._deviate(step, reading, command) if self._deviate else None
+        self._on_plan = override is None
+        return command if override is None else override
 
-    def _answer(self, state: Any) -> Vector:
+    def _expert_command(self, state: Any) -> Vector:
         if not isinstance(self._plant, Planner):
             return np.asarray(self._plant.expert(state), float)
         if self._plan is None or not self._on_plan:
-            self._plan = self._plant.plan(state, self._steps - len(self.answers), self._plan)
-        answer, self._plan = np.array(self._plan[0], float), self._plan[1:]
-        return answer
+            self._plan = self._plant.plan(state, self._steps - len(self.commands), self._plan)
+        command, self._plan = np.array(self._plan[0], float), self._plan[1:]
+        return command

@@ -1,40 +1,60 @@
-"""Plants by name, and the scenarios that each use of a plant draws."""
+"""Look up a plant by name, and seed the random numbers of its episodes."""
 
-import inspect
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from pkgutil import resolve_name
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
 from shred_common.errors import InputError, suggest
 from shred_sim.adapters.python_file import PlantFile
-from shred_sim.code_hash import code_digest
+from shred_sim.code_hash import code_hash, text_hash
 from shred_sim.plant import Plant
 
-PLANTS = {
-    "gyre": "shred_sim.plants.gyre:DoubleGyre",
-    "cylinder": "shred_sim.plants.cylinder.plant:CylinderWake",
-    "pinball": "shred_sim.plants.pinball.plant:Pinball",
-    "pinball-fixed": "shred_sim.plants.pinball.plant:FixedSensorPinball",
-}
-PRESETS = ("quick", "lab", "paper")
 
-# Each purpose has random streams of its own, so no seed can make a test scenario a training one.
+class BuiltInPlant(NamedTuple):
+    """An entry in the table of built-in plants.
+
+    `version` is stamped on generated episodes and keys the cache of expert solves. Give it any new value,
+    such as "v2", when the plant's numbers change; `simulator/tests/test_plant_versions.py` fails until
+    you do. The first versions are the hashes of source text that the first release stamped, so that its
+    data and its cache remain valid.
+    """
+
+    location: str  # "module:Class". Imported only when the plant is built
+    version: str
+
+
+PLANTS = {
+    "gyre": BuiltInPlant("shred_sim.plants.gyre:DoubleGyre", "b376937f16f3c30a"),
+    "cylinder": BuiltInPlant("shred_sim.plants.cylinder.plant:CylinderWake", "4c0f1916a3b9be34"),
+    "pinball": BuiltInPlant("shred_sim.plants.pinball.plant:Pinball", "de1ebd5d468292a8"),
+    "pinball-fixed": BuiltInPlant("shred_sim.plants.pinball.plant:FixedSensorPinball", "de1ebd5d468292a8"),
+}
+# What the first release stamped instead in a checkout with CRLF line ends, which is Git's default on Windows.
+CRLF_VERSIONS = {
+    "a177b4d63ddc4ae7": "b376937f16f3c30a",
+    "ac07a26b554107d9": "4c0f1916a3b9be34",
+    "758090fbddddfde6": "de1ebd5d468292a8",
+}
+PRESETS = ("quick", "lab", "paper")  # mesh sizes, coarsest first
+
+# Stored data depends on the order of both lists: add to them only at the end.
 Purpose = Literal["demonstrate", "relabel", "validate", "gate", "test"]
-PURPOSES: tuple[Purpose, ...] = ("demonstrate", "relabel", "validate", "gate", "test")
+RandomStream = Literal["scenario", "noise", "faults"]
+PURPOSES: tuple[Purpose, ...] = get_args(Purpose)
 
 
 @dataclass(frozen=True)
 class PlantSpec:
-    """Names a plant. Unlike the plant, it can be sent to another process."""
+    """A recipe for building a plant. Unlike the plant itself, it can be sent to another process."""
 
-    name: str  # built in, or FILE.py:NAME without the file's folder
+    name: str  # a key of PLANTS, or FILE.py:NAME without the file's folder
     preset: str
-    file: PlantFile | None = None
+    file: PlantFile | None = None  # None for a built-in plant
 
     def __post_init__(self) -> None:
         if not self.file and self.name not in PLANTS:
@@ -46,7 +66,10 @@ class PlantSpec:
 
     @classmethod
     def named(cls, text: str, preset: str) -> "PlantSpec":
-        """From what a user typed. Nothing that was read from a file may come here."""
+        """Parse a plant's name as the user typed it: a built-in name, or FILE.py:NAME.
+
+        Never pass text that was read from data, a run or a bundle: building the plant runs the named file.
+        """
         path, _, name = text.rpartition(":")
         if not path.lower().endswith(".py"):
             return cls(text, preset)
@@ -54,31 +77,42 @@ class PlantSpec:
 
     @property
     def described(self) -> dict[str, str]:
-        """What data, runs and bundles store."""
+        """The name and preset, as data, runs and bundles store them."""
         return {"name": self.name, "preset": self.preset}
 
     def build(self) -> Plant[Any]:
+        """Return the plant. Each process builds it once, and then shares it between episodes."""
         return _build(self)
 
     def translate_user_errors(self) -> AbstractContextManager[None]:
-        """Within it, a fault in a user's plant is an error of theirs to fix, and not a traceback."""
+        """Return a context that reports an exception in a user's plant by file and line."""
         return self.file.translate_user_errors() if self.file else nullcontext()
 
-    def digest(self) -> str:
-        """It changes with the plant's code."""
-        return _digest(self)
+    def version(self) -> str:
+        """Return a label that changes when the plant's behaviour may have, making stored results stale."""
+        return _file_version(self.file) if self.file else PLANTS[self.name].version
+
+    def version_aliases(self) -> dict[str, str]:
+        """Map labels that the first release stamped on episodes to the versions that they stand for."""
+        if self.file:
+            return {text_hash(self.file.path, self.file.text.encode()): self.version()}
+        return CRLF_VERSIONS
 
 
 @dataclass(frozen=True)
 class EpisodeSeed:
-    """The source of all chance in one episode."""
+    """The seed of every random number in one episode.
+
+    Each purpose has random streams of its own, so no choice of seed can make a test scenario a training one.
+    """
 
     purpose: Purpose
     seed: int
     index: int
 
-    def rng(self, use: Literal["scenario", "noise", "faults"]) -> np.random.Generator:
-        stream = (PURPOSES.index(self.purpose), self.index, ("scenario", "noise", "faults").index(use))
+    def rng(self, use: RandomStream) -> np.random.Generator:
+        """Return a new generator, at the start of this episode's stream for `use`."""
+        stream = (PURPOSES.index(self.purpose), self.index, get_args(RandomStream).index(use))
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))
 
 
@@ -86,13 +120,10 @@ class EpisodeSeed:
 def _build(spec: PlantSpec) -> Plant[Any]:
     if spec.file:
         return spec.file.build(spec.name.rpartition(":")[2], spec.preset)
-    plant: Plant[Any] = resolve_name(PLANTS[spec.name])(spec.preset)
+    plant: Plant[Any] = resolve_name(PLANTS[spec.name].location)(spec.preset)
     return plant
 
 
 @cache
-def _digest(spec: PlantSpec) -> str:
-    if spec.file:
-        return code_digest(spec.file.path, spec.file.text.encode(), spec.file.path.parent)
-    path = Path(inspect.getfile(resolve_name(PLANTS[spec.name])))
-    return code_digest(path, path.read_bytes(), Path(__file__).parents[1], "shred_sim")
+def _file_version(file: PlantFile) -> str:
+    return code_hash(file.path, file.text.encode())

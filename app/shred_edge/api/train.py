@@ -70,7 +70,7 @@ def train(
     if spec:
         chosen = _with_plant_defaults(chosen, spec, _explicit_keys(config, settings))
     simulator = PlantSimulator(spec, chosen.seed, len(episodes)) if spec else None
-    job = describe_job(episodes, chosen) + (f"{spec.described} {spec.digest()}" if spec else "")
+    job = describe_job(episodes, chosen) + (f"{spec.described} {spec.version()}" if spec else "")
     checkpoints = CheckpointStore(out, job)
     described = spec.described if spec else stored_user_plant(episodes)
     run = train_run(episodes, chosen, checkpoints, simulator, described)

@@ -41,7 +41,7 @@ def _score_with_cache(episode: EpisodeSpec, expert: ExpertPolicy) -> Outcome:
         outcome = episode.score(expert)
         # A cache that cannot be written only costs time.
         with contextlib.suppress(ShredError), new_file(path) as scratch, scratch.open("wb") as file:
-            np.save(file, expert.answers)
+            np.save(file, expert.commands)
         return outcome
     return episode.score(lambda *_: next(commands))
 

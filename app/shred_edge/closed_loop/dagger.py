@@ -38,7 +38,7 @@ class DaggerRollout:
         expert = ExpertPolicy(plant, deviate=lambda _, reading, __: driver(None, reading))
         with episode.plant.translate_user_errors():
             states = [moment.state for moment in rollout.play(plant, episode.scenario(), expert)]
-            arrays = rollout.label(plant, zip(states, expert.answers, strict=False))
+            arrays = rollout.label(plant, zip(states, expert.commands, strict=False))
         if arrays and any(isinstance(fault, Delay) for fault in faults):
             return arrays["sensors"], arrays  # each late reading has taken the place of its forecast
         return np.array([tick.used for tick in policy.ticks[: len(states)]]), arrays

@@ -10,7 +10,8 @@ from shred_deploy.desktop.ssh import Board
 from shred_edge.hil.targets import HilTarget, LocalTarget, RemoteTarget, Runtime
 from shred_runtime.bundle.archive import Bundle
 from shred_sim.hil.embedded_broker import embedded_broker
-from shred_sim.hil.plant_io import Cable, LinkKind, LockstepExchange, PlantLinks, RealTimeExchange
+from shred_sim.hil.exchange import LockstepExchange, RealTimeExchange
+from shred_sim.hil.plant_io import Cable, LinkKind, PlantLinks
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""One episode under a plant's expert, as a job that any worker can do."""
+"""Run one episode under a plant's expert, as a job that can be sent to any worker."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -15,40 +15,45 @@ from shred_sim.rollout import label, play
 
 
 @dataclass(frozen=True)
-class Demonstration:
-    index: int
-    images: Sequence[dict[str, Vector]] = ()  # the episode, and its mirror image if it has one
-    failure: str = ""
+class EpisodeJob:
+    """Everything that a worker needs to make one episode."""
+
+    spec: PlantSpec
+    seed: EpisodeSeed
+    disturbance: Disturbance | None = None  # None for a clean episode
+    guess: Vector | None = field(default=None, repr=False)  # a planner's warm start
 
 
 @dataclass(frozen=True)
-class Job:
-    spec: PlantSpec
-    draw: EpisodeSeed
-    disturbance: Disturbance | None = None
-    guess: Vector | None = field(default=None, repr=False)
+class EpisodeResult:
+    """The arrays that a job made, or the reason why it failed."""
+
+    index: int
+    episodes: Sequence[dict[str, Vector]] = ()  # the episode, then its mirror image if it has one
+    failure: str = ""
 
 
-def demonstrate(job: Job) -> Demonstration:
-    """A solve that fails is a result too, so that it stops no other."""
+def run_job(job: EpisodeJob) -> EpisodeResult:
+    """Make one episode. A failure is returned and not raised, so that it stops no other job."""
     plant = job.spec.build()
     try:
         with job.spec.translate_user_errors():
-            return Demonstration(job.draw.index, _images(plant, job))
+            return EpisodeResult(job.seed.index, _episode_and_mirror_image(plant, job))
     except (ShredError, ArithmeticError, RuntimeError, ValueError) as error:
-        return Demonstration(job.draw.index, failure=str(error))
+        return EpisodeResult(job.seed.index, failure=str(error))
 
 
-def _images(plant: Plant[Any], job: Job) -> list[dict[str, Vector]]:
-    deviate = job.disturbance.deviation(plant, job.draw.rng("noise")) if job.disturbance else None
+def _episode_and_mirror_image(plant: Plant[Any], job: EpisodeJob) -> list[dict[str, Vector]]:
+    deviate = job.disturbance.deviation(plant, job.seed.rng("noise")) if job.disturbance else None
     expert = ExpertPolicy(plant, deviate=deviate, guess=job.guess)
-    states = [moment.state for moment in play(plant, plant.scenario(job.draw.rng("scenario")), expert)]
+    scenario = plant.scenario(job.seed.rng("scenario"))
+    states = [transition.state for transition in play(plant, scenario, expert)]
     if len(states) < plant.steps:
         raise ShredError(f"It diverged under its expert, at step {len(states)}. Check the plant.")
-    pairs = list(zip(states, expert.answers, strict=True))
+    pairs = list(zip(states, expert.commands, strict=True))
     mirrored = [image for pair in pairs if (image := plant.mirror(*pair))]
-    images = [label(plant, each) for each in (pairs, mirrored) if each]
-    for name, values in images[0].items():
+    episodes = [label(plant, each) for each in (pairs, mirrored) if each]
+    for name, values in episodes[0].items():
         if not np.isfinite(values).all():
             raise ShredError(f'"{name}" is not finite at every step. Check the plant.')
-    return images
+    return episodes

@@ -1,4 +1,4 @@
-"""Demonstrations from a plant's expert: clean ones, and disturbed ones that show how to recover."""
+"""Schedule the episodes of a `generate` job: clean ones, then disturbed ones that show how to recover."""
 
 import logging
 from collections.abc import Iterator
@@ -8,62 +8,73 @@ import numpy as np
 
 from shred_common.errors import ShredError
 from shred_common.progress import track
-from shred_sim.datagen.episode_job import Demonstration, Job, demonstrate
+from shred_sim.datagen.episode_job import EpisodeJob, EpisodeResult, run_job
 from shred_sim.datagen.noise_injection import Disturbance
 from shred_sim.datagen.store import EpisodeStore
 from shred_sim.parallel import Pool
 from shred_sim.plant import Planner, Vector
 
-# A planner's first clean episodes are solved cold, the next from those, and all others from both. A guess
-# never depends on which solve finished first, so the episodes are the same on any number of workers.
-WAVES = (4, 16)
+# A planner's episodes are solved in batches that end at these indices. The first batch starts cold, the
+# second from the plans of the first, and all later episodes from the plans of both. A guess thus never
+# depends on which solve finished first, and the episodes are the same on any number of workers.
+BATCH_ENDS = (4, 16)
 
 log = logging.getLogger(__name__)
 
 
-def generate_episodes(dataset: EpisodeStore, pool: Pool) -> dict[int, str]:
-    """Make the episodes that the data set lacks. Returns why each one that failed did so."""
-    failures, total = {}, len(dataset.clean) + len(dataset.disturbed)
-    for result in track(_demonstrations(dataset, pool), "Episodes", total, done=len(dataset.done)):
-        if result.images:
-            dataset.keep(result)
+def generate_episodes(store: EpisodeStore, pool: Pool) -> dict[int, str]:
+    """Make and save the episodes that the store lacks, and return the reason for each failure, by index.
+
+    Raises:
+        ShredError: The store is left with no episode at all.
+    """
+    failures, total = {}, len(store.clean) + len(store.disturbed)
+    for result in track(_run_missing(store, pool), "Episodes", total, done=len(store.done)):
+        if result.episodes:
+            store.save(result)
         else:
             failures[result.index] = result.failure
-            scenario = np.round(dataset.scenario(result.index), 4).tolist()
+            scenario = np.round(store.scenario(result.index), 4).tolist()
             log.warning("Episode %d failed, in the scenario %s: %s", result.index, scenario, result.failure)
-    if not dataset.done:
-        raise ShredError(f"{dataset.spec.name}: no episode could be made. {failures[0]}")
-    dataset.tidy()
+    if not store.done:
+        raise ShredError(f"{store.spec.name}: no episode could be made. {failures[0]}")
+    store.delete_stale()
     return failures
 
 
-def _demonstrations(dataset: EpisodeStore, pool: Pool) -> Iterator[Demonstration]:
-    """Each wave's jobs are drawn up only once the wave before has been kept."""
-    waves = WAVES if isinstance(dataset.spec.build(), Planner) else ()
+def _run_missing(store: EpisodeStore, pool: Pool) -> Iterator[EpisodeResult]:
+    """Yield results batch by batch. The caller must save each, because later batches read earlier ones."""
+    is_planner = isinstance(store.spec.build(), Planner)
 
-    def wave(indices: range, after: int, disturbance: Disturbance | None = None) -> Iterator[Demonstration]:
-        solved = Solved(dataset, dataset.clean[:after] if waves else range(0))
-        missing = [index for index in indices if index not in dataset.done]
-        jobs = (Job(dataset.spec, dataset.draw(i), disturbance, solved.nearest_plan(i)) for i in missing)
-        return pool(demonstrate, jobs) if missing else iter(())
+    def run_batch(
+        indices: range, guess_from: range, disturbance: Disturbance | None = None
+    ) -> Iterator[EpisodeResult]:
+        warm_starts = WarmStarts(store, guess_from if is_planner else range(0))
+        missing = [index for index in indices if index not in store.done]
+        jobs = (
+            EpisodeJob(store.spec, store.episode_seed(index), disturbance, warm_starts.nearest_plan(index))
+            for index in missing
+        )
+        return pool(run_job, jobs) if missing else iter(())
 
-    for start, stop in pairwise([0, *waves, None]):
-        yield from wave(dataset.clean[start:stop], start or 0)
-    if set(dataset.disturbed) - dataset.done and (controls := dataset.controls(dataset.clean)):
-        yield from wave(dataset.disturbed, WAVES[-1], Disturbance.like(controls))
+    for start, stop in pairwise([0, *BATCH_ENDS, None] if is_planner else [0, None]):
+        yield from run_batch(store.clean[start:stop], guess_from=store.clean[:start])
+    if set(store.disturbed) - store.done and (controls := store.controls(store.clean)):
+        yield from run_batch(store.disturbed, store.clean[: BATCH_ENDS[-1]], Disturbance.fit(controls))
 
 
-class Solved:
-    """Finished episodes, whose plans are guesses for others."""
+class WarmStarts:
+    """The plans of finished episodes, which serve as first guesses for the solves of other episodes."""
 
-    def __init__(self, dataset: EpisodeStore, among: range) -> None:
-        indices = [index for index in among if index in dataset.done]
-        self._dataset = dataset
-        self._scenarios = np.array([dataset.scenario(index) for index in indices])
-        self._plans = [dataset.controls([index])[0].load().astype(float) for index in indices]
+    def __init__(self, store: EpisodeStore, among: range) -> None:
+        indices = [index for index in among if index in store.done]
+        self._store = store
+        self._scenarios = np.array([store.scenario(index) for index in indices])
+        self._plans = [store.controls([index])[0].load().astype(float) for index in indices]
 
     def nearest_plan(self, index: int) -> Vector | None:
+        """Return the plan whose scenario is nearest to this episode's, in standard deviations."""
         if not self._plans:
             return None
-        offsets = (self._scenarios - self._dataset.scenario(index)) / (self._scenarios.std(axis=0) + 1e-30)
+        offsets = (self._scenarios - self._store.scenario(index)) / (self._scenarios.std(axis=0) + 1e-30)
         return self._plans[int(np.square(offsets).sum(axis=1).argmin())].copy()

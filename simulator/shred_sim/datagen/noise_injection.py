@@ -1,7 +1,7 @@
-"""How a disturbed episode leaves the expert's path, so that its labels show how to recover.
+"""Push an episode off the expert's path, so that its labels show how to recover.
 
-The applied control is the expert's plus noise, while the label stays the expert's answer for the state
-reached (DART, Laskey et al. 2017). Clean episodes never show a mistake.
+Clean episodes never show a mistake. In a disturbed one, the command applied is the expert's plus noise,
+while the label stays the expert's command for the state reached (DART, Laskey et al. 2017).
 """
 
 from collections.abc import Sequence
@@ -15,38 +15,46 @@ from shred_data.pod import PodFit
 from shred_sim.expert_policy import Deviation
 from shred_sim.plant import Planner, Plant, Vector
 
-SURVEYED = 20  # clean episodes from which the control's modes are found
-OPENINGS = (1, 1, 2, 3, 4)  # steps until the scenario shows: one, or more where readings are late or lost
+MAX_POD_EPISODES = 20  # clean episodes from which the control's POD modes are found
+# Steps until the readings reveal the scenario, drawn from these: one, or more if readings are late or lost.
+BLIND_STEPS = (1, 1, 2, 3, 4)
 
 
 @dataclass(frozen=True)
 class Disturbance:
-    opening: Vector  # the means of the expert's first few commands: (steps, size)
-    shapes: Vector  # the control's POD modes, each scaled by its standard deviation: (modes, size)
+    """A model of a policy's mistakes, fitted to the expert's commands in the clean episodes."""
+
+    mean_start: Vector  # the mean of the expert's first few commands: (steps, control_size)
+    scaled_modes: Vector  # the control's POD modes, each times its standard deviation: (modes, control_size)
 
     @classmethod
-    def like(cls, controls: Sequence[Field]) -> "Disturbance":
-        fit = PodFit(controls[0].size)
-        for control in controls[:SURVEYED]:
-            fit.add(control.load())
-        modes = fit.finish(energy=0.9999).modes
+    def fit(cls, controls: Sequence[Field]) -> "Disturbance":
+        pod = PodFit(controls[0].size)
+        for control in controls[:MAX_POD_EPISODES]:
+            pod.add(control.load())
+        modes = pod.finish(energy=0.9999).modes
         coefficients = np.array([control.load() @ modes.T for control in controls])
-        opening = coefficients[:, : max(OPENINGS)].mean(axis=0) @ modes
-        return cls(opening, coefficients.std(axis=(0, 1))[:, None] * modes)
+        mean_start = coefficients[:, : max(BLIND_STEPS)].mean(axis=0) @ modes
+        return cls(mean_start, coefficients.std(axis=(0, 1))[:, None] * modes)
 
     def deviation(self, plant: Plant[Any], rng: np.random.Generator) -> Deviation:
-        """It starts as a policy must, knowing nothing of the scenario. Then it adds noise to the expert."""
-        strength = rng.uniform(0, plant.disturbance)
-        if not isinstance(plant, Planner):
-            noisy, blind = set(range(plant.steps)), rng.choice(OPENINGS)
-        else:
-            blind = 1
-            noisy = {0, *(1 + rng.permutation(max(plant.steps - 2, 0))[: max(plant.kicks - 1, 0)]).tolist()}
+        """Draw the disturbance of one episode.
 
-        def deviate(step: int, _: Vector, answer: Vector) -> Vector | None:
-            if step not in noisy:
+        The episode starts from the mean command, as a policy must while it knows nothing of the scenario.
+        After that, noise is added to the expert's command: at every step, or for a planner only at its
+        `kicks`, since each costs a solve.
+        """
+        strength = rng.uniform(0, plant.disturbance)
+        if isinstance(plant, Planner):
+            inner_steps = 1 + rng.permutation(max(plant.steps - 2, 0))
+            noisy_steps, blind_steps = {0, *inner_steps[: max(plant.kicks - 1, 0)].tolist()}, 1
+        else:
+            noisy_steps, blind_steps = set(range(plant.steps)), rng.choice(BLIND_STEPS)
+
+        def deviate(step: int, _: Vector, command: Vector) -> Vector | None:
+            if step not in noisy_steps:
                 return None
-            noise = strength * rng.standard_normal(len(self.shapes)) @ self.shapes
-            return (self.opening[step] if step < blind else answer) + noise
+            noise = strength * rng.standard_normal(len(self.scaled_modes)) @ self.scaled_modes
+            return (self.mean_start[step] if step < blind_steps else command) + noise
 
         return deviate

@@ -1,81 +1,125 @@
-"""A folder of generated episodes. Each is kept as soon as it is finished, so that a rerun resumes."""
+"""The folder that `generate` writes. Each episode is saved as it finishes, so that a rerun resumes."""
 
-from functools import partial
+import json
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from shred_common.atomic import new_file
 from shred_common.errors import InputError
 from shred_data.episode import Field
 from shred_data.formats.npz import write_episode
 from shred_data.load import read_file
-from shred_sim.datagen.episode_job import Demonstration
+from shred_sim.datagen.episode_job import EpisodeResult
 from shred_sim.plant import Vector
 from shred_sim.registry import EpisodeSeed, PlantSpec
 
-PATTERN = "episode-*.npz"
+EPISODE_GLOB = "episode-*.npz"
+ALIASES_FILE = ".plant-versions.json"  # only in folders that the first release began
+
+Origin = dict[str, Any]  # what an episode's file says about how it was made
 
 
 class EpisodeStore:
-    """Episodes are numbered from 0, the clean ones first."""
+    """The episodes of one `generate` job, numbered from 0 with the clean ones first.
+
+    Attributes:
+        clean, disturbed: The indices of each kind of episode.
+        done: The indices of the episodes that are in the folder and still valid.
+        stale: Episode files that the job has no use for, and will delete.
+
+    Raises:
+        InputError: The folder holds episodes of another plant, preset, seed or version, and not `fresh`.
+    """
 
     def __init__(
         self, spec: PlantSpec, folder: Path, clean: int, disturbed: int, seed: int, fresh: bool = False
     ) -> None:
         self.spec, self.folder, self.seed = spec, folder, seed
         self.clean, self.disturbed = range(clean), range(clean, clean + disturbed)
-        origins = {path: _origin_of(path) for path in folder.glob(PATTERN)}
+        origins = {path: _read_origin(path) for path in folder.glob(EPISODE_GLOB)}
+        self.done: set[int] = set()
         if not fresh:
-            self._refuse_to_lose(origins)
-        indices = () if fresh else range(clean + disturbed)
-        self.done = {index for index in indices if origins.get(self._paths(index)[0]) == self._origin(index)}
+            self._resume(origins)
         self.stale = origins.keys() - {path for index in self.done for path in self._paths(index)}
 
-    def draw(self, index: int) -> EpisodeSeed:
+    def episode_seed(self, index: int) -> EpisodeSeed:
         return EpisodeSeed("demonstrate", self.seed, index)
 
     def scenario(self, index: int) -> Vector:
-        return np.ravel(self.spec.build().scenario(self.draw(index).rng("scenario"))).astype(float)
+        rng = self.episode_seed(index).rng("scenario")
+        return np.ravel(self.spec.build().scenario(rng)).astype(float)
 
-    def paths(self, indices: range | list[int]) -> list[Path]:
-        """Of the finished episodes among these, each followed by its mirror image."""
+    def paths(self, indices: Iterable[int]) -> list[Path]:
+        """Return the files of the finished episodes among `indices`, each followed by its mirror image."""
         paths = (path for index in indices if index in self.done for path in self._paths(index))
         return [path for path in paths if path.exists()]
 
-    def controls(self, indices: range | list[int]) -> list[Field]:
+    def controls(self, indices: Iterable[int]) -> list[Field]:
+        """Return the expert's commands in each of `paths(indices)`, not yet loaded."""
         return [read_file(path)[0].controls["control"] for path in self.paths(indices)]
 
-    def keep(self, demonstration: Demonstration) -> None:
-        """The mirror image goes first, so that an episode's own file says that both are there."""
-        self.tidy()
-        plant, index = self.spec.build(), demonstration.index
-        write = partial(write_episode, sensors=plant.sensors, period_s=plant.period_s, points=plant.points())
-        for path, arrays in reversed(list(zip(self._paths(index), demonstration.images, strict=False))):
-            write(path, arrays, origin=self._origin(index))
-        self.done.add(index)
+    def save(self, result: EpisodeResult) -> None:
+        """Write an episode. Its mirror image goes first, so that the episode's own file implies both."""
+        self.delete_stale()
+        plant = self.spec.build()
+        files = list(zip(self._paths(result.index), result.episodes, strict=False))
+        for path, arrays in reversed(files):
+            write_episode(
+                path,
+                arrays,
+                sensors=plant.sensors,
+                period_s=plant.period_s,
+                points=plant.points(),
+                origin=self._origin(result.index),
+            )
+        self.done.add(result.index)
 
-    def tidy(self) -> None:
-        """Delete the episodes that this job has no use for. Not before it has one of its own."""
+    def delete_stale(self) -> None:
+        """Delete the stale files. Call it only once the job has an episode, so a broken plant loses none."""
         while self.stale:
             self.stale.pop().unlink(missing_ok=True)
 
     def _paths(self, index: int) -> list[Path]:
-        return [self.folder / PATTERN.replace("*", f"{index:05d}{end}") for end in ("", "-mirrored")]
+        return [self.folder / EPISODE_GLOB.replace("*", f"{index:05d}{end}") for end in ("", "-mirrored")]
 
-    def _origin(self, index: int) -> dict[str, Any]:
-        """All that an episode depends on. A disturbance takes its shape from the clean episodes."""
-        return {
+    def _origin(self, index: int) -> Origin:
+        """Return everything that an episode depends on."""
+        origin = {
             "plant": self.spec.described,
-            "code": self.spec.digest(),
+            "code": self.spec.version(),
             "seed": self.seed,
             "family": f"{self.spec.name} {self.seed} {index}",
             "disturbed": index in self.disturbed,
-            **({"clean": len(self.clean)} if index in self.disturbed else {}),
         }
+        if index in self.disturbed:  # its noise takes its shape from the clean episodes
+            origin["clean"] = len(self.clean)
+        return origin
 
-    def _refuse_to_lose(self, origins: dict[Path, dict[str, Any]]) -> None:
-        """A forgotten --preset must not cost hours of solves."""
+    def _resume(self, origins: dict[Path, Origin]) -> None:
+        """Find the episodes that are done, accepting those that the first release stamped.
+
+        That release hashed a plant's text, which matches only until the next edit of a comment. So the
+        match is noted in the folder, and the episodes stay valid for as long as the code is the same.
+        """
+        noted = _read_aliases(self.folder / ALIASES_FILE)
+        aliases = noted | self.spec.version_aliases()
+        matched = {}
+        for origin in origins.values():
+            if (stamp := str(origin.get("code"))) in aliases:
+                origin["code"] = matched[stamp] = aliases[stamp]
+        self._refuse_another_job(origins)
+        if matched.items() - noted.items():
+            with new_file(self.folder / ALIASES_FILE) as scratch:
+                scratch.write_text(json.dumps(matched))
+        for index in (*self.clean, *self.disturbed):
+            if origins.get(self._paths(index)[0]) == self._origin(index):
+                self.done.add(index)
+
+    def _refuse_another_job(self, origins: dict[Path, Origin]) -> None:
+        """Refuse to replace another job's episodes: a forgotten --preset must not cost hours of solves."""
         ours = self._origin(0)
         for key, what in ("plant", "plant or preset"), ("seed", "seed"), ("code", "version of the plant"):
             if others := sum(origin.get(key) != ours[key] for origin in origins.values() if origin):
@@ -85,9 +129,16 @@ class EpisodeStore:
                 )
 
 
-def _origin_of(path: Path) -> dict[str, Any]:
-    """Empty if the file is damaged."""
+def _read_origin(path: Path) -> Origin:
+    """Return an episode's origin, which is empty if the file is damaged."""
     try:
         return dict(read_file(path)[0].origin)
     except InputError:
+        return {}
+
+
+def _read_aliases(path: Path) -> dict[str, str]:
+    try:
+        return dict(json.loads(path.read_bytes()))
+    except (OSError, ValueError, TypeError):  # missing or damaged
         return {}

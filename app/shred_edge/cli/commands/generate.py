@@ -1,15 +1,16 @@
+"""`shred-edge generate`: write training data from a plant's expert."""
+
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 import shred_edge
 from shred_edge.cli.options.common import add_json, at_least, show
+from shred_sim.registry import PLANTS, PRESETS
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "plant", metavar="PLANT", help="gyre, cylinder, pinball, pinball-fixed, or your own as FILE.py:NAME"
-    )
-    parser.add_argument("--preset", choices=("quick", "lab", "paper"), default="quick", help="the mesh size")
+    parser.add_argument("plant", metavar="PLANT", help=f"{', '.join(PLANTS)}, or your own as FILE.py:NAME")
+    parser.add_argument("--preset", choices=PRESETS, default="quick", help="the mesh size")
     parser.add_argument("--out", type=Path, required=True, metavar="DATA", help="the folder to write")
     parser.add_argument("--clean", type=at_least(1), metavar="N", help="episodes (default: the plant's)")
     parser.add_argument("--disturbed", type=at_least(0), metavar="N", help="episodes that show recovery")
