@@ -10,7 +10,13 @@ from shred_runtime.bundle.archive import Bundle
 
 def configure(parser: ArgumentParser) -> None:
     add_bundle(parser)
-    parser.add_argument("--seconds", type=seconds, default=10.0, metavar="S", help="in all (default 10)")
+    parser.add_argument(
+        "--seconds",
+        type=seconds,
+        default=10.0,
+        metavar="S",
+        help="how long to spend timing, in all (default: 10)",
+    )
     add_engine(parser)
     add_json(parser)
 

@@ -13,7 +13,10 @@ from shred_edge.cli.options.common import show
 def configure(parser: ArgumentParser) -> None:
     add_board(parser, optional=True)
     parser.add_argument(
-        "--rig", type=Path, metavar="RIG.toml", help="whose ports and brokers to check (a board has its own)"
+        "--rig",
+        type=Path,
+        metavar="RIG.toml",
+        help="a rig file whose ports and brokers to check (a board uses its own)",
     )
 
 

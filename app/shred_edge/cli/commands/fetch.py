@@ -10,9 +10,19 @@ from shred_edge.cli.options.common import at_least, show
 
 def configure(parser: ArgumentParser) -> None:
     add_board(parser)
-    parser.add_argument("--out", type=Path, default=Path("records"), metavar="DIR", help="default: records")
-    parser.add_argument("--last", type=at_least(1), metavar="N", help="only the newest N")
-    parser.add_argument("--delete", action="store_true", help="then delete the finished ones from the board")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("records"),
+        metavar="DIR",
+        help="the folder to copy the records to (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--last", type=at_least(1), metavar="N", help="copy only the newest N records (default: all)"
+    )
+    parser.add_argument(
+        "--delete", action="store_true", help="after copying, delete the finished records from the board"
+    )
 
 
 def main(args: Namespace) -> None:

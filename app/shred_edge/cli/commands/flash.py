@@ -15,21 +15,30 @@ from shred_runtime.bundle.archive import Bundle
 def configure(parser: ArgumentParser) -> None:
     add_bundle(parser)
     add_board(parser)
-    parser.add_argument("--rig", type=Path, required=True, metavar="RIG.toml", help="how the board is wired")
-    parser.add_argument("--force", action="store_true", help="even a bundle that failed its closed-loop gate")
+    parser.add_argument(
+        "--rig",
+        type=Path,
+        required=True,
+        metavar="RIG.toml",
+        help="the rig file, which says how the board is wired",
+    )
+    parser.add_argument(
+        "--force", action="store_true", help="flash the bundle even if it failed its closed-loop gate"
+    )
     parser.add_argument(
         "--probation",
         type=seconds,
         default=5.0,
         metavar="SECONDS",
-        help="for how long the loop must run steadily (default 5)",
+        help="how long the new release must run steadily before it is kept (default: 5)",
     )
     parser.add_argument(
         "--record-limit",
         type=at_least(0),
         default=512,
         metavar="MB",
-        help="past this the oldest records are deleted; 0 for none (default %(default)s)",
+        help="the space for records on the board, beyond which the oldest are deleted. 0 keeps no records "
+        "(default: %(default)s)",
     )
     add_engine(parser)
     parser.add_argument("--rebuild", action="store_true", help="fetch new wheels, and make a new environment")

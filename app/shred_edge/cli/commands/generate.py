@@ -10,16 +10,38 @@ from shred_sim.registry import PLANTS, PRESETS
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("plant", metavar="PLANT", help=f"{', '.join(PLANTS)}, or your own as FILE.py:NAME")
-    parser.add_argument("--preset", choices=PRESETS, default="quick", help="the mesh size")
-    parser.add_argument("--out", type=Path, required=True, metavar="DATA", help="the folder to write")
-    parser.add_argument("--clean", type=at_least(1), metavar="N", help="episodes (default: the plant's)")
-    parser.add_argument("--disturbed", type=at_least(0), metavar="N", help="episodes that show recovery")
     parser.add_argument(
-        "--seed", type=at_least(0), default=0, metavar="N", help="another gives other scenarios"
+        "--preset", choices=PRESETS, default="quick", help="the mesh size (default: %(default)s)"
+    )
+    parser.add_argument("--out", type=Path, required=True, metavar="DATA", help="the folder to write")
+    parser.add_argument(
+        "--clean",
+        type=at_least(1),
+        metavar="N",
+        help="the number of episodes that follow the expert exactly (default: the plant's own)",
+    )
+    parser.add_argument(
+        "--disturbed",
+        type=at_least(0),
+        metavar="N",
+        help="the number of episodes with noise added to the commands, which show how the expert recovers "
+        "(default: the plant's own)",
+    )
+    parser.add_argument(
+        "--seed",
+        type=at_least(0),
+        default=0,
+        metavar="N",
+        help="the random seed for the scenarios and the noise (default: %(default)s)",
     )
     parser.add_argument("--fresh", action="store_true", help="replace the episodes that DATA already has")
     where = parser.add_mutually_exclusive_group()
-    where.add_argument("--workers", type=at_least(1), metavar="N", help="processes (default: one a core)")
+    where.add_argument(
+        "--workers",
+        type=at_least(1),
+        metavar="N",
+        help="the number of processes to use (default: one for each core)",
+    )
     where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster, as tcp://HOST:8786")
     add_json(parser)
 

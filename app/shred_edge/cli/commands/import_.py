@@ -25,31 +25,68 @@ def configure(parser: ArgumentParser) -> None:
         nargs="+",
         required=True,
         metavar="DATA",
-        help=f"what it learnt from: {DATA_HELP}",
+        help=f"what the model was trained on: {DATA_HELP}",
     )
-    add("--window", type=int, required=True, metavar="N", help="the `lag` or `lags` that it was trained with")
-    add("--out", type=Path, required=True, metavar="RUN", help="the folder to write")
-    add("--forecaster", type=Path, metavar="FILE", help="shred-c's second state dict (default: train one)")
-    add("--basis", type=Path, metavar="FILE.npz", help="its modes and scaling (default: rebuild them)")
+    add(
+        "--window",
+        type=int,
+        required=True,
+        metavar="N",
+        help="the `lag` or `lags` that the model was trained with",
+    )
+    add("--out", type=Path, required=True, metavar="RUN", help="the run folder to write")
+    add(
+        "--forecaster",
+        type=Path,
+        metavar="FILE",
+        help="the state dict of shred-c's forecaster (default: train a new forecaster)",
+    )
+    add(
+        "--basis",
+        type=Path,
+        metavar="FILE.npz",
+        help="the model's POD modes and scaling (default: rebuild them from the data)",
+    )
     add_data_options(parser)
     add(
         "--outputs",
         type=channels,
         metavar="FIELD,...",
-        help="in the network's order (default: from the data)",
+        help="the fields that the network gives, in its order (default: inferred from the data)",
     )
-    add("--ranks", type=counts, metavar="FIELD=N,...", help="their numbers of modes (default: from the data)")
-    add("--pyshred", metavar="VERSION", help="1.0 or 1.1, whose windows differ (default: from the data)")
+    add(
+        "--ranks",
+        type=counts,
+        metavar="FIELD=N,...",
+        help="each field's number of POD modes (default: inferred from the data)",
+    )
+    add(
+        "--pyshred",
+        metavar="VERSION",
+        help="the PySHRED version that trained the model, 1.0 or 1.1 (default: whichever fits the data "
+        "better)",
+    )
     add(
         "--train-share",
         type=float,
         metavar="SHARE",
-        help="the first part of the data, on which it was trained",
+        help="the share of the data, from its start, that the model was trained on (default: 0.8 for "
+        "PySHRED, otherwise unknown)",
     )
-    add("--max-error", type=float, metavar="SHARE", help="of the data's spread, for a control (default 0.7)")
-    add("--epochs", type=int, metavar="N", help="passes to train a forecaster (default: 3,000 updates)")
-    add("--seed", type=int, metavar="N", help="for that forecaster (default 0)")
-    add("--config", type=Path, metavar="FILE.toml", help="settings, as for `train`")
+    add(
+        "--max-error",
+        type=float,
+        metavar="SHARE",
+        help="the largest error to accept in a control, as a share of its standard deviation (default: 0.7)",
+    )
+    add(
+        "--epochs",
+        type=int,
+        metavar="N",
+        help="passes over the data to train a new forecaster (default: as many as make 3,000 updates)",
+    )
+    add("--seed", type=int, metavar="N", help="the random seed for training a new forecaster (default: 0)")
+    add("--config", type=Path, metavar="FILE.toml", help="a file of settings, as for `train`")
     add_json(parser)
 
 

@@ -12,7 +12,14 @@ from shred_edge.cli.options.common import at_least, show
 
 def configure(parser: ArgumentParser) -> None:
     add_board(parser)
-    parser.add_argument("-n", "--lines", type=at_least(1), default=50, metavar="N", help="default 50")
+    parser.add_argument(
+        "-n",
+        "--lines",
+        type=at_least(1),
+        default=50,
+        metavar="N",
+        help="how many of the latest lines to show (default: %(default)s)",
+    )
     parser.add_argument(
         "-f",
         "--follow",

@@ -21,21 +21,28 @@ log = logging.getLogger(__name__)
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "source", metavar="BROKER_URL|RECORD", help="such as mqtt://HOST, or a file from `run --record`"
+        "source",
+        metavar="BROKER_URL|RECORD",
+        help="what to watch: a broker such as mqtt://HOST, or a file from `run --record`",
     )
     parser.add_argument(
-        "--host", default="127.0.0.1", metavar="ADDRESS", help="to serve on (default: this machine only)"
+        "--host",
+        default="127.0.0.1",
+        metavar="ADDRESS",
+        help="the address to serve the page on (default: %(default)s, for this machine only)",
     )
     parser.add_argument(
         "--port",
         type=at_least(0),
         metavar="N",
-        help=f"(default: {DEFAULT_PORT}, or any other if that is taken)",
+        help=f"the port to serve the page on (default: {DEFAULT_PORT}, or any other if that is taken)",
     )
     parser.add_argument("--open", action="store_true", help="open the page in a browser")
     add_json(parser)
     record = parser.add_argument_group("for a record")
-    record.add_argument("--bundle", type=Path, help="the one that ran, to show its estimates too")
+    record.add_argument(
+        "--bundle", type=Path, help="the bundle that made the record, to show its estimates too"
+    )
     broker = parser.add_argument_group("for a broker")
     broker.add_argument("--topic", help="one rig's telemetry topic (default: any that ends in /telemetry)")
     add_login(broker)

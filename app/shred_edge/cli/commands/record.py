@@ -10,10 +10,20 @@ from shred_edge.recording import record_rig
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("--rig", type=Path, required=True, metavar="RIG.toml", help="how the rig is wired")
-    parser.add_argument("--period", type=seconds, required=True, metavar="SECONDS", help="between rows")
+    parser.add_argument(
+        "--rig",
+        type=Path,
+        required=True,
+        metavar="RIG.toml",
+        help="the rig file, which says how the rig is wired",
+    )
+    parser.add_argument(
+        "--period", type=seconds, required=True, metavar="SECONDS", help="the time between rows"
+    )
     parser.add_argument("--out", type=Path, required=True, metavar="FILE.csv", help="the file to write")
-    parser.add_argument("--seconds", type=seconds, default=math.inf, help="how long (default: until Ctrl-C)")
+    parser.add_argument(
+        "--seconds", type=seconds, default=math.inf, help="how long to record (default: until Ctrl-C)"
+    )
     add_json(parser)
 
 

@@ -18,13 +18,17 @@ def configure(parser: ArgumentParser) -> None:
         "readings", type=Path, metavar="READINGS", help="a record, or a CSV, xlsx, MATLAB or Parquet log"
     )
     parser.add_argument(
-        "--out", type=Path, required=True, metavar="COMMANDS.csv", help="the file to write, or a .mcap"
+        "--out",
+        type=Path,
+        required=True,
+        metavar="COMMANDS.csv",
+        help="the file of commands to write: CSV, or MCAP if its name ends in .mcap",
     )
     parser.add_argument(
         "--rig",
         type=Path,
         metavar="RIG.toml",
-        help="apply its limits and budgets (default: an MCAP record's)",
+        help="a rig file whose limits and blind budgets to apply (default: those stored in an MCAP record)",
     )
     add_time(parser)
     add_engine(parser)

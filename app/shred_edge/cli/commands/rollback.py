@@ -7,7 +7,11 @@ from shred_edge.cli.options.board import add_board, request_and_show
 
 def configure(parser: ArgumentParser) -> None:
     add_board(parser)
-    parser.add_argument("--to", metavar="RELEASE", help="another of those that `status` lists")
+    parser.add_argument(
+        "--to",
+        metavar="RELEASE",
+        help="the release to go back to, as `status` lists it (default: the previous one)",
+    )
 
 
 def main(args: Namespace) -> None:

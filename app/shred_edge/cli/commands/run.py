@@ -22,14 +22,25 @@ from shred_runtime.session import Session
 
 def configure(parser: ArgumentParser) -> None:
     add_bundle(parser)
-    parser.add_argument("--rig", type=Path, required=True, metavar="RIG.toml", help="how the rig is wired")
-    parser.add_argument("--record", type=Path, metavar="FILE", help="write each tick, as MCAP or to a .csv")
+    parser.add_argument(
+        "--rig",
+        type=Path,
+        required=True,
+        metavar="RIG.toml",
+        help="the rig file, which says how the rig is wired",
+    )
+    parser.add_argument(
+        "--record",
+        type=Path,
+        metavar="FILE",
+        help="record every tick in this file: MCAP, or CSV if its name ends in .csv",
+    )
     parser.add_argument(
         "--record-limit",
         type=at_least(1),
         default=LIMIT_BYTES >> 20,
         metavar="MB",
-        help="past this the oldest ticks are deleted (default %(default)s)",
+        help="the record's largest size, beyond which the oldest ticks are deleted (default: %(default)s)",
     )
     parser.add_argument(
         "--lockstep", action="store_true", help="tick once for each reading, not by the clock"

@@ -16,14 +16,23 @@ log = logging.getLogger(__name__)
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("source", metavar="PORT|BROKER_URL", help="such as /dev/ttyACM0, or mqtt://HOST")
+    parser.add_argument(
+        "source", metavar="PORT|BROKER_URL", help="what to listen to, such as /dev/ttyACM0 or mqtt://HOST"
+    )
     parser.add_argument("--seconds", type=seconds, default=3.0, help="how long to listen (default: 3)")
     add_json(parser)
     port = parser.add_argument_group("for a port")
-    port.add_argument("--baud", type=at_least(1), default=115200, help="(default: 115200)")
+    port.add_argument(
+        "--baud", type=at_least(1), default=115200, help="the port's baud rate (default: %(default)s)"
+    )
     port.add_argument("--query", metavar="TEXT", help="a line to send, if the instrument has to be asked")
     broker = parser.add_argument_group("for a broker")
-    broker.add_argument("--topic", default="#", metavar="FILTER", help="(default: every topic)")
+    broker.add_argument(
+        "--topic",
+        default="#",
+        metavar="FILTER",
+        help="the MQTT topic filter to subscribe to (default: every topic)",
+    )
     add_login(broker)
 
 

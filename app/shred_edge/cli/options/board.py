@@ -21,9 +21,14 @@ def add_board(parser: ArgumentParser, optional: bool = False) -> None:
 
 def add_login(parser: ArgumentParser) -> None:
     """Add the options that say how to log in to a board, and which Python to run there."""
-    parser.add_argument("--ssh-config", type=Path, metavar="FILE", help="in place of ~/.ssh/config")
     parser.add_argument(
-        "--python", default="", metavar="PATH", help="an interpreter on the board, if its python3 is too old"
+        "--ssh-config", type=Path, metavar="FILE", help="the SSH config file to use (default: ~/.ssh/config)"
+    )
+    parser.add_argument(
+        "--python",
+        default="",
+        metavar="PATH",
+        help="the Python interpreter to use on the board, if its python3 is too old",
     )
 
 

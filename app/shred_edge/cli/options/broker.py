@@ -7,10 +7,10 @@ from pathlib import Path
 from shred_bridge.links.mqtt.settings import BrokerSettings, check_broker, parse_broker
 
 FILE_OPTIONS = {
-    "password_file": "holds the password on its first line",
-    "ca_file": "the authority that signed the broker's certificate",
+    "password_file": "a file with the password on its first line",
+    "ca_file": "the certificate of the authority that signed the broker's certificate",
     "cert_file": "a client certificate",
-    "key_file": "its key",
+    "key_file": "the private key of the client certificate",
 }
 
 
@@ -20,7 +20,9 @@ def is_broker(source: str) -> bool:
 
 def add_login(group: _ArgumentGroup) -> None:
     group.add_argument("--username", metavar="NAME", help="the user name to log in to the broker with")
-    group.add_argument("--password-env", metavar="NAME", help="the variable that holds the password")
+    group.add_argument(
+        "--password-env", metavar="NAME", help="the environment variable that holds the password"
+    )
     for key, meaning in FILE_OPTIONS.items():
         group.add_argument(f"--{key.replace('_', '-')}", type=Path, metavar="FILE", help=meaning)
 

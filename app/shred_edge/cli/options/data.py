@@ -20,7 +20,10 @@ def add_data_options(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--controls", type=channels, metavar="u,v", help="the columns or arrays of commands")
     parser.add_argument(
-        "--period", type=float, metavar="SECONDS", help="between steps (default: the data's own)"
+        "--period",
+        type=float,
+        metavar="SECONDS",
+        help="the time between control steps (default: the data's own)",
     )
     add_time(parser)
     parser.add_argument(
@@ -33,7 +36,8 @@ def add_time(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--time",
         metavar="COLUMN",
-        help='such as "stamp (ms)", or none to take each row as a step (default: found by its name)',
+        help='the time column, such as "stamp (ms)", or none to take each row as a step '
+        "(default: found by its name)",
     )
 
 
