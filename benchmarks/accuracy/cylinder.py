@@ -1,4 +1,4 @@
-"""The policy's figures in docs/plants/cylinder.md, with and without recovery episodes.
+"""The policy's figures in docs/results/cylinder.md, with and without recovery episodes.
 
     OMP_NUM_THREADS=1 LOKY_MAX_CPU_COUNT=1 python benchmarks/accuracy/cylinder.py lab --work WORK
 

@@ -1,4 +1,4 @@
-"""The policy's figures in docs/plants/pinball.md, and what recovery episodes and jitter add to them.
+"""The policy's figures in docs/results/pinball.md, and what recovery episodes and jitter add to them.
 
     OMP_NUM_THREADS=1 LOKY_MAX_CPU_COUNT=1 python -m benchmarks.accuracy.pinball quick --work WORK
 

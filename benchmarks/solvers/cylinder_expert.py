@@ -1,4 +1,4 @@
-"""The solver's and the expert's figures in docs/plants/cylinder.md. Times are processor time on one thread.
+"""The solver's and the expert's figures in docs/results/cylinder.md. Times are processor time on one thread.
 
 OMP_NUM_THREADS=1 python benchmarks/solvers/cylinder_expert.py cost|starts|steadiness|time-step PRESET
 """

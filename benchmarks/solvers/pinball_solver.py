@@ -1,4 +1,4 @@
-"""The solver's figures in docs/plants/pinball.md, in the second of the paper's two scenarios.
+"""The solver's figures in docs/results/pinball.md, in the second of the paper's two scenarios.
 
     OMP_NUM_THREADS=1 python -m benchmarks.solvers.pinball_solver quick lab paper
 

@@ -7,10 +7,10 @@ from pathlib import Path
 
 from shred_bridge.rig import Rig
 from shred_runtime.control.supervisor import Supervisor
+from shred_runtime.observers.background import SlackGate
 from shred_runtime.observers.base import Observer, observing
 from shred_runtime.observers.estimate_publisher import EstimatePublisher
 from shred_runtime.observers.event_log import EventLog
-from shred_runtime.realtime.background import SlackGate
 from shred_runtime.realtime.loop import Loop
 from shred_runtime.realtime.signals import on_resume, on_stop
 from shred_runtime.records.base import is_csv

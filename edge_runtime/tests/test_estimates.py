@@ -15,7 +15,7 @@ from shred_bridge.channels import Actuator
 from shred_bridge.codecs.commands import PIECE, payload_encoder
 from shred_common.errors import InputError
 from shred_runtime.inference.policy_runner import PolicyRunner
-from shred_runtime.realtime.background import BackgroundWorker, SlackGate
+from shred_runtime.observers.background import BackgroundWorker, SlackGate
 from testkit.factories.models import by_the_paper, random_model
 from testkit.factories.sessions import make_session, ticking
 from testkit.factories.supervisors import JOINT, healthy

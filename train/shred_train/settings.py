@@ -1,4 +1,4 @@
-"""What a user may choose about training, and its checks. `docs/guides/training.md` explains each key."""
+"""What a user may choose about training, and its checks. See `docs/reference/training-settings.md`."""
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace

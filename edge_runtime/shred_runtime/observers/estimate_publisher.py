@@ -17,8 +17,8 @@ from shred_common.arrays import Float32
 from shred_common.errors import InputError
 from shred_runtime.control.output_map import OutputMap, check_output_map
 from shred_runtime.inference.policy_runner import PolicyRunner
+from shred_runtime.observers.background import BackgroundWorker, SlackGate
 from shred_runtime.observers.base import Observer, TickReport
-from shred_runtime.realtime.background import BackgroundWorker, SlackGate
 from shred_runtime.results import EstimateCounts
 
 MAINTAIN_EVERY_S = 1.0

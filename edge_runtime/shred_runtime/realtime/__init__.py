@@ -1,1 +1,1 @@
-"""Timing: the control loop, when it ticks, the signals that stop it, and work in the time between ticks."""
+"""Timing: the control loop, when it ticks, and the signals that stop it."""

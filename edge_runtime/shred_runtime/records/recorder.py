@@ -12,8 +12,8 @@ from typing import BinaryIO
 
 from shred_common.errors import InputError
 from shred_runtime.control.supervisor import Supervisor, Tick
+from shred_runtime.observers.background import SlackGate
 from shred_runtime.observers.base import Observer, TickReport
-from shred_runtime.realtime.background import SlackGate
 from shred_runtime.records.base import RecordWriter, is_csv, older_part
 from shred_runtime.records.csv import CsvWriter
 

@@ -12,8 +12,8 @@ from shred_bridge.config.model import RigFile
 from shred_bridge.links.mqtt.publisher import Publisher
 from shred_common.errors import InputError
 from shred_runtime.inference.policy_runner import PolicyRunner
+from shred_runtime.observers.background import BackgroundWorker, SlackGate
 from shred_runtime.observers.base import Observer, TickReport
-from shred_runtime.realtime.background import BackgroundWorker, SlackGate
 from shred_runtime.results import Status
 from shred_runtime.telemetry.messages import FORMAT, Json, TelemetryEncoder, TimedTick, encode
 
