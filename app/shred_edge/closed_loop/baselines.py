@@ -26,7 +26,7 @@ def baselines(episode: EpisodeSpec) -> tuple[Outcome, Outcome]:
     """Return the episode's outcome under the expert, and its outcome under no control."""
     plant = episode.plant.build()
     expert = ExpertPolicy(plant, episode.steps)
-    # A user's plant may read files that its digest does not cover, so a cached answer could be stale.
+    # A user's plant may read files that its version does not cover, so a cached answer could be stale.
     cacheable = isinstance(plant, Planner) and not episode.plant.file
     under_expert = _score_with_cache(episode, expert) if cacheable else episode.score(expert)
     return under_expert, episode.score(rollout.idle(plant))
@@ -48,6 +48,8 @@ def _score_with_cache(episode: EpisodeSpec, expert: ExpertPolicy) -> Outcome:
 
 def _cache_path(episode: EpisodeSpec) -> Path:
     plant = episode.plant
-    key = json.dumps([plant.described, plant.digest(), asdict(episode.seed), episode.landmark, episode.steps])
+    key = json.dumps(
+        [plant.described, plant.version(), asdict(episode.seed), episode.landmark, episode.steps]
+    )
     name = hashlib.sha256(key.encode()).hexdigest()[:24]
     return user_cache_path("shred-edge", appauthor=False) / "experts" / f"{name}.npy"
