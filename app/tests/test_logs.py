@@ -128,7 +128,7 @@ def test_names_stay_text_in_a_record_which_reads_back(cli):
 
     with Path("record.csv").open(newline="") as file:
         header = next(csv.reader(file))
-    assert header[3:] == ["<script>", "<script>.used", "'=1+1", "'=1+1.used", "'@SUM(A1)"]
+    assert header[3:] == ["<script>", "<script>.used", "'=1+1", "'=1+1.used", "'@SUM(A1)", "'@SUM(A1).link"]
     assert again["differences"][control]["largest"] == 0
     assert_array_equal(pd.read_csv("again.csv")["'=1+1"], pd.read_csv(logs / "00.csv")["=1+1"])
     errors = cli.json("evaluate", "policy.shred", "record.csv", "--precision", "float32")["errors"]

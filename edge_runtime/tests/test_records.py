@@ -86,7 +86,8 @@ def test_a_csv_record_shows_what_came_and_what_was_used_and_replays_to_itself(cl
 
     found = rows(path)
     sensors = [f"{name}{suffix}" for name in NAMES for suffix in ("", ".used")]
-    assert list(found[0]) == ["step", "time", "mode", *sensors, *(f"jets[{i}]" for i in range(20)), "motor"]
+    actuators = [*(f"jets[{i}]" for i in range(20)), "motor", "jets.link", "motor.link"]
+    assert list(found[0]) == ["step", "time", "mode", *sensors, *actuators]
     assert {row["mode"] for row in found} == {"waiting", "live", "partial", "blind", "safe"}
     assert (found[8]["s1"], found[20]["s2"], found[0]["s1.used"]) == ("", "40.0", "")
     assert all(abs(float(used)) < 4 for used in (found[8]["s1.used"], found[20]["s2.used"]))
@@ -116,6 +117,19 @@ def test_the_mode_is_read_as_it_was_recorded(tmp_path, name):
     record(tmp_path / name, supervisor, inputs)
 
     assert [tick.mode for tick in open_record(tmp_path / name).ticks()] == ["safe", "waiting", "live"]
+
+
+@pytest.mark.parametrize("name", ["record.csv", "record.mcap"])
+def test_a_record_holds_the_actuators_faults_and_replays_them(tmp_path, name):
+    faults = {3: {"motor": "behind"}, 6: {"jets": "lost"}, 7: {"jets": "lost", "motor": "behind"}}
+    inputs = [each._replace(faults=faults.get(step, {})) for step, each in enumerate(steadily(10))]
+    record(tmp_path / name, make_supervisor(limits=LIMITS), inputs)
+
+    supervisor, recorded = make_supervisor(limits=LIMITS), list(open_record(tmp_path / name).ticks())
+
+    assert [tick.input.faults for tick in recorded] == [each.faults for each in inputs]
+    for tick in recorded:
+        np.testing.assert_equal(supervisor.step(tick.input).commands, tick.commands)
 
 
 def test_an_mcap_record_replays_exactly_with_no_rig_file(cli, bundle, tmp_path):

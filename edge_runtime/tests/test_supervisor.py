@@ -139,6 +139,35 @@ def test_enter_safe_is_the_only_way_to_set_the_mode_and_a_manual_rig_then_stays_
     assert (commands(ticks) == LIMITS["safe"]).all()
 
 
+def with_faults(supervisor, faults):
+    """Step through healthy readings, with the motor's fault at each step, or None."""
+    rows = enumerate(zip(healthy(len(faults)).tolist(), faults, strict=True))
+    return [
+        supervisor.step(TickInput(step * PERIOD_S, row, faults={"motor": fault} if fault else {}))
+        for step, (row, fault) in rows
+    ]
+
+
+@pytest.mark.parametrize(("resume", "afterwards"), [("auto", "live"), ("manual", "safe")])
+def test_control_waits_for_every_actuator_and_ends_when_one_is_lost(resume, afterwards):
+    supervisor = make_supervisor(limits=LIMITS, safety={"resume": resume})
+
+    ticks = with_faults(supervisor, ["lost", "lost", None, None, None, "lost", None])
+
+    assert modes(ticks) == ["waiting", "waiting", "live", "live", "live", "safe", afterwards]
+    assert ticks[5].reason == "contact with motor was lost"
+    assert (commands(ticks)[[0, 1, 5]] == LIMITS["safe"]).all()
+    assert abs(commands(ticks)[[2, 6]] - LIMITS["safe"]).max() <= LIMITS["slew"] * PERIOD_S
+
+
+def test_an_actuator_that_is_behind_slews_no_further_while_the_others_do():
+    ticks = with_faults(make_supervisor(limits={"slew": 0.1, "safe": 9}), [None, "behind", "behind", None])
+
+    assert modes(ticks) == ["live"] * 4
+    assert_allclose([tick.commands["motor"][0] for tick in ticks], [8.999, 8.999, 8.999, 8.998], atol=1e-5)
+    assert_allclose([tick.commands["jets"][0] for tick in ticks], [8.999, 8.998, 8.997, 8.996], atol=1e-5)
+
+
 def test_a_slow_sensor_is_forecast_between_its_readings():
     readings = healthy(60)
     readings[np.arange(60) % 8 > 0, 2] = nan

@@ -6,11 +6,15 @@ The field names of `Sensor` and `Actuator` are written to MCAP records, so they 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Literal
 
 MAX_COLUMNS = 4096
 SEQUENCE = "sequence"  # the `stamp` that stands for a binary frame's own sequence number
 UNITS_S = {"s": 1.0, "ms": 1e-3, "us": 1e-6}  # seconds in each `stamp_unit` other than "step"
+
+# What keeps commands from an actuator. "behind": the last one has not left yet. "lost": the actuator cannot
+# be reached, or may have been reset since its last command.
+ActuatorFault = Literal["behind", "lost"]
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from copy import copy
 
 import numpy as np
@@ -53,18 +53,25 @@ class Actuators:
         )
         self._period_s = bundle.manifest.period_s
 
-    def command(self, coefficients: Float32, elapsed_s: float = np.inf) -> dict[str, Float32] | None:
+    def command(
+        self, coefficients: Float32, elapsed_s: float = np.inf, behind: Container[str] = ()
+    ) -> dict[str, Float32] | None:
         """Each actuator's values, or None if a coefficient is not finite or could overflow them.
 
         Args:
             coefficients: Those of every control output, side by side.
             elapsed_s: Since the last command. An early tick may slew only for that long, and a late one only
                 for a period.
+            behind: The actuators whose last command has not left. This one may replace it, so it may slew no
+                further.
         """
         if not math.hypot(*coefficients.tolist()) < self._max_norm:  # so that no value can overflow
             return None
         elapsed_s = min(elapsed_s, self._period_s)
-        return {name: output.move(coefficients, elapsed_s) for name, output in self._outputs.items()}
+        return {
+            name: output.move(coefficients, 0.0 if name in behind else elapsed_s)
+            for name, output in self._outputs.items()
+        }
 
     def warm_cache(self, coefficients: Float32) -> None:
         """Do the work of `command` on copies, to bring it into the CPU's cache. Nothing changes."""

@@ -1,20 +1,21 @@
 """The mode state machine: turns each tick's reading into commands, or falls back to the safe values.
 
-waiting ──every sensor reports──▶ live ⇄ partial ⇄ blind ──budget spent──▶ safe
-   ▲                                ▲                                       │ │
-   │                                └──all report again, if resume = "auto"─┘ │
-   └─────────────────────────────an operator's request────────────────────────┘
+waiting ──all are there──▶ live ⇄ partial ⇄ blind ──budget spent, or actuator lost──▶ safe
+   ▲                         ▲                                                         │ │
+   │                         └────────────all are back, if resume = "auto"─────────────┘ │
+   └────────────────────────────────an operator's request────────────────────────────────┘
 
 The policy is in control in `live` (every reading is good), `partial` (some are) and `blind` (none is).
 In `waiting` and `safe` the actuators get their safe values.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from shred_bridge.channels import ActuatorFault
 from shred_bridge.config.model import RigFile
 from shred_bridge.readings.timestamps import AgedReading
 from shred_common.arrays import Float32, Float64
@@ -38,6 +39,10 @@ class TickInput(NamedTuple):
     reading: Sequence[float]  # one value for each sensor, NaN where none arrived
     late: Sequence[AgedReading] = ()  # values that arrived now, and belong to earlier steps
     resume: bool = False  # an operator has asked to leave `safe`
+    faults: Mapping[str, ActuatorFault] = {}  # by actuator, for those that have one
+
+    def actuators_with(self, fault: ActuatorFault) -> list[str]:
+        return [name for name, its_fault in self.faults.items() if its_fault == fault]
 
 
 class Tick(NamedTuple):
@@ -78,6 +83,7 @@ class Supervisor:
         self._reason = ""
         # Which sensors have reported while not in control. In control, the history has their states.
         self._presence = [SensorState()] * len(self.manifest.sensors)
+        self._unreachable: list[str] = []
         self._time_s = -math.inf
 
     @property
@@ -91,10 +97,16 @@ class Supervisor:
 
     def act(self, inputs: TickInput) -> Tick:
         """Decide this tick's mode and commands. Work that can wait is left to `advance`."""
-        elapsed_s, self._time_s = max(inputs.time_s - self._time_s, 0.0), inputs.time_s
-        skipped = int(min(max(elapsed_s / self.manifest.period_s - MAX_LATENESS, 0), 1e9))
-        if self._mode in CONTROL_MODES:
-            self._catch_up(skipped, inputs.late)
+        elapsed_s, skipped = max(inputs.time_s - self._time_s, 0.0), self._skipped_steps(inputs.time_s)
+        stood_still = self.stood_still(inputs.time_s)
+        self._time_s, self._unreachable = inputs.time_s, inputs.actuators_with("lost")
+        if stood_still:
+            self.enter_safe(f"the loop stood still for {skipped} steps")
+        elif self._mode in CONTROL_MODES and self._unreachable:
+            self.enter_safe(f"contact with {', '.join(self._unreachable)} was lost")
+        elif self._mode in CONTROL_MODES:
+            self._history.skip(skipped)
+            self._history.apply_late_readings(inputs.late)
         elif inputs.resume and self._mode == "safe":
             self._mode, self._presence = "waiting", [SensorState()] * len(self._presence)
         if self._mode in CONTROL_MODES:
@@ -124,6 +136,15 @@ class Supervisor:
         in_control = self._mode in CONTROL_MODES
         self._enter_safe(reason, self._history.sensor_states if in_control else self._presence)
 
+    def stood_still(self, time_s: float) -> bool:
+        """Whether a tick at this time would come too long after the last for control to go on."""
+        most_skipped = min(self._budget.joint, MAX_SKIPPED)
+        return self._mode in CONTROL_MODES and self._skipped_steps(time_s) > most_skipped
+
+    def unreachable(self) -> list[str]:
+        """The actuators that were lost at the last tick, and so keep control from starting."""
+        return self._unreachable
+
     def unheard(self) -> list[str]:
         """The sensors that have no recent reading, and so keep control from starting. Empty in control."""
         if self._mode in CONTROL_MODES:
@@ -139,7 +160,8 @@ class Supervisor:
         used, coefficients = self._history.act(reading)
         states = self._history.sensor_states
         reason = self._budget.exceeded_reason(states)
-        commands = None if reason else self.actuators.command(coefficients, elapsed_s)
+        behind = inputs.actuators_with("behind")
+        commands = None if reason else self.actuators.command(coefficients, elapsed_s, behind)
         if commands is None:
             self._enter_safe(reason or "the policy gave a value that is not a number", states)
             return self._safe_tick(inputs, states)
@@ -153,13 +175,9 @@ class Supervisor:
         used = np.full(len(states), np.nan)
         return Tick(inputs, self._mode, verdicts, used, self.actuators.safe(), self.reason, self.unheard())
 
-    def _catch_up(self, skipped: int, late: Sequence[AgedReading]) -> None:
-        """Bring the window up to date with the steps that had no tick, and with late readings."""
-        if skipped > min(self._budget.joint, MAX_SKIPPED):
-            self.enter_safe(f"the loop stood still for {skipped} steps")
-        else:
-            self._history.skip(skipped)
-            self._history.apply_late_readings(late)
+    def _skipped_steps(self, time_s: float) -> int:
+        """How many steps have had no tick, between the last one and this time."""
+        return int(min(max((time_s - self._time_s) / self.manifest.period_s - MAX_LATENESS, 0), 1e9))
 
     def _enter_safe(self, reason: str, states: Sequence[SensorState]) -> None:
         """Forget everything but which sensors are stuck: those count as absent until their value changes."""
@@ -185,7 +203,7 @@ class Supervisor:
 
     def _all_present(self) -> bool:
         all_reported = not any(math.isnan(state.last_valid) for state in self._presence)
-        return all_reported and not self._budget.exceeded_reason(self._presence)
+        return all_reported and not self._unreachable and not self._budget.exceeded_reason(self._presence)
 
 
 def _control_mode(verdicts: list[Verdict]) -> Mode:

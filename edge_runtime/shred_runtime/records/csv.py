@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, BinaryIO, get_args
 
 import numpy as np
 
+from shred_bridge.channels import ActuatorFault
 from shred_common.errors import InputError
 from shred_data.tables.column_names import escape_formula
 from shred_runtime.control.supervisor import Mode, Supervisor, Tick, TickInput
@@ -22,6 +23,8 @@ if TYPE_CHECKING:  # `run` only writes, and starts sooner without the reader of 
     from shred_data.tables.table import LogTable
 
 USED = ".used"  # ends the name of the column that holds what the policy got for a sensor
+LINK = ".link"  # ends the name of the column that holds an actuator's fault, or "ok"
+FAULTS: dict[str, ActuatorFault] = {fault: fault for fault in get_args(ActuatorFault)}
 MODES: dict[str, Mode] = {mode: mode for mode in get_args(Mode)}
 
 
@@ -35,6 +38,7 @@ class CsvWriter:
             names += [name, name + USED]
         for name, width in supervisor.actuators.widths.items():
             names += [name] if width == 1 else [f"{name}[{index}]" for index in range(width)]
+        names += [name + LINK for name in supervisor.actuators.widths]
         header = io.StringIO()
         csv.writer(header, lineterminator="\n").writerow(map(escape_formula, names))
         file.write(header.getvalue().encode())
@@ -45,6 +49,7 @@ class CsvWriter:
             cells += [repr(value) if math.isfinite(value) else "" for value in pair]
         for values in tick.commands.values():
             cells += [f"{value:.9g}" for value in values.tolist()]
+        cells += [tick.input.faults.get(name, "ok") for name in tick.commands]
         self._file.write(f"{','.join(cells)}\n".encode())
 
     def flush(self) -> None:
@@ -77,6 +82,7 @@ class CsvRecord:
             raise InputError(f"{table.label}: {row} has no step or no time. Fix or remove it.")
         modes = table.texts(table.column("mode"))
         self._modes = [MODES.get(modes.get(line, "")) for line in lines.tolist()]
+        self._faults = _faults(table, actuators, lines.tolist())
         times_s = self._values[:, 1]
         self.period_s = float(np.median(np.diff(times_s))) if len(times_s) > 1 else 1.0
 
@@ -84,11 +90,11 @@ class CsvRecord:
         return len(self._values)
 
     def ticks(self) -> Iterator[RecordedTick]:
-        for row, mode in zip(self._values, self._modes, strict=True):
+        for row, mode, faults in zip(self._values, self._modes, self._faults, strict=True):
             (step, time_s), reading, used, *sent = (row[span] for span in self._spans)
             yield RecordedTick(
                 step=int(step),
-                input=TickInput(float(time_s), reading.tolist()),
+                input=TickInput(float(time_s), reading.tolist(), faults=faults),
                 mode=mode,
                 used=used,
                 rejected=(np.abs(used - reading) > 0).tolist(),  # False where either is missing
@@ -109,7 +115,17 @@ def recorded_actuators(table: "LogTable", sensors: Sequence[str]) -> list[str]:
     """The names of all the other columns, with NAME[0], NAME[1] and so on as one NAME."""
     taken = {table.column("mode"), *chain(*_fixed_columns(table, sensors))}
     others = [name for index, name in enumerate(table.names) if name and index not in taken]
-    return list(dict.fromkeys(re.sub(r"\[\d+\]$", "", name) for name in others))
+    names = dict.fromkeys(re.sub(r"\[\d+\]$", "", name) for name in others)
+    return [name for name in names if not (name.endswith(LINK) and name.removesuffix(LINK) in names)]
+
+
+def _faults(table: "LogTable", actuators: Sequence[str], lines: list[int]) -> list[dict[str, ActuatorFault]]:
+    """The actuators' faults on each of these lines. An older record has no columns for them."""
+    columns = {name: table.texts(table.column(name + LINK)) for name in actuators if table.has(name + LINK)}
+    return [
+        {name: fault for name, cells in columns.items() if (fault := FAULTS.get(cells.get(line, "")))}
+        for line in lines
+    ]
 
 
 def _fixed_columns(table: "LogTable", sensors: Sequence[str]) -> list[list[int]]:

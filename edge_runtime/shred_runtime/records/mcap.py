@@ -15,7 +15,7 @@ from typing import Any, BinaryIO, get_args
 
 import numpy as np
 
-from shred_bridge.channels import Actuator, Sensor, recorded_fields
+from shred_bridge.channels import Actuator, ActuatorFault, Sensor, recorded_fields
 from shred_bridge.config.model import RigFile, Safety
 from shred_bridge.readings.timestamps import AgedReading
 from shred_common.errors import InputError, suggest
@@ -75,6 +75,7 @@ class McapWriter:
                 {"age": a, "sensor": names[s], "value": v} for a, s, v in inputs.late if math.isfinite(v)
             ],
             "resume": inputs.resume,
+            "faults": dict(inputs.faults),
             "commands": {name: v.item() if v.size == 1 else v.tolist() for name, v in tick.commands.items()},
         }
         data = json.dumps(message, separators=(",", ":")).encode()
@@ -204,6 +205,7 @@ def _schema(supervisor: Supervisor) -> dict[str, Any]:
             "rejected": of(dict.fromkeys(sensors, boolean)),
             "late": {"type": "array", "items": of({"age": integer, "sensor": string, "value": number})},
             "resume": boolean,
+            "faults": of({name: {**string, "enum": get_args(ActuatorFault)} for name in widths}),
             "commands": of(
                 {k: number if n == 1 else {"type": "array", "items": number} for k, n in widths.items()}
             ),
@@ -267,7 +269,7 @@ def _recorded_tick(message: Mapping[str, Any], sensors: list[str]) -> RecordedTi
     ]
     return RecordedTick(
         step=message["step"],
-        input=TickInput(message["time"], reading, late, message["resume"]),
+        input=TickInput(message["time"], reading, late, message["resume"], message.get("faults", {})),
         mode=message["mode"],
         used=np.array([message["used"].get(name, math.nan) for name in sensors]),
         rejected=[message["rejected"][name] for name in sensors],
