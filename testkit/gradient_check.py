@@ -4,7 +4,7 @@ import numpy as np
 
 
 def taylor_orders(objective, point, direction, halvings=4):
-    """The remainder's order at each halving of `direction`. `objective` gives a cost and its gradient."""
+    """Return the remainder's order at each halving of `direction`. `objective` gives (cost, gradient)."""
     cost, gradient = objective(point)
     slope = np.vdot(gradient, direction)
     sizes = 0.5 ** np.arange(halvings + 1)

@@ -13,15 +13,15 @@ from shred_sim.rollout import DIVERGED, Outcome
 from testkit.factories import toy_plants
 
 SMALL = {"window": 3, "hidden": 8, "decoder": [16], "epochs": 150}
-TRIPWIRE = "\nPath(__file__).with_name('ran').touch()\n"
+MARK_IF_RUN = "\nPath(__file__).with_name('ran').touch()\n"
 
 
 @pytest.fixture(scope="module")
-def made(tmp_path_factory):
-    """A folder with a plant's file, and data, a run and a bundle made with it."""
+def project(tmp_path_factory):
+    """A folder with a plant's file, and data, a run and a bundle built with it."""
     folder = tmp_path_factory.mktemp("own")
-    suited = f"\nclass Mine(Integrator):\n    training = {SMALL}\n"
-    (folder / "mine.py").write_text(Path(toy_plants.__file__).read_text("utf-8") + suited, "utf-8")
+    subclass = f"\nclass Mine(Integrator):\n    training = {SMALL}\n"
+    (folder / "mine.py").write_text(Path(toy_plants.__file__).read_text("utf-8") + subclass, "utf-8")
     plant = f"{folder / 'mine.py'}:Mine"
     shred_edge.generate(plant, folder / "data", clean=20, disturbed=20)
     shred_edge.train(folder / "data", folder / "run", plant=plant, rounds=2, epochs=60)
@@ -29,8 +29,8 @@ def made(tmp_path_factory):
     return folder
 
 
-def test_it_relabels_gates_and_sets_the_defaults_that_the_user_leaves(made, cli):
-    bundle = cli.json("inspect", made / "policy.shred")
+def test_it_relabels_gates_and_sets_the_defaults_that_the_user_leaves(project, cli):
+    bundle = cli.json("inspect", project / "policy.shred")
 
     assert bundle["provenance"]["plant"] == {"name": "mine.py:Mine", "preset": "quick"}
     assert bundle["scores"]["rounds"][1]["relabelled"] > 0
@@ -38,8 +38,8 @@ def test_it_relabels_gates_and_sets_the_defaults_that_the_user_leaves(made, cli)
     assert (bundle["window"], bundle["provenance"]["settings"]["epochs"]) == (3, 60)
 
 
-def test_hil_reports_its_measures_and_the_gain_kept(made, cli):
-    command = "hil", made / "policy.shred", "--plant", f"{made / 'mine.py'}:Mine", "--episodes", 1
+def test_hil_reports_its_measures_and_the_gain_kept(project, cli):
+    command = "hil", project / "policy.shred", "--plant", f"{project / 'mine.py'}:Mine", "--episodes", 1
     result = cli.json(*command)
 
     start = abs(result["episodes"][0]["scenario"][0])
@@ -49,28 +49,28 @@ def test_hil_reports_its_measures_and_the_gain_kept(made, cli):
     assert re.search("One unseen scenario .* distance", cli(*command).out)
 
 
-def test_no_data_run_or_bundle_causes_the_file_to_be_run(made, cli, tmp_path, monkeypatch):
+def test_no_data_run_or_bundle_causes_the_file_to_be_run(project, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    Path("mine.py").write_text((made / "mine.py").read_text("utf-8") + TRIPWIRE, "utf-8")
+    Path("mine.py").write_text((project / "mine.py").read_text("utf-8") + MARK_IF_RUN, "utf-8")
 
-    trained = cli("train", made / "data", "--epochs", 1, "--rounds", 1, "--out", "run")
-    exported = cli("export", made / "run", "--out", "policy.shred")
+    trained = cli("train", project / "data", "--epochs", 1, "--rounds", 1, "--out", "run")
+    exported = cli("export", project / "run", "--out", "policy.shred")
 
     assert "--plant FILE.py:NAME" in trained.err
     assert "closed loop is untested" in trained.out + trained.err
     assert "closed loop is untested" in exported.out
-    assert "--plant FILE.py:NAME" in cli.refusal("hil", made / "policy.shred")
+    assert "--plant FILE.py:NAME" in cli.refusal("hil", project / "policy.shred")
     assert not Path("ran").exists()
-    cli("export", made / "run", "--plant", "mine.py:Mine", "--out", "policy.shred")
+    cli("export", project / "run", "--plant", "mine.py:Mine", "--out", "policy.shred")
     assert Path("ran").exists()
 
 
-def test_it_serves_a_policy_trained_on_logs(made, cli, tmp_path):
+def test_it_serves_a_policy_trained_on_logs(project, cli, tmp_path):
     (logs := tmp_path / "logs").mkdir()
     for index in range(12):
         rows = [f"{0.1 * k:.1f},{(x := (index - 5.5) / 6 * 0.5**k)},{-x / 2}" for k in range(12)]
         (logs / f"{index}.csv").write_text("\n".join(["time,x,push", *rows]))
-    plant = "--plant", f"{made / 'mine.py'}:Mine"
+    plant = "--plant", f"{project / 'mine.py'}:Mine"
 
     cli(
         "train",
@@ -116,23 +116,25 @@ def test_a_policy_that_diverges_fails_though_no_control_diverges_sooner():
     assert not summarise([held, fallen])["passed"]
 
 
-def test_arrays_are_not_taken_for_another_period_and_a_report_spares_the_bundle(made, cli, tmp_path):
-    said = cli.refusal("train", made / "data", "--period", 0.05, "--out", tmp_path / "run")
+def test_arrays_are_not_taken_for_another_period_and_a_report_spares_the_bundle(project, cli, tmp_path):
+    message = cli.refusal("train", project / "data", "--period", 0.05, "--out", tmp_path / "run")
 
-    assert "arrays are not resampled" in said
+    assert "arrays are not resampled" in message
     for verb in "inspect", "hil":
-        assert "also an input" in cli.refusal(verb, made / "policy.shred", "--report", made / "policy.shred")
+        assert "also an input" in cli.refusal(
+            verb, project / "policy.shred", "--report", project / "policy.shred"
+        )
 
 
-def test_a_plant_that_does_not_fit_the_policy_is_refused(made, cli):
-    said = cli.refusal("hil", made / "policy.shred", "--plant", "gyre")
+def test_a_plant_that_does_not_fit_the_policy_is_refused(project, cli):
+    message = cli.refusal("hil", project / "policy.shred", "--plant", "gyre")
 
-    assert "pressure_1" in said
-    assert "['x']" in said
+    assert "pressure_1" in message
+    assert "['x']" in message
 
 
 @pytest.mark.parametrize(
-    ("code", "said"),
+    ("code", "message"),
     [
         ("class Main(Integrator): pass", 'Did you mean "Main"'),
         ("Mine = 3", "is not a plant"),
@@ -147,11 +149,11 @@ def test_a_plant_that_does_not_fit_the_policy_is_refused(made, cli):
         ("raise SystemExit(0)", "line 3: SystemExit"),
     ],
 )
-def test_a_faulty_file_is_refused_with_its_cause(cli, tmp_path, code, said):
-    lead = "from shred_edge import Plant\nfrom testkit.factories.toy_plants import Integrator\n"
-    (tmp_path / "mine.py").write_text(lead + code)
+def test_a_faulty_file_is_refused_with_its_cause(cli, tmp_path, code, message):
+    imports = "from shred_edge import Plant\nfrom testkit.factories.toy_plants import Integrator\n"
+    (tmp_path / "mine.py").write_text(imports + code)
 
-    assert said in cli.refusal("generate", f"{tmp_path / 'mine.py'}:Mine", "--out", tmp_path / "data")
+    assert message in cli.refusal("generate", f"{tmp_path / 'mine.py'}:Mine", "--out", tmp_path / "data")
     assert not (tmp_path / "data").exists()
 
 

@@ -27,6 +27,7 @@ Result = TypeVar("Result")
 
 
 def column(preset: str, finest: Pinball) -> dict[str, str]:
+    """Measure one preset, and return its column of the table."""
     plant = Pinball(preset)
     problem, solver, state = plant.problem, plant.solver, plant.start(plant.landmarks()[1])
     horizon, nothing = Horizon(problem, state, plant.steps), np.zeros((plant.steps, plant.control_size))
@@ -54,6 +55,7 @@ def column(preset: str, finest: Pinball) -> dict[str, str]:
 
 
 def finely_stepped(preset: str, plant: Pinball, state: PinballState, plan: Vector) -> float:
+    """Return a plan's cost when the density is advanced in `SUBSTEPS` steps a period."""
     transport = Transport(pinball_mesh(PRESETS[preset].edges[-1]), DIFFUSIVITY, PERIOD_S / SUBSTEPS)
     cost, density = 0.0, state.density
     for control in plan:
@@ -64,6 +66,7 @@ def finely_stepped(preset: str, plant: Pinball, state: PinballState, plan: Vecto
 
 
 def transferred(source: Pinball, target: Pinball, speeds: Vector, plan: Vector) -> float:
+    """Return a plan's cost when it is interpolated onto another plant's mesh."""
     across = interpolation(source.problem.flow.nodes, target.problem.flow.nodes)
     controls = np.array([np.ravel(across @ control.reshape(-1, 2)) for control in plan])
     return Horizon(target.problem, target.start(speeds), len(plan))(controls)[0]

@@ -28,6 +28,8 @@ STAGES = [(0.002, 1.6), (0.001, 0.9), (0.0005, 0.75)]
 
 @dataclass(frozen=True)
 class Case:
+    """The benchmark's channel at one inflow speed. `dynamic_force` scales forces to coefficients."""
+
     flow: BoundedFlow
     inflow: Vector
     dynamic_force: float

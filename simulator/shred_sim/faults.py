@@ -1,4 +1,4 @@
-"""Sensor failures to inject between a plant and its controller."""
+"""Sensor faults to inject between a plant and its controller, as `--fault` names them."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -10,42 +10,46 @@ import numpy as np
 from shred_common.errors import InputError, suggest
 from shred_sim.plant import Vector
 
-ROUNDING_S = 1e-9
-SPIKE_SPREADS = 10
+ROUNDING_S = 1e-9  # keeps a step that falls exactly on a fault's time from being rounded to before it
+SPIKE_SIZE = 10  # in standard deviations of the sensor
 
 Rng = np.random.Generator
 
 
 class Sample(NamedTuple):
-    step: int  # at which it was taken
+    """One reading of every sensor, and the step at which it was taken. A lost value is NaN."""
+
+    step: int
     values: Vector
 
-    def but(self, values: Vector) -> "Sample":
+    def with_values(self, values: Vector) -> "Sample":
         return Sample(self.step, values)
 
     def lost(self) -> "Sample":
-        return self.but(np.full_like(self.values, np.nan))
+        return self.with_values(np.full_like(self.values, np.nan))
 
 
 class Fault(Protocol):
+    """A way in which readings are lost, delayed or corrupted."""
+
     def apply(self, samples: Sequence[Sample], period_s: float, rng: Rng) -> Sample:
-        """What gets through now. samples: one for each step so far, this one last."""
+        """Return what reaches the controller now, given the sample of each step so far, newest last."""
 
 
 @dataclass(frozen=True)
 class Drop:
-    """Each sensor, each step, is lost with this probability."""
+    """Lose each sensor's reading, independently at each step, with this probability."""
 
     probability: float
 
     def apply(self, samples: Sequence[Sample], period_s: float, rng: Rng) -> Sample:
         now = samples[-1]
-        return now.but(np.where(rng.random(len(now.values)) < self.probability, np.nan, now.values))
+        return now.with_values(np.where(rng.random(len(now.values)) < self.probability, np.nan, now.values))
 
 
 @dataclass(frozen=True)
 class Outage:
-    """All sensors are lost from this time on."""
+    """Lose every reading from this time on."""
 
     start_s: float
 
@@ -56,18 +60,21 @@ class Outage:
 
 @dataclass(frozen=True)
 class Gap:
-    """All sensors are lost for one step in every such interval."""
+    """Lose every sensor's reading for one step in each interval."""
 
     interval_s: float
 
     def apply(self, samples: Sequence[Sample], period_s: float, rng: Rng) -> Sample:
-        before, now = (((len(samples) - ago) * period_s + ROUNDING_S) // self.interval_s for ago in (2, 1))
-        return samples[-1].lost() if now > before else samples[-1]
+        def interval_of(step: int) -> float:
+            return (step * period_s + ROUNDING_S) // self.interval_s
+
+        step = len(samples) - 1
+        return samples[-1].lost() if interval_of(step) > interval_of(step - 1) else samples[-1]
 
 
 @dataclass(frozen=True)
 class Delay:
-    """Each reading comes so many steps late, and says which step it is from."""
+    """Deliver each reading this many steps late, stamped with the step at which it was taken."""
 
     steps: int
 
@@ -78,29 +85,29 @@ class Delay:
 
 @dataclass(frozen=True)
 class Noise:
-    """Gaussian, with this standard deviation for each sensor."""
+    """Add Gaussian noise, with this standard deviation for each sensor."""
 
     sizes: Vector
 
     def apply(self, samples: Sequence[Sample], period_s: float, rng: Rng) -> Sample:
-        return samples[-1].but(rng.normal(samples[-1].values, self.sizes))
+        return samples[-1].with_values(rng.normal(samples[-1].values, self.sizes))
 
 
 @dataclass(frozen=True)
 class Stuck:
-    """One sensor repeats its first reading."""
+    """Make the sensor with this index repeat its first reading."""
 
     sensor: int
 
     def apply(self, samples: Sequence[Sample], period_s: float, rng: Rng) -> Sample:
         values = samples[-1].values.copy()
         values[self.sensor] = samples[0].values[self.sensor]
-        return samples[-1].but(values)
+        return samples[-1].with_values(values)
 
 
 @dataclass(frozen=True)
 class Spike:
-    """Each sensor, each step, jumps up or down by its size with this probability."""
+    """Add or subtract a sensor's size, independently at each step, with this probability."""
 
     probability: float
     sizes: Vector
@@ -108,47 +115,53 @@ class Spike:
     def apply(self, samples: Sequence[Sample], period_s: float, rng: Rng) -> Sample:
         now, half = samples[-1], self.probability / 2
         signs = rng.choice([-1, 0, 1], len(now.values), p=[half, 1 - self.probability, half])
-        return now.but(now.values + signs * self.sizes)
+        return now.with_values(now.values + signs * self.sizes)
 
 
-class Kind(NamedTuple):
-    make: Callable[[float, Vector], Fault]  # from its number, and each sensor's spread
+class FaultKind(NamedTuple):
+    """How to check and build a fault that is written NAME=NUMBER."""
+
+    make: Callable[[float, Vector], Fault]  # from NUMBER, and each sensor's standard deviation
     accepts: Callable[[float], bool]
-    wanted: str
+    wanted: str  # what to ask for, if NUMBER is not accepted
 
 
-KINDS = {
-    "drop": Kind(lambda x, _: Drop(x), lambda x: 0 <= x <= 1, "a probability, as in drop=0.5"),
-    "outage": Kind(lambda x, _: Outage(x), lambda x: x >= 0, "a time in seconds, as in outage=3.0"),
-    "gap": Kind(lambda x, _: Gap(x), lambda x: x > 0, "an interval in seconds, as in gap=1.0"),
-    "delay": Kind(lambda x, _: Delay(int(x)), lambda x: x == abs(int(x)), "whole steps, as in delay=2"),
-    "noise": Kind(lambda x, s: Noise(x * s), lambda x: x >= 0, "a share of the spread, as in noise=0.02"),
-    "spike": Kind(
-        lambda x, s: Spike(x, SPIKE_SPREADS * s), lambda x: 0 <= x <= 1, "a probability, as in spike=0.05"
+FAULT_KINDS = {
+    "drop": FaultKind(lambda x, _: Drop(x), lambda x: 0 <= x <= 1, "a probability, as in drop=0.5"),
+    "outage": FaultKind(lambda x, _: Outage(x), lambda x: x >= 0, "a time in seconds, as in outage=3.0"),
+    "gap": FaultKind(lambda x, _: Gap(x), lambda x: x > 0, "an interval in seconds, as in gap=1.0"),
+    "delay": FaultKind(lambda x, _: Delay(int(x)), lambda x: x == abs(int(x)), "whole steps, as in delay=2"),
+    "noise": FaultKind(
+        lambda x, s: Noise(x * s), lambda x: x >= 0, "a share of the spread, as in noise=0.02"
+    ),
+    "spike": FaultKind(
+        lambda x, s: Spike(x, SPIKE_SIZE * s), lambda x: 0 <= x <= 1, "a probability, as in spike=0.05"
     ),
 }
 
 
 def parse_fault(spec: str, spreads: Mapping[str, float]) -> Fault:
-    """spreads: each sensor's standard deviation, by name and in order."""
+    """Parse a fault such as "drop=0.5". `spreads` has each sensor's standard deviation, in order."""
     name, _, text = spec.partition("=")
     if name == "stuck":
         if text not in spreads:
             raise InputError(f'--fault {spec}: there is no sensor "{text}". {suggest(text, spreads)}')
         return Stuck(list(spreads).index(text))
-    if name not in KINDS:
-        raise InputError(f'--fault {spec}: there is no fault "{name}". {suggest(name, [*KINDS, "stuck"])}')
+    if name not in FAULT_KINDS:
+        raise InputError(
+            f'--fault {spec}: there is no fault "{name}". {suggest(name, [*FAULT_KINDS, "stuck"])}'
+        )
     try:
         value = float(text)
     except ValueError:
         value = math.nan
-    if not (math.isfinite(value) and KINDS[name].accepts(value)):
-        raise InputError(f"--fault {spec}: give {KINDS[name].wanted}.")
-    return KINDS[name].make(value, np.array(list(spreads.values())))
+    if not (math.isfinite(value) and FAULT_KINDS[name].accepts(value)):
+        raise InputError(f"--fault {spec}: give {FAULT_KINDS[name].wanted}.")
+    return FAULT_KINDS[name].make(value, np.array(list(spreads.values())))
 
 
 class Injector:
-    """Applies faults, in order, to the readings of one episode, sparing its first step."""
+    """Apply faults, in order, to the readings of one episode. The first step is always left intact."""
 
     def __init__(self, faults: Sequence[Fault], period_s: float, rng: Rng) -> None:
         self._stages: list[tuple[Fault, list[Sample]]] = [(fault, []) for fault in faults]

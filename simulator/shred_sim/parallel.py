@@ -1,4 +1,4 @@
-"""Episodes on every core, or on a Dask cluster."""
+"""Run jobs in parallel, on this machine's cores or on a Dask cluster."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
@@ -15,16 +15,17 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 Pool = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]  # results come as they finish
 
-CONNECT_S = 10
+CONNECT_TIMEOUT_S = 10
 
 
 def in_parallel(work: Callable[[Job], Result], jobs: Sequence[Job], label: str) -> Iterator[Result]:
-    """The results in order, each as soon as it is ready, so that few are in memory at once."""
+    """Yield `work(job)` for each job in order, with a progress bar, holding few results in memory."""
     return track(_locally(-1, "generator", work, jobs), label, len(jobs))
 
 
 @contextmanager
 def open_pool(workers: int | None, scheduler: str | None) -> Iterator[Pool]:
+    """Open a pool on the Dask `scheduler`, or else of `workers` local processes (None: one a core)."""
     if scheduler is None:
         yield partial(_locally, workers or -1, "generator_unordered")
         return
@@ -33,7 +34,7 @@ def open_pool(workers: int | None, scheduler: str | None) -> Iterator[Pool]:
     except ModuleNotFoundError as error:
         raise InputError('--scheduler needs Dask. Run: pip install "dask[distributed]"') from error
     try:
-        client = Client(scheduler, timeout=CONNECT_S, set_as_default=False)
+        client = Client(scheduler, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
             f"{scheduler}: no Dask scheduler answers there ({error}). "
@@ -56,7 +57,7 @@ def _locally(
 
 
 def _on_cluster(client: Any, work: Callable[[Job], Result], jobs: Iterable[Job]) -> Iterator[Result]:
-    """The scheduler gives a dead worker's jobs to the others."""
+    """Yield results as they finish. The scheduler gives a dead worker's jobs to the others."""
     from distributed import CancelledError, KilledWorker, as_completed
 
     for future in as_completed([client.submit(work, job, pure=False) for job in jobs], loop=client.loop):

@@ -1,4 +1,4 @@
-"""What a simulator must offer, for demonstrations, closed-loop scores and hardware in the loop."""
+"""The base classes from which a simulator is derived: `Plant`, and `Planner` for an open-loop expert."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -12,81 +12,168 @@ State = TypeVar("State")
 
 
 class Plant(ABC, Generic[State]):
-    """A controlled system and its expert. A state is any object: only the plant looks inside.
+    """A simulated system to control, together with the expert controller that a policy learns to imitate.
 
-    A plant keeps nothing between calls, so one plant serves many episodes.
+    The expert sees the whole state, and the policy only the sensors. Given a plant, `generate` makes
+    training data, `train` has the expert correct the policy's own mistakes (DAgger), and `export`, `score`
+    and `hil` test the closed loop. Name yours to them as "FILE.py:NAME", where NAME is a subclass, an
+    instance, or a function that returns one. A class or function is called with no arguments, or with
+    `preset` ("quick", "lab" or "paper") if it has an argument of that name. See `examples/cartpole.py`.
+
+    A subclass must set `period_s`, `steps`, `sensors` and `control_size`, on the class or in `__init__`,
+    and must implement `scenario`, `start`, `sense`, `expert`, `step` and `cost`. All else is optional.
+    If the expert solves for a whole episode at once, derive from `Planner` instead.
+
+    One episode runs like this::
+
+        state = plant.start(plant.scenario(rng))
+        for _ in range(plant.steps):
+            reading = plant.sense(state)
+            control = plant.expert(state)  # or the policy's command, from the readings alone
+            state = plant.step(state, control)
+            cost += plant.cost(state) * plant.period_s
+
+    **Every method must be pure**: its result depends only on its arguments, and it changes neither them nor
+    `self`. Each worker process builds the plant once and uses it for many episodes, and `sense`, `fields`
+    and `mirror` are called on earlier states after an episode has ended. A state can be any object, since
+    only the plant looks inside. Put in it whatever changes: the time, an expert's integrator, sampled noise.
+
+    **Units** are yours to choose, except that time is in seconds. Readings and commands are scaled for
+    training automatically, and a deployed policy takes and gives them in the plant's units.
+
+    **Errors.** Loading a plant checks the four required attributes, calls `scenario`, `start` and `sense`,
+    and takes two steps with a command of all ones to check that `step` leaves the old state alone. A
+    failure there raises `InputError`. An exception during an episode becomes a `ShredError` that names the
+    line in your file; `generate` finishes the other episodes before it raises.
+
+    Attributes:
+        period_s: Required. Seconds between two commands, above 0.
+        steps: Required. Commands in one episode, at least 2.
+        sensors: Required. A list or tuple of distinct names, in the order of `sense`'s values.
+        control_size: Required. The number of values in one command.
+        episodes: How many clean and how many disturbed episodes `generate` makes by default. In a
+            disturbed episode noise is added to the expert's commands, so that it shows how to recover.
+        disturbance: The strongest such noise, in standard deviations of each POD mode (principal component)
+            of the commands in the clean episodes. Each episode draws its strength between 0 and this.
+        training: Training settings that suit this plant, such as `{"window": 20}`. They replace the usual
+            defaults, and the user's own settings replace them.
     """
 
     period_s: float
-    steps: int  # in one episode
+    steps: int
     sensors: Sequence[str]
     control_size: int
-    episodes = (80, 160)  # how many clean and how many disturbed ones `generate` makes
-    disturbance = 0.3  # the strongest, in standard deviations of each POD mode of the control
-    training: Mapping[str, Any] = {}  # keys of the training config, where the usual defaults do not suit
+    episodes = (80, 160)
+    disturbance = 0.3
+    training: Mapping[str, Any] = {}
 
     @abstractmethod
     def scenario(self, rng: np.random.Generator) -> Vector:
-        """Draw the parameters of one episode."""
+        """Draw the parameters of one episode, such as its initial condition, as a 1-D array of fixed length.
+
+        All of an episode's randomness must come from `rng`: a scenario is drawn again wherever it is needed,
+        so that the policy, the expert and no control are compared on the same episode.
+        """
 
     @abstractmethod
-    def start(self, scenario: Vector) -> State: ...
+    def start(self, scenario: Vector) -> State:
+        """Return the state at time 0, for an array from `scenario` or `landmarks`."""
 
     @abstractmethod
     def sense(self, state: State) -> Vector:
-        """One reading of each sensor."""
+        """Return one finite reading of each sensor, with shape (len(sensors),)."""
 
     @abstractmethod
     def expert(self, state: State) -> Vector:
-        """The control that the policy should learn to give in this state."""
+        """Return the command that the policy should learn to give in this state, with shape (control_size,).
+
+        The expert is also asked about states off its own path, which noise or the policy has led to.
+        """
 
     @abstractmethod
     def step(self, state: State, control: Vector) -> State:
-        """The state one period later, with `control` held throughout."""
+        """Return a new state, `period_s` later, with the command `control` (control_size,) held throughout.
+
+        Leave `state` unchanged. The command may be far from the expert's, and is zero for the uncontrolled
+        baseline. If the simulation then blows up, let `cost` overflow and do not raise.
+        """
 
     @abstractmethod
     def cost(self, state: State) -> float:
-        """The rate of cost in this state. An episode's cost is its integral over time."""
+        """Return the cost per second in this state: not negative, and lower is better.
+
+        An episode's cost is the sum over the state after each step, times `period_s`. To charge for the
+        command too, store it in the state. A cost of NaN, or of 1e30 or more, ends the episode as diverged.
+        """
 
     def effort(self, control: Vector) -> float:
-        """The rate of control effort, which is reported beside the cost."""
+        """Return a command's effort per second, by default its sum of squares. It is only reported."""
         return float(np.sum(np.square(control)))
 
     def measures(self, state: State) -> dict[str, float]:
-        """Quantities such as drag, whose means over an episode are reported beside the cost."""
+        """Return quantities such as drag, whose means over an episode are reported beside the cost.
+
+        Called on the state after each step. Return the same names every time.
+        """
         return {}
 
     def fields(self, state: State) -> dict[str, Vector]:
-        """What the policy should estimate beside the control."""
+        """Return arrays that the policy should learn to estimate from its readings, beside the command.
+
+        Return the same names and sizes for every state. Each array is flattened, and must be finite. Do not
+        use the names "sensors" or "control".
+        """
         return {}
 
     def points(self) -> dict[str, Vector]:
-        """Where the values of "control" or of a field lie, (points, 2), with components interleaved."""
+        """Return where the values of "control" or of a field lie in the plane, so that they can be drawn.
+
+        Each array has shape (points, 2). Its field has one value for each point, or else two components
+        for each, interleaved: x, y, x, y.
+        """
         return {}
 
     def landmarks(self) -> Sequence[Vector]:
-        """Scenarios that reports should always show, such as those of a publication."""
+        """Return scenarios that reports should always show, such as those of a publication."""
         return []
 
     def mirror(self, state: State, control: Vector) -> tuple[State, Vector] | None:
-        """Where the plant has a symmetry, the image of these under it. Each episode then counts twice."""
+        """Return the image of a state and its command under a symmetry of the plant, or None if it has none.
+
+        `generate` then writes each episode's mirror image too, which doubles the data with no further solve.
+        The dynamics and the expert must both have the symmetry. Return an image for every state or for none.
+        """
         return None
 
 
 class Planner(Plant[State]):
-    """A plant whose expert is open loop: it solves for the whole rest of the episode at once.
+    """A plant whose expert is open loop: it solves for the rest of the episode at once.
 
-    The plan is followed for as long as its commands are the ones applied, and is then made anew.
+    Implement `plan` in place of `expert`; the rest of `Plant`'s contract is the same. A plan is followed
+    for as long as its commands are the ones applied, and is made anew after any other command. By default,
+    training does not ask a planner to label the policy's own episodes, which would take a solve a step.
+
+    Attributes:
+        kicks: The number of steps in a disturbed episode at which noise is added to the planned command,
+            including step 0. Each costs one more call of `plan`.
     """
 
-    kicks = 2  # steps of a disturbed episode that leave the plan, the first among them. Each costs a solve
+    kicks = 2
 
     @abstractmethod
     def plan(self, state: State, steps: int, guess: Vector | None) -> Vector:
-        """The best commands for the next `steps` periods: (steps, control_size).
+        """Return the best commands for the next `steps` periods, with shape (steps, control_size).
 
-        `guess` has that shape: the rest of the last plan, or the plan for a neighbouring scenario.
+        Args:
+            state: The state in which the first command is applied.
+            steps: The periods left in the episode, from 1 to `self.steps`.
+            guess: A warm start of the result's shape, which may be ignored: the rest of the last plan, or
+                the plan for a nearby scenario. None if there is neither.
+
+        Raises:
+            Exception: Raise any if the solve fails. `generate` reports the episode, and makes the others.
         """
 
     def expert(self, state: State) -> Vector:
+        """Return the first command of a new plan for a whole episode's length."""
         return np.asarray(self.plan(state, self.steps, None)[0])

@@ -1,4 +1,4 @@
-"""One episode of a plant, under whatever drives it."""
+"""Run one episode of a plant under any controller, and score it or label it for training."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -10,12 +10,14 @@ import numpy as np
 from shred_common.errors import ShredError
 from shred_sim.plant import Plant, Vector
 
-Driver = Callable[[Any, Vector], Vector]  # from the state and its reading to the control to apply
+Driver = Callable[[Any, Vector], Vector]  # (state, reading) -> the command to apply
 DIVERGED = 1e30  # stands for an infinite cost, which JSON cannot hold
 
 
 @dataclass(frozen=True)
-class Moment:
+class Transition:
+    """One step of an episode: the state and reading before it, and the command applied."""
+
     state: Any
     reading: Vector
     control: Vector
@@ -25,13 +27,13 @@ class Moment:
 
 @dataclass(frozen=True)
 class Outcome:
-    """Rates of cost and of effort at each step, and the plant's fields halfway through."""
+    """The score of one episode. Each step from a divergence onwards costs `DIVERGED`."""
 
     scenario: Vector
     period_s: float
-    costs: Vector
-    efforts: Vector
-    snapshot: dict[str, Vector]
+    costs: Vector  # per second, at each step
+    efforts: Vector  # likewise
+    snapshot: dict[str, Vector]  # the command and the plant's fields, halfway through
     measures: dict[str, float]  # means over the steps
 
     @property
@@ -43,8 +45,10 @@ class Outcome:
         return float(self.efforts.sum() * self.period_s)
 
 
-def play(plant: Plant[Any], scenario: Vector, drive: Driver, steps: int | None = None) -> Iterator[Moment]:
-    """It ends early where the plant diverges."""
+def play(
+    plant: Plant[Any], scenario: Vector, drive: Driver, steps: int | None = None
+) -> Iterator[Transition]:
+    """Yield each step of one episode, stopping early if the plant diverges."""
     state = plant.start(scenario)
     for _ in range(steps or plant.steps):
         reading = np.array(plant.sense(state), float)
@@ -55,30 +59,34 @@ def play(plant: Plant[Any], scenario: Vector, drive: Driver, steps: int | None =
                 f"{plant.control_size}. Have its expert return that many values."
             )
         with np.errstate(over="ignore", invalid="ignore"):
-            following = plant.step(state, control)
-            cost = plant.cost(following)
+            next_state = plant.step(state, control)
+            cost = plant.cost(next_state)
         if not (math.isfinite(cost) and cost < DIVERGED):
             return
-        yield Moment(state, reading, control, cost, plant.measures(following))
-        state = following
+        yield Transition(state, reading, control, cost, plant.measures(next_state))
+        state = next_state
 
 
 def score(plant: Plant[Any], scenario: Vector, drive: Driver, steps: int | None = None) -> Outcome:
+    """Run one episode, and collect its costs, efforts and measures."""
     steps = steps or plant.steps
     costs, efforts, snapshot, measured = np.full(steps, DIVERGED), np.zeros(steps), {}, []
-    for step, moment in enumerate(play(plant, scenario, drive, steps)):
-        costs[step], efforts[step] = moment.cost, plant.effort(moment.control)
-        measured.append(moment.measures)
+    for step, transition in enumerate(play(plant, scenario, drive, steps)):
+        costs[step], efforts[step] = transition.cost, plant.effort(transition.control)
+        measured.append(transition.measures)
         if step == steps // 2:
-            snapshot = {"control": moment.control, **plant.fields(moment.state)}
+            snapshot = {"control": transition.control, **plant.fields(transition.state)}
     names = measured[0] if measured else ()
     measures = {name: float(np.mean([row[name] for row in measured])) for name in names}
     return Outcome(scenario, plant.period_s, costs, efforts, snapshot, measures)
 
 
-def label(plant: Plant[Any], answers: Iterable[tuple[Any, Vector]]) -> dict[str, Vector]:
-    """`sensors`, `control` and the plant's fields, from each state reached and the expert's answer for it."""
-    rows = [{"sensors": plant.sense(state), "control": u, **plant.fields(state)} for state, u in answers]
+def label(plant: Plant[Any], pairs: Iterable[tuple[Any, Vector]]) -> dict[str, Vector]:
+    """Turn pairs of a state and the expert's command for it into the arrays of a training episode.
+
+    Returns `sensors`, `control` and each of the plant's fields, all shaped (steps, values).
+    """
+    rows = [{"sensors": plant.sense(state), "control": u, **plant.fields(state)} for state, u in pairs]
     names = rows[0] if rows else ()
     return {
         name: np.array([np.ravel(row[name]) for row in rows], np.float64 if name == "sensors" else np.float32)
@@ -87,4 +95,5 @@ def label(plant: Plant[Any], answers: Iterable[tuple[Any, Vector]]) -> dict[str,
 
 
 def idle(plant: Plant[Any]) -> Driver:
+    """Return the driver of the uncontrolled baseline, whose commands are all zero."""
     return lambda _, __: np.zeros(plant.control_size)

@@ -1,3 +1,5 @@
+"""The cylinder wake: its boundaries, its adjoint gradient, and the plans of its expert."""
+
 import numpy as np
 import pytest
 
@@ -47,7 +49,7 @@ def test_the_adjoint_gradient_passes_a_taylor_test(preset, steps):
 def test_the_gradient_is_the_same_where_factors_are_not_kept(plant, monkeypatch):
     objective = problem(plant).objective
     _, kept = objective(noise(4))
-    monkeypatch.setattr(expert, "KEPT_ENTRIES", 0)
+    monkeypatch.setattr(expert, "MAX_STORED_ENTRIES", 0)
 
     assert objective(noise(4))[1] == pytest.approx(kept, rel=1e-12)
 
@@ -125,7 +127,7 @@ def test_the_boundaries_are_the_papers(plant):
 
 
 def test_a_solve_that_does_not_converge_is_refused(plant, monkeypatch):
-    monkeypatch.setattr(expert, "ITERATIONS", 2)
+    monkeypatch.setattr(expert, "MAX_ITERATIONS", 2)
 
     with pytest.raises(ShredError, match="had not converged"):
         plant.plan(plant.start([ANGLE]), 3, noise(3))

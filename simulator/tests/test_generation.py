@@ -1,3 +1,5 @@
+"""`generate` makes the same episodes on any workers, and resumes without losing any."""
+
 import os
 import signal
 import subprocess
@@ -25,7 +27,7 @@ def contents(folder):
     }
 
 
-def stamps(folder):
+def modification_times(folder):
     return {path.name: path.stat().st_mtime_ns for path in folder.glob("*.npz")}
 
 
@@ -78,12 +80,12 @@ def test_a_killed_run_resumes_to_the_same_episodes(planned, tmp_path, monkeypatc
     monkeypatch.setenv("TOY_TROUBLE", str(tmp_path / "stalled"))
     with Running("generate", f"{TOYS}:Stalling", "--workers", 1, "--out", tmp_path / "data"):
         until((tmp_path / "stalled").is_symlink)
-    before = stamps(tmp_path / "data")
+    before = modification_times(tmp_path / "data")
 
     result = generate(f"{TOYS}:Stalling", tmp_path / "data", workers=2)
 
     assert (result["kept"], len(before)) == (4, 8)
-    assert before.items() < stamps(tmp_path / "data").items()
+    assert before.items() < modification_times(tmp_path / "data").items()
     assert contents(tmp_path / "data") == contents(planned[0])
 
 
@@ -91,17 +93,17 @@ def test_a_failed_solve_is_reported_and_loses_no_other(cli, tmp_path, monkeypatc
     monkeypatch.setenv("TOY_TROUBLE", str(trouble := tmp_path / "trouble"))
     command = "generate", f"{TOYS}:Flaky", "--workers", 1, "--clean", 10, "--disturbed", 0, "--out"
     cli(*command, tmp_path / "whole")
-    lucky = {name: each for name, each in contents(tmp_path / "whole").items() if each[0][0][0] <= 0.3}
+    succeeding = {name: each for name, each in contents(tmp_path / "whole").items() if each[0][0][0] <= 0.3}
     trouble.touch()
 
     said = cli(*command, tmp_path / "data", status=1).err
 
-    assert 0 < len(lucky) < 10
-    assert contents(tmp_path / "data") == lucky
-    assert said.count("ZeroDivisionError: no luck") == 10 - len(lucky)
+    assert 0 < len(succeeding) < 10
+    assert contents(tmp_path / "data") == succeeding
+    assert said.count("ZeroDivisionError: no luck") == 10 - len(succeeding)
     assert "toy_plants.py, line" in said
     trouble.unlink()
-    assert cli.json(*command, tmp_path / "data")["kept"] == len(lucky)
+    assert cli.json(*command, tmp_path / "data")["kept"] == len(succeeding)
     assert contents(tmp_path / "data") == contents(tmp_path / "whole")
 
 
@@ -111,7 +113,7 @@ def test_changed_code_is_noticed_and_a_broken_plant_costs_no_episode(tmp_path):
         command = [sys.executable, "-B", "-m", "shred_edge", "generate", "mine.py:Mine", "--workers", "1"]
         status = subprocess.run([*command, "--out", "data", *flags], cwd=tmp_path).returncode
         (readings, controls), *_ = contents(tmp_path / "data").values()
-        return status, round(-controls[0][0] / readings[0][0], 3), len(stamps(tmp_path / "data"))
+        return status, round(-controls[0][0] / readings[0][0], 3), len(modification_times(tmp_path / "data"))
 
     mine = "from gains import GAIN\nclass Mine(Integrator):\n    def expert(self, x): return -GAIN * x\n"
     (tmp_path / "mine.py").write_text(Path(TOYS).read_text(encoding="utf-8") + mine, encoding="utf-8")
@@ -122,15 +124,15 @@ def test_changed_code_is_noticed_and_a_broken_plant_costs_no_episode(tmp_path):
     assert run("0.25", "--fresh", "--disturbed", "2") == (0, 0.25, 8)
 
 
-@pytest.mark.parametrize("slip", [{"seed": 1}, {"preset": "lab"}])
-def test_another_jobs_episodes_are_not_replaced_by_a_slip(tmp_path, slip):
+@pytest.mark.parametrize("option", [{"seed": 1}, {"preset": "lab"}])
+def test_another_jobs_episodes_are_not_replaced_by_mistake(tmp_path, option):
     generate(f"{TOYS}:Integrator", tmp_path, workers=1)
-    before = stamps(tmp_path)
+    before = modification_times(tmp_path)
 
     with pytest.raises(ShredError, match=r"12 episodes of another .*--fresh"):
-        generate(f"{TOYS}:Integrator", tmp_path, workers=1, **slip)
+        generate(f"{TOYS}:Integrator", tmp_path, workers=1, **option)
 
-    assert stamps(tmp_path) == before
+    assert modification_times(tmp_path) == before
 
 
 def test_fresh_makes_every_episode_anew(tmp_path):

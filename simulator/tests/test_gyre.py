@@ -1,3 +1,5 @@
+"""The double gyre: its reference flow, its expert, and the episodes generated from it."""
+
 import numpy as np
 import pytest
 from numpy import cos, pi, sin
@@ -58,11 +60,11 @@ def test_a_diverged_episode_ends_early_and_costs_more_than_any_other():
 
 
 def test_no_two_purposes_share_a_scenario_whatever_their_seeds():
-    draws = [
+    seeds = [
         EpisodeSeed(purpose, seed, index) for purpose in PURPOSES for seed in range(6) for index in range(6)
     ]
 
-    assert len({tuple(QUICK.build().scenario(draw.rng("scenario"))) for draw in draws}) == len(draws)
+    assert len({tuple(QUICK.build().scenario(each.rng("scenario"))) for each in seeds}) == len(seeds)
 
 
 @pytest.fixture(scope="module")

@@ -1,3 +1,5 @@
+"""Meshes cover their domain with well-shaped triangles of the size asked for."""
+
 import numpy as np
 import pytest
 

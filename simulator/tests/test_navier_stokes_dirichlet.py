@@ -1,3 +1,5 @@
+"""The flow solver with Dirichlet boundaries, against exact solutions and a published benchmark."""
+
 import runpy
 from pathlib import Path
 
@@ -88,12 +90,12 @@ def test_fluid_that_enters_by_the_outflow_brings_no_energy():
 
 
 def test_a_steps_adjoint_is_exact_with_backflow_too(flow):
-    solver, (previous, given, weights, *direction) = SemiImplicit(flow, 0.5, "right"), noise(flow, 5)
+    solver, (previous, prescribed, weights, *direction) = SemiImplicit(flow, 0.5, "right"), noise(flow, 5)
 
     def objective(both):
         step = solver.advance(*both)
         return weights @ step.velocity, np.array(solver.adjoint(step, weights))
 
     assert previous[2 * flow.nodes_on("right")].min() < -0.5
-    orders = taylor_orders(objective, np.array([previous, given]), 1e-3 * np.array(direction))
+    orders = taylor_orders(objective, np.array([previous, prescribed]), 1e-3 * np.array(direction))
     assert orders == pytest.approx(2, abs=0.05)

@@ -1,3 +1,5 @@
+"""The pinball: its flow, its transport, its adjoint gradient, and the plans of its expert."""
+
 import numpy as np
 import pytest
 from scipy import optimize
@@ -7,9 +9,9 @@ from skfem import MeshTri
 from shred_common.errors import ShredError
 from shred_sim.numerics import sparse_lu
 from shred_sim.numerics.navier_stokes_dirichlet import BoundedFlow
-from shred_sim.plants.pinball.expert import Expert, interpolation
+from shred_sim.plants.pinball.expert import MultilevelSolver, interpolation
 from shred_sim.plants.pinball.flow import pinball_mesh
-from shred_sim.plants.pinball.plant import FIXED_PLACES, PRESETS
+from shred_sim.plants.pinball.plant import FIXED_SENSOR_POSITIONS, PRESETS
 from shred_sim.plants.pinball.problem import Horizon, Problem
 from shred_sim.plants.pinball.transport import Transport
 from shred_sim.registry import PlantSpec
@@ -80,10 +82,10 @@ def test_the_sensor_drifts_with_the_flow_and_reads_the_density_there(plant):
 def test_fixed_sensors_read_the_density_at_their_places():
     plant = PlantSpec("pinball-fixed", "quick").build()
     state = plant.step(plant.start(SPEEDS), np.zeros(plant.control_size))
-    probes = plant.problem.flow.equations.pressure_basis.probes(FIXED_PLACES.T)
+    probes = plant.problem.flow.equations.pressure_basis.probes(FIXED_SENSOR_POSITIONS.T)
 
     assert plant.sense(state) == pytest.approx(probes @ state.density)
-    assert len(plant.sensors) == len(FIXED_PLACES)
+    assert len(plant.sensors) == len(FIXED_SENSOR_POSITIONS)
 
 
 def test_a_gaussian_in_a_uniform_wind_converges_on_the_exact_one_at_second_order():
@@ -107,16 +109,16 @@ def test_a_gaussian_in_a_uniform_wind_converges_on_the_exact_one_at_second_order
 
 
 def test_mass_is_conserved_to_rounding_whatever_the_control(plant):
-    moments = play(plant, SPEEDS, following(0.02 + noise(plant, plant.steps, 0.02)))
-    masses = [np.sum(plant.problem.transport.mass @ moment.state.density) for moment in moments]
+    transitions = play(plant, SPEEDS, following(0.02 + noise(plant, plant.steps, 0.02)))
+    masses = [np.sum(plant.problem.transport.mass @ transition.state.density) for transition in transitions]
 
     assert len(masses) == plant.steps
     assert np.ptp(masses) < 1e-12 * masses[0]
 
 
-@pytest.mark.parametrize("widest_band", [0, 1000], ids=["sparse", "banded"])
-def test_the_adjoint_gradient_passes_the_taylor_test(plant, monkeypatch, widest_band):
-    monkeypatch.setattr(sparse_lu, "WIDEST_BAND", widest_band)
+@pytest.mark.parametrize("max_bandwidth", [0, 1000], ids=["sparse", "banded"])
+def test_the_adjoint_gradient_passes_the_taylor_test(plant, monkeypatch, max_bandwidth):
+    monkeypatch.setattr(sparse_lu, "MAX_BANDWIDTH", max_bandwidth)
     horizon = Horizon(plant.problem, plant.start(SPEEDS), 20)
     x, y = plant.points()["control"].T
     # Smooth fields, since the penalty on a rough one would hide a fault in the adjoint.
@@ -147,15 +149,16 @@ def test_scipys_optimiser_cannot_better_the_plan(plant):
 
 def test_a_mirrored_episode_equals_a_solved_one(plant, optimum):
     images = [
-        plant.mirror(moment.state, moment.control) for moment in play(plant, SPEEDS, following(optimum.point))
+        plant.mirror(transition.state, transition.control)
+        for transition in play(plant, SPEEDS, following(optimum.point))
     ]
     speeds = images[0][0].speeds
     solved = play(plant, speeds, following(plant.plan(plant.start(speeds), plant.steps, None)))
 
-    for (state, control), moment in zip(images, solved, strict=True):
-        assert np.abs(control - moment.control).max() < 1e-6
-        assert np.abs(state.density - moment.state.density).max() < 1e-4
-        assert plant.sense(state) == pytest.approx(moment.reading, abs=1e-4)
+    for (state, control), transition in zip(images, solved, strict=True):
+        assert np.abs(control - transition.control).max() < 1e-6
+        assert np.abs(state.density - transition.state.density).max() < 1e-4
+        assert plant.sense(state) == pytest.approx(transition.reading, abs=1e-4)
 
 
 def test_a_neighbours_plan_saves_solves(plant, optimum):
@@ -165,7 +168,7 @@ def test_a_neighbours_plan_saves_solves(plant, optimum):
 
 
 def test_a_coarser_mesh_saves_solves_and_leads_to_the_same_cost(plant, optimum):
-    expert = Expert(plant.problem, Expert(Problem(pinball_mesh(0.09))))
+    expert = MultilevelSolver(plant.problem, MultilevelSolver(Problem(pinball_mesh(0.09))))
     warm = expert.solve(plant.start(SPEEDS), plant.steps, None)
 
     assert warm.evaluations < 0.75 * optimum.evaluations

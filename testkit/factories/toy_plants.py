@@ -37,7 +37,7 @@ class Integrator(Plant):
 
 
 class Plane(Integrator):
-    """Two of them, side by side."""
+    """Two independent integrators, for tests that need more than one sensor and control."""
 
     sensors, control_size = ("x", "y"), 2
 
@@ -46,13 +46,13 @@ class Plane(Integrator):
 
 
 class Planned(Integrator, Planner):
-    """The same commands, as a plan. Its guesses leave a trace in it, so that a changed guess shows."""
+    """The integrator as a planner. A guess shifts its plan slightly, so that a changed guess shows."""
 
     episodes, kicks = (20, 6), 3
 
     def plan(self, state, steps, guess):
         assert guess is None or guess.shape == (steps, 1)
-        _note(f"{steps} {'cold' if guess is None else guess[0, 0]}")
+        _log_solve(f"{steps} {'cold' if guess is None else guess[0, 0]}")
         return -state * 0.5 ** np.arange(1, steps + 1)[:, None] + (0 if guess is None else 1e-4 * guess)
 
     def mirror(self, state, control):
@@ -60,7 +60,7 @@ class Planned(Integrator, Planner):
 
 
 class Flaky(Integrator):
-    """Fails to the right of the origin, while the file that TOY_TROUBLE names is there."""
+    """An integrator that fails to start from x > 0.3, while the file that TOY_TROUBLE names exists."""
 
     def start(self, scenario):
         if scenario[0] > 0.3 and Path(os.environ["TOY_TROUBLE"]).exists():
@@ -69,7 +69,7 @@ class Flaky(Integrator):
 
 
 class Stalling(Planned):
-    """The first warm solve to come along writes its process's number to TOY_TROUBLE, and never ends."""
+    """A planner whose first warm-started solve hangs, after linking TOY_TROUBLE to its process ID."""
 
     def plan(self, state, steps, guess):
         if guess is not None and (name := os.environ.get("TOY_TROUBLE")):
@@ -82,7 +82,7 @@ class Stalling(Planned):
         return super().plan(state, steps, guess)
 
 
-def _note(text):
+def _log_solve(text):
     if name := os.environ.get("TOY_LOG"):
         with Path(name).open("a") as file:
             print(text, file=file)

@@ -1,4 +1,4 @@
-"""A user's own plant, as `FILE.py:NAME`. The file is run only where the user has named it."""
+"""Load a user's plant from `FILE.py:NAME`. The file is run only when the user has named it."""
 
 import inspect
 import sys
@@ -17,7 +17,8 @@ import numpy as np
 from shred_common.errors import InputError, ShredError, suggest
 from shred_sim.plant import Plant
 
-WANTED: dict[str, tuple[Callable[[Any], object], str]] = {
+# For each attribute: a test of its value, and what to ask for if the test fails.
+REQUIRED_ATTRIBUTES: dict[str, tuple[Callable[[Any], object], str]] = {
     "period_s": (lambda x: isinstance(x, int | float) and 0 < x < np.inf, "the seconds between two commands"),
     "steps": (lambda x: isinstance(x, int | np.integer) and x > 1, "the steps in an episode, at least 2"),
     "control_size": (lambda x: isinstance(x, int | np.integer) and x > 0, "the number of control values"),
@@ -30,7 +31,7 @@ WANTED: dict[str, tuple[Callable[[Any], object], str]] = {
 
 @dataclass(frozen=True)
 class PlantFile:
-    """It carries the file's text, so that a worker on another machine builds the same plant."""
+    """A user's Python file. Its text is included, so that a remote worker builds the same plant."""
 
     path: Path
     text: str
@@ -46,18 +47,25 @@ class PlantFile:
             raise InputError(f"{path}: is not Python text ({error}). Save it as UTF-8.") from error
 
     def build(self, name: str, preset: str) -> Plant[Any]:
-        """`name` is a plant, or a class or function that makes one. It may take a `preset`."""
-        members = vars(_run(self))
+        """Run the file, and return the plant that it defines as `name`.
+
+        `name` is a plant, or a class or function that makes one and may take a `preset`.
+
+        Raises:
+            InputError: The file fails to run, or the plant breaks the contract of `Plant`.
+        """
+        members = vars(_execute(self))
         if name not in members:
-            known = [key for key, value in members.items() if _is_own_plant(value)]
+            known = [key for key, value in members.items() if _is_concrete_plant(value)]
             raise InputError(f'{self.path}: has no "{name}". {suggest(name, known)}')
         with self.translate_user_errors(InputError):
-            plant = made = members[name]
-            if inspect.isabstract(made):
-                lacking = ", ".join(sorted(made.__abstractmethods__))
-                raise InputError(f"{self.path}: {name} lacks {lacking}. Define each as a method.")
-            if callable(made) and not isinstance(made, Plant):
-                plant = made(preset=preset) if "preset" in inspect.signature(made).parameters else made()
+            plant = factory = members[name]
+            if inspect.isabstract(factory):
+                missing = ", ".join(sorted(factory.__abstractmethods__))
+                raise InputError(f"{self.path}: {name} lacks {missing}. Define each as a method.")
+            if callable(factory) and not isinstance(factory, Plant):
+                takes_preset = "preset" in inspect.signature(factory).parameters
+                plant = factory(preset=preset) if takes_preset else factory()
             if not isinstance(plant, Plant):
                 raise InputError(f"{self.path}: {name} is not a plant. Derive it from shred_edge.Plant.")
             self._check(name, plant)
@@ -65,7 +73,7 @@ class PlantFile:
 
     @contextmanager
     def translate_user_errors(self, kind: type[ShredError] = ShredError) -> Iterator[None]:
-        """An exception becomes an error that names its last line in this file."""
+        """Re-raise any other exception as `kind`, naming the last line of this file in its traceback."""
         try:
             yield
         except ShredError:
@@ -77,7 +85,8 @@ class PlantFile:
             raise kind(f"{self.path}{place}: {type(error).__name__}: {error}. Fix the plant.") from error
 
     def _check(self, name: str, plant: Plant[Any]) -> None:
-        for key, (accepts, wanted) in WANTED.items():
+        """Check the required attributes, the shape of a reading, and that `step` leaves a state alone."""
+        for key, (accepts, wanted) in REQUIRED_ATTRIBUTES.items():
             if not accepts(value := getattr(plant, key, None)):
                 raise InputError(f"{self.path}: {name}.{key} is {value!r}. Make it {wanted}.")
         state = plant.start(plant.scenario(np.random.default_rng(0)))
@@ -97,20 +106,20 @@ class PlantFile:
 
 
 @cache
-def _run(file: PlantFile) -> ModuleType:
-    """As Python runs a script, so that it can import its neighbours. Its `__main__` block is left out."""
+def _execute(file: PlantFile) -> ModuleType:
+    """Run the file like a script, so that it can import its neighbours, but skip its `__main__` block."""
     module = ModuleType(f"shred_plant_{file.path.stem}")
     module.__file__, sys.modules[module.__name__] = str(file.path), module
     sys.path.insert(0, folder := str(file.path.parent))
     try:
         with file.translate_user_errors(InputError):
             exec(compile(file.text, file.path, "exec"), vars(module))
-    finally:  # from then on last, so that a neighbour cannot stand in for a library that we import
+    finally:  # move the folder to the end, so that a neighbour cannot shadow a library that we import
         sys.path.remove(folder)
         sys.path.append(folder)
     return module
 
 
-def _is_own_plant(value: object) -> bool:
+def _is_concrete_plant(value: object) -> bool:
     concrete = isinstance(value, type) and issubclass(value, Plant) and not inspect.isabstract(value)
     return concrete or isinstance(value, Plant)

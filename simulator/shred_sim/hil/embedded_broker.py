@@ -13,7 +13,7 @@ from amqtt.broker import Broker
 
 @contextmanager
 def embedded_broker() -> Iterator[str]:
-    """Gives the broker's URL."""
+    """Run a broker on a free port in a background thread, and yield its URL."""
     for library in ("amqtt", "transitions"):  # they report every client that comes or goes
         logging.getLogger(library).setLevel(logging.CRITICAL)
     with socket.socket() as probe:

@@ -17,13 +17,15 @@ from shred_sim.plant import Vector
 Objective = Callable[[Vector], tuple[float, Vector]]  # the cost, and its gradient in the argument's shape
 Preconditioner = Callable[[Vector], Vector]  # applies an estimate of the Hessian's inverse
 MEMORY = 20  # pairs of a step and the change of gradient over it
-PATIENCE = 3  # iterations over which progress is judged
-BACKOFFS = 20
-SUFFICIENT = 1e-4  # the share of the decrease that the slope promises, which a step must deliver
+PROGRESS_WINDOW = 3  # iterations over which progress is judged
+MAX_BACKTRACKS = 20
+ARMIJO = 1e-4  # the share of the decrease that the slope promises, which a step must deliver
 
 
 @dataclass(frozen=True)
 class Optimum:
+    """The result of `minimise`: the best point found, and how many evaluations it took."""
+
     point: Vector
     cost: float
     evaluations: int
@@ -58,54 +60,58 @@ def minimise(
         raise ShredError("The plant diverges under the optimiser's first guess. Start from a milder one.")
     costs, pairs = [cost], deque[_Pair](maxlen=MEMORY)
     for _ in range(iterations):
-        found = _search(evaluate, point, cost, gradient, _direction(gradient, precondition, pairs))
+        found = _line_search(evaluate, point, cost, gradient, _direction(gradient, precondition, pairs))
         if found is None:
             return Optimum(point, cost, evaluations, converged=True)
-        step, cost, following = found
-        change = following - gradient
+        step, cost, new_gradient = found
+        change = new_gradient - gradient
         if (curvature := float(np.vdot(step, change))) > 0:
             pairs.append(_Pair(step, change, curvature))
-        point, gradient = point + step, following
+        point, gradient = point + step, new_gradient
         costs.append(cost)
-        if len(costs) > PATIENCE and costs[-1 - PATIENCE] - cost <= PATIENCE * tolerance * abs(cost):
+        if len(costs) > PROGRESS_WINDOW and costs[
+            -1 - PROGRESS_WINDOW
+        ] - cost <= PROGRESS_WINDOW * tolerance * abs(cost):
             return Optimum(point, cost, evaluations, converged=True)
     return Optimum(point, cost, evaluations, converged=False)
 
 
 @dataclass(frozen=True)
 class _Pair:
+    """A step, the change of gradient over it, and their inner product."""
+
     step: Vector
     change: Vector
     curvature: float
 
 
 def _direction(gradient: Vector, precondition: Preconditioner, pairs: Sequence[_Pair]) -> Vector:
-    """The two-loop recursion."""
-    direction, shares = -gradient, []
+    """Return the quasi-Newton step, by the two-loop recursion."""
+    direction, alphas = -gradient, []
     for pair in reversed(pairs):
-        shares.append(np.vdot(pair.step, direction) / pair.curvature)
-        direction -= shares[-1] * pair.change
+        alphas.append(np.vdot(pair.step, direction) / pair.curvature)
+        direction -= alphas[-1] * pair.change
     direction = precondition(direction)
     if pairs:
         direction *= pairs[-1].curvature / np.vdot(pairs[-1].change, precondition(pairs[-1].change))
     for pair in pairs:
-        direction += (shares.pop() - np.vdot(pair.change, direction) / pair.curvature) * pair.step
+        direction += (alphas.pop() - np.vdot(pair.change, direction) / pair.curvature) * pair.step
     return direction
 
 
-def _search(
+def _line_search(
     objective: Objective, point: Vector, cost: float, gradient: Vector, step: Vector
 ) -> tuple[Vector, float, Vector] | None:
-    """A part of `step` that lowers the cost enough, with the cost and gradient there. None at a minimum."""
-    for _ in range(BACKOFFS):
+    """Shorten `step` until the cost falls enough. Return (step, cost, gradient), or None at a minimum."""
+    for _ in range(MAX_BACKTRACKS):
         slope = float(np.vdot(gradient, step))
         if cost + slope >= cost:
             break
-        trial, following = objective(point + step)
-        if not (math.isfinite(trial) and np.isfinite(following).all()):
+        trial, new_gradient = objective(point + step)
+        if not (math.isfinite(trial) and np.isfinite(new_gradient).all()):
             step = 0.1 * step
-        elif trial <= cost + SUFFICIENT * slope:
-            return step, trial, following
-        else:  # to the bottom of the parabola through what is known
+        elif trial <= cost + ARMIJO * slope:
+            return step, trial, new_gradient
+        else:  # go to the minimum of the parabola that fits both costs and the slope
             step = step * float(np.clip(-slope / (2 * (trial - cost - slope)), 0.1, 0.5))
     return None

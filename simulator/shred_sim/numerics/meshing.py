@@ -1,7 +1,7 @@
 """Graded triangle meshes of a rectangle with circular holes, from SciPy's Delaunay triangulation.
 
 Points are spaced along the boundaries, packed inside from the finest parts outwards, and then smoothed.
-Nothing is left to chance, so the same arguments give the same mesh.
+Nothing is random, so the same arguments give the same mesh.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,28 +14,31 @@ from skfem import MeshTri
 
 from shred_sim.plant import Vector
 
-Size = Callable[[Vector], Vector]  # from places (n, 2) to the length that edges should have there (n,)
+Size = Callable[[Vector], Vector]  # positions (n, 2) -> the length that edges should have there (n,)
 SPACING = 0.85  # the least distance between packed points, in sizes. It makes the mean edge about one size
 SMOOTHING_ROUNDS = 12
 
 
 @dataclass(frozen=True)
 class Circle:
+    """A circle in the plane, such as a hole in a mesh."""
+
     x: float
     y: float
     radius: float
 
-    def distance(self, places: Vector) -> Vector:
-        """From the rim, and negative inside."""
-        return np.asarray(np.hypot(places[:, 0] - self.x, places[:, 1] - self.y) - self.radius)
+    def distance(self, positions: Vector) -> Vector:
+        """Return the signed distance of each position (n, 2) from the rim, negative inside."""
+        return np.asarray(np.hypot(positions[:, 0] - self.x, positions[:, 1] - self.y) - self.radius)
 
     def at(self, angles: Vector) -> Vector:
+        """Return the points (n, 2) on the rim at these angles, in radians."""
         return np.asarray(np.column_stack([np.cos(angles), np.sin(angles)]) * self.radius + (self.x, self.y))
 
 
 def graded(holes: Sequence[Circle], near: float, far: float, growth: float = 0.3) -> Size:
-    """Edges of length `near` on the holes, longer by `growth` for each unit of distance, up to `far`."""
-    return lambda places: np.minimum(far, near + growth * np.abs(_clearance(holes, places)))
+    """Return a size function: `near` on the holes, plus `growth` times the distance, up to `far`."""
+    return lambda positions: np.minimum(far, near + growth * np.abs(_clearance(holes, positions)))
 
 
 def perforated_rectangle(
@@ -45,10 +48,11 @@ def perforated_rectangle(
     size: Size,
     mirrored: bool = False,
 ) -> Any:
-    """A scikit-fem mesh with the boundaries "left", "right", "bottom", "top", "hole_0", "hole_1" and so on.
+    """Mesh the rectangle x × y less the holes, as a scikit-fem mesh.
 
-    A hole has a vertex at each quarter turn. If `mirrored`, the lower half is the image of the upper,
-    so the holes must lie symmetrically about the horizontal midline.
+    Its boundaries are named "left", "right", "bottom", "top", "hole_0", "hole_1" and so on. A hole has a
+    vertex at each quarter turn. If `mirrored`, the lower half is the image of the upper, so the holes must
+    lie symmetrically about the horizontal midline.
     """
     floor = (y[0] + y[1]) / 2 if mirrored else y[0]
     outline = _outline(x, (floor, y[1]), holes, size)
@@ -62,16 +66,16 @@ def perforated_rectangle(
     return mesh.with_boundaries(_boundaries(mesh, x, y, holes))
 
 
-def mirror_images(places: Vector, midline: float) -> Any:
-    """For each of the places of a mirrored mesh, the index of its image."""
-    gaps, images = KDTree(places).query(places * (1, -1) + (0, 2 * midline))
+def mirror_images(positions: Vector, midline: float) -> Any:
+    """Return, for each position in a mirrored mesh, the index of its image in y = `midline`."""
+    gaps, images = KDTree(positions).query(positions * (1, -1) + (0, 2 * midline))
     if gaps.max() > 1e-9:
-        raise ValueError(f"These places are not symmetric about y = {midline}.")
+        raise ValueError(f"These positions are not symmetric about y = {midline}.")
     return images
 
 
-def _clearance(holes: Sequence[Circle], places: Vector) -> Vector:
-    return np.asarray(np.min([hole.distance(places) for hole in holes], axis=0))
+def _clearance(holes: Sequence[Circle], positions: Vector) -> Vector:
+    return np.asarray(np.min([hole.distance(positions) for hole in holes], axis=0))
 
 
 def _outline(x: tuple[float, float], y: tuple[float, float], holes: Sequence[Circle], size: Size) -> Vector:
@@ -103,18 +107,18 @@ def _divide(curve: Vector, size: Size) -> Vector:
 def _pack(
     x: tuple[float, float], y: tuple[float, float], holes: Sequence[Circle], size: Size, outline: Vector
 ) -> Vector:
-    """Takes each candidate in turn, finest first, unless it is too near a point already taken."""
-    places = _candidates(x, y, size)
-    margins = [_clearance(holes, places), *(places - (x[0], y[0])).T, *((x[1], y[1]) - places).T]
-    places = places[np.min(margins, axis=0) > 0.6 * size(places)]
-    places = np.vstack([outline, places[np.argsort(size(places).round(9), kind="stable")]])
-    tree, reach = KDTree(places), SPACING * size(places)
-    free, taken = np.ones(len(places), bool), []
-    for index, place in enumerate(places):
+    """Choose interior points greedily, finest first, skipping any too near a point already chosen."""
+    positions = _candidates(x, y, size)
+    margins = [_clearance(holes, positions), *(positions - (x[0], y[0])).T, *((x[1], y[1]) - positions).T]
+    positions = positions[np.min(margins, axis=0) > 0.6 * size(positions)]
+    positions = np.vstack([outline, positions[np.argsort(size(positions).round(9), kind="stable")]])
+    tree, reach = KDTree(positions), SPACING * size(positions)
+    free, taken = np.ones(len(positions), bool), []
+    for index, position in enumerate(positions):
         if index < len(outline) or free[index]:
-            free[tree.query_ball_point(place, reach[index])] = False
+            free[tree.query_ball_point(position, reach[index])] = False
             taken.append(index)
-    return np.asarray(places[taken[len(outline) :]])
+    return np.asarray(positions[taken[len(outline) :]])
 
 
 def _candidates(x: tuple[float, float], y: tuple[float, float], size: Size) -> Vector:
@@ -125,15 +129,14 @@ def _candidates(x: tuple[float, float], y: tuple[float, float], size: Size) -> V
         small = width < size(cells) / 4
         leaves.append(cells[small])
         width /= 2
-        cells = (cells[~small, None] + width / 2 * np.array([(-1, -1), (-1, 1), (1, -1), (1, 1)])).reshape(
-            -1, 2
-        )
+        quadrants = width / 2 * np.array([(-1, -1), (-1, 1), (1, -1), (1, 1)])
+        cells = (cells[~small, None] + quadrants).reshape(-1, 2)
         cells = cells[(cells - width / 2 < (x[1], y[1])).all(axis=1)]
     return np.vstack(leaves)
 
 
 def _triangulate(points: Vector, holes: Sequence[Circle]) -> Any:
-    """Without the triangles that fill a hole, which have every corner on its rim."""
+    """Triangulate, and drop the triangles that fill a hole, which have every corner on its rim."""
     triangles = Delaunay(points).simplices
     filling = [(hole.distance(points) < 1e-9)[triangles].all(axis=1) for hole in holes]
     return triangles[~np.any(filling, axis=0)]

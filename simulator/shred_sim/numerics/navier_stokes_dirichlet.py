@@ -1,8 +1,8 @@
-"""Incompressible Navier-Stokes on Taylor-Hood (P2-P1) elements, with the velocity given on some boundaries.
+"""Incompressible Navier-Stokes on Taylor-Hood (P2-P1) elements, with Dirichlet velocity boundaries.
 
     v̇ − νΔv + (v·∇)v + ∇p = 0,   ∇·v = 0
 
-Wherever a component is not given, its traction (ν∇v − pI)n is zero. Some normal component must be
+Wherever a component is not prescribed, its traction (ν∇v − pI)n is zero. Some normal component must be
 left free in this way, or the pressure has no level.
 """
 
@@ -16,10 +16,10 @@ from skfem.helpers import ddot, div, grad
 
 from shred_common.errors import ShredError
 from shred_sim.numerics.convection import Convection
-from shred_sim.numerics.navier_stokes_imex import continuity, mass, viscous
+from shred_sim.numerics.forms import continuity, mass, viscous
 from shred_sim.plant import Vector
 
-NEWTON_STEPS = 40
+MAX_ITERATIONS = 40
 GRAD_DIV = 0.3
 SUBGRID = 0.02
 
@@ -31,14 +31,17 @@ def stabilising(v: Any, w: Any, cell: Any) -> Any:
 
 
 class BoundedFlow:
-    """Velocities are nodal values with their components interleaved: x, y, x, y.
+    """The assembled operators of a flow with Dirichlet boundaries, and a solver for its steady state.
 
-    `given` says which components are prescribed on which of the mesh's boundaries:
-    {"left": "xy", "top": "y"} is an inflow and a wall with free slip.
-    Where the mesh is too coarse for the Reynolds number, a typical `speed` turns on stabilisation.
+    Velocities are nodal values with their components interleaved: x, y, x, y.
+
+    Args:
+        prescribed: The components that are prescribed on each named boundary. {"left": "xy", "top": "y"}
+            is an inflow and a wall with free slip.
+        speed: A typical speed. It turns on stabilisation, for a mesh too coarse for the Reynolds number.
     """
 
-    def __init__(self, mesh: Any, viscosity: float, given: dict[str, str], speed: float = 0.0) -> None:
+    def __init__(self, mesh: Any, viscosity: float, prescribed: dict[str, str], speed: float = 0.0) -> None:
         self.viscosity = viscosity
         self.velocity_basis = Basis(mesh, ElementVector(ElementTriP2()), intorder=5)
         self.pressure_basis = self.velocity_basis.with_element(ElementTriP1())
@@ -52,7 +55,9 @@ class BoundedFlow:
             self.diffusion += speed * BilinearForm(stabilising).assemble(self.velocity_basis, share=share)
         self.divergence = BilinearForm(continuity).assemble(self.velocity_basis, self.pressure_basis)
         self.convection = Convection(self.scalar_basis)
-        fixed = [2 * self.nodes_on(name) + "xy".index(axis) for name, axes in given.items() for axis in axes]
+        fixed = [
+            2 * self.nodes_on(name) + "xy".index(axis) for name, axes in prescribed.items() for axis in axes
+        ]
         self.fixed = np.unique(np.concatenate(fixed))
         self.free = np.setdiff1d(np.arange(self.nodes.size + self.pressure_basis.N), self.fixed)
 
@@ -60,12 +65,13 @@ class BoundedFlow:
         return np.unique(self.scalar_basis.get_dofs(boundary).all())
 
     def steady(self, velocity: Vector) -> tuple[Vector, Vector]:
-        """The steady velocity and pressure. `velocity` holds the given values, and elsewhere a first guess.
+        """Return the steady velocity and pressure.
 
-        Picard's iteration, which converges from further off, hands over to Newton's.
+        `velocity` holds the prescribed values, and elsewhere a first guess. Picard's iteration, which
+        converges from further off, hands over to Newton's.
         """
         velocity, pressure, change = np.array(velocity, float), np.zeros(self.pressure_basis.N), 1.0
-        for _ in range(NEWTON_STEPS):
+        for _ in range(MAX_ITERATIONS):
             momentum = self.momentum(velocity)
             residual = np.concatenate(
                 [momentum @ velocity + self.divergence.T @ pressure, self.divergence @ velocity]
@@ -84,10 +90,10 @@ class BoundedFlow:
     def momentum(self, wind: Vector) -> Any:
         """The matrix of −νΔv + (wind·∇)v."""
         form = self.convection
-        carried = sparse.csr_matrix((form.entries(wind), (form.rows, form.columns)))
-        return self.diffusion + sparse.kron(carried, sparse.identity(2), format="csr")
+        convection = sparse.csr_matrix((form.entries(wind), (form.rows, form.columns)))
+        return self.diffusion + sparse.kron(convection, sparse.identity(2), format="csr")
 
     def force(self, boundary: str, velocity: Vector, pressure: Vector) -> Vector:
-        """What a steady flow exerts on a body, from the residual at its nodes: (x, y)."""
+        """Return the force (x, y) of a steady flow on a body, from the residual at its nodes."""
         residual = self.momentum(velocity) @ velocity + self.divergence.T @ pressure
         return np.asarray(-residual.reshape(-1, 2)[self.nodes_on(boundary)].sum(axis=0))

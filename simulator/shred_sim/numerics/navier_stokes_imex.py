@@ -12,39 +12,18 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 from skfem import Basis, BilinearForm, ElementTriP1, ElementTriP2, ElementVector
-from skfem.helpers import ddot, div, dot, grad
 
+from shred_sim.numerics.forms import continuity, mass, viscous
+from shred_sim.numerics.sparse_lu import symmetric_lu
 from shred_sim.plant import Vector
 
 GAMMA = 1 - np.sqrt(0.5)
 DELTA = 1 - 0.5 / GAMMA
 
 
-def mass(v: Any, w: Any, _: Any) -> Any:
-    """v · w"""
-    return dot(v, w)
-
-
-def viscous(v: Any, w: Any, _: Any) -> Any:
-    """∇v : ∇w"""
-    return ddot(grad(v), grad(w))
-
-
-def continuity(v: Any, q: Any, _: Any) -> Any:
-    """−q ∇·v"""
-    return -q * div(v)
-
-
-def symmetric_lu(matrix: Any, least_pivot: float = 0.0) -> Any:
-    """SuperLU, in the ordering that gives a symmetric pattern the least fill."""
-    options = {"SymmetricMode": True}
-    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=least_pivot, options=options)
-
-
 class NavierStokes:
-    """Velocities are nodal values with their components interleaved: x, y, x, y."""
+    """A time stepper for a flow driven by a body force. Velocities are nodal values: x, y, x, y."""
 
     def __init__(self, mesh: Any, viscosity: float, step_s: float) -> None:
         self.step_s = step_s
@@ -58,8 +37,8 @@ class NavierStokes:
         momentum = self._inertia + viscosity * BilinearForm(viscous).assemble(self.velocity_basis)
         divergence = BilinearForm(continuity).assemble(self.velocity_basis, self.pressure_basis)
         # A trace of compressibility lets SuperLU keep a symmetric ordering, which makes far less fill.
-        slack = -1e-14 * sparse.identity(self.pressure_basis.N)
-        stokes = sparse.bmat([[momentum, divergence.T], [divergence, slack]], format="csc")
+        compressibility = -1e-14 * sparse.identity(self.pressure_basis.N)
+        stokes = sparse.bmat([[momentum, divergence.T], [divergence, compressibility]], format="csc")
         self._stokes = symmetric_lu(stokes)
 
         # Convection is worked out on the reference triangle, for all elements at once.
@@ -71,7 +50,10 @@ class NavierStokes:
         self._dofs = np.stack([2 * scalar.element_dofs, 2 * scalar.element_dofs + 1])  # (2, shapes, elements)
 
     def step(self, velocity: Vector, load: Callable[[float], Vector]) -> tuple[Vector, Vector]:
-        """Velocity and pressure one step on. `load(s)` is ∫u·w plus any traction, s seconds into it."""
+        """Return the velocity and pressure one time step later.
+
+        `load(s)` is ∫u·w plus any boundary traction, at s seconds into the step.
+        """
         inertia = self._inertia @ velocity
         first = load(0.0) - self.convection(velocity)
         stage, _ = self._solve(inertia + first)

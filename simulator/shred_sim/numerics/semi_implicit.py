@@ -17,20 +17,22 @@ from scipy.sparse.linalg import splu
 from skfem import LinearForm
 
 from shred_sim.numerics.navier_stokes_dirichlet import BoundedFlow
-from shred_sim.numerics.navier_stokes_imex import symmetric_lu
+from shred_sim.numerics.sparse_lu import symmetric_lu
 from shred_sim.plant import Vector
 
-SOFTNESS = 0.5  # the speed of backflow over which its traction sets in, which keeps the step differentiable
+BACKFLOW_ONSET = 0.5  # the speed over which backflow's traction sets in, to keep the step differentiable
 UNPIVOTED = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
 
 @dataclass(frozen=True)
 class Step:
+    """The result of one time step, with what its adjoint needs."""
+
     previous: Vector
     velocity: Vector
     pressure: Vector
-    reaction: Vector  # at each node where the velocity is given, the force of the fluid on the boundary
-    system: "System | None"  # None where it was let go to save memory
+    reaction: Vector  # the force of the fluid on the boundary, at each node with a prescribed velocity
+    system: "System | None"  # None where it was dropped to save memory
 
 
 class System:
@@ -42,7 +44,7 @@ class System:
 
 
 class SemiImplicit:
-    """`outflow` names a boundary that faces towards +x."""
+    """A time stepper for a `BoundedFlow`. `outflow` names a boundary that faces towards +x."""
 
     def __init__(self, flow: BoundedFlow, step_s: float, outflow: str) -> None:
         self.flow, self._inertia = flow, flow.mass / step_s
@@ -55,31 +57,31 @@ class SemiImplicit:
         self._order = np.concatenate([_elimination_order(flow, stokes), flow.fixed])
         self._velocities, self._pressures = np.split(np.argsort(self._order), [flow.nodes.size])
         self._free, self._size = len(flow.free), len(self._order)
-        self._lay_out(stokes)
+        self._build_pattern(stokes)
 
-    def advance(self, previous: Vector, given: Vector) -> Step:
-        """`given` is a velocity of which only the prescribed values are read."""
-        system, load = self._system(previous), self._spread(self._inertia @ previous)
-        unknowns = self._solve(system, load, given)
+    def advance(self, previous: Vector, prescribed: Vector) -> Step:
+        """Take one step from `previous`. `prescribed` is a velocity, read only at Dirichlet nodes."""
+        system, load = self._system(previous), self._embed(self._inertia @ previous)
+        unknowns = self._solve(system, load, prescribed)
         reaction = (load - system.matrix @ unknowns)[self._velocities]
         return Step(previous, unknowns[self._velocities], unknowns[self._pressures], reaction, system)
 
-    def response(self, previous: Vector, given: Vector) -> Vector:
-        """How the next velocity changes with each column of `given`."""
-        load = np.zeros((self._size, given.shape[1]))
-        return np.asarray(self._solve(self._system(previous), load, given)[self._velocities])
+    def response(self, previous: Vector, prescribed: Vector) -> Vector:
+        """How the next velocity changes with each column of `prescribed`."""
+        load = np.zeros((self._size, prescribed.shape[1]))
+        return np.asarray(self._solve(self._system(previous), load, prescribed)[self._velocities])
 
     def adjoint(self, step: Step, gradient: Vector) -> tuple[Vector, Vector]:
-        """From a gradient with respect to the step's velocity, those for its `previous` and its `given`."""
-        system, load = step.system or self._system(step.previous), self._spread(gradient)
+        """Turn a gradient in the step's velocity into gradients in its `previous` and `prescribed`."""
+        system, load = step.system or self._system(step.previous), self._embed(gradient)
         multipliers = np.zeros(self._size)
         multipliers[: self._free] = system.factors.solve(load[: self._free], "T")
-        of_given = (load - system.matrix.T @ multipliers)[self._velocities]
+        of_prescribed = (load - system.matrix.T @ multipliers)[self._velocities]
         dual = multipliers[self._velocities]
         of_previous = self._inertia @ dual - self.flow.convection.wind_gradient(step.velocity, dual)
         work = (dual * step.velocity).reshape(-1, 2)[self._outlet].sum(axis=1)
         of_previous[2 * self._outlet] -= work * self._backflow(step.previous)[1]
-        return of_previous, of_given
+        return of_previous, of_prescribed
 
     def _system(self, wind: Vector) -> System:
         matrix = self._constant.copy()
@@ -91,22 +93,22 @@ class SemiImplicit:
     def _backflow(self, wind: Vector) -> tuple[Vector, Vector]:
         """The drag ½ ∫ max(−wind·n, 0) at each node of the outflow, softened, and its slope in wind·n."""
         inward = np.maximum(-wind[2 * self._outlet], 0)
-        onset = inward / (inward + SOFTNESS)
+        onset = inward / (inward + BACKFLOW_ONSET)
         return self._lengths / 2 * inward * onset, -self._lengths / 2 * onset * (2 - onset)
 
-    def _solve(self, system: System, load: Vector, given: Vector) -> Vector:
+    def _solve(self, system: System, load: Vector, prescribed: Vector) -> Vector:
         unknowns = np.zeros_like(load)
-        unknowns[self._free :] = given[self.flow.fixed]
+        unknowns[self._free :] = prescribed[self.flow.fixed]
         unknowns[: self._free] = system.factors.solve((load - system.matrix @ unknowns)[: self._free])
         return unknowns
 
-    def _spread(self, momentum: Vector) -> Vector:
+    def _embed(self, momentum: Vector) -> Vector:
         load = np.zeros(self._size)
         load[self._velocities] = momentum
         return load
 
-    def _lay_out(self, stokes: Any) -> None:
-        """The constant matrix on the whole pattern, and what adds the wind's entries to both components."""
+    def _build_pattern(self, stokes: Any) -> None:
+        """Build the constant matrix on the full pattern, and the map that adds the wind's entries to it."""
         form, rank = self.flow.convection, np.argsort(self._order)
         rows, columns = (np.concatenate([nodes, self._outlet]) for nodes in (form.rows, form.columns))
         keys = rank[np.concatenate([stokes.col, 2 * columns, 2 * columns + 1])] * self._size
@@ -120,7 +122,7 @@ class SemiImplicit:
 
 
 def _elimination_order(flow: BoundedFlow, stokes: Any) -> Any:
-    """Minimum degree, but each pressure waits for the velocities on its edges, so that no pivot is zero."""
+    """Order by minimum degree, with each pressure after its edges' velocities so that no pivot is zero."""
     pattern = abs(stokes.tocsc()[flow.free][:, flow.free]) + sparse.identity(len(flow.free))
     turn = np.full(stokes.shape[0], -1.0)
     turn[flow.free] = symmetric_lu(pattern).perm_c

@@ -13,20 +13,27 @@ from shred_sim.plant import Plant, Vector
 VISCOSITY = 0.01
 INTENSITY = 0.1
 SUBSTEPS = 2
-CELLS = {"quick": (32, 16), "lab": (64, 32), "paper": (100, 50)}
+CELLS = {"quick": (32, 16), "lab": (64, 32), "paper": (100, 50)}  # along x and y
 # The paper places its sensors at random. So do we, once: three of pressure, then three of the reference.
-PLACES = np.random.default_rng(0).uniform((0.1, 0.1), (1.9, 0.9), (6, 2))
+SENSOR_POSITIONS = np.random.default_rng(0).uniform((0.1, 0.1), (1.9, 0.9), (6, 2))
 
 
 @dataclass(frozen=True)
-class Flow:
+class GyreState:
+    """The flow at one instant. The velocity is nodal, with components interleaved."""
+
     scenario: Vector  # the gyre's amplitude ε, and its frequency ω
     time_s: float
     velocity: Vector
     pressure: Vector
 
 
-class DoubleGyre(Plant[Flow]):
+class DoubleGyre(Plant[GyreState]):
+    """Track a reference flow v̄ in a 2 × 1 box, with a body force at every velocity node.
+
+    The expert is a feedback law. The sensors read the pressure and the reference's horizontal velocity.
+    """
+
     period_s = 0.1
     steps = 50
     sensors = ("pressure_1", "pressure_2", "pressure_3", "reference_1", "reference_2", "reference_3")
@@ -36,7 +43,7 @@ class DoubleGyre(Plant[Flow]):
         mesh = MeshTri.init_tensor(np.linspace(0, 2, across + 1), np.linspace(0, 1, up + 1))
         self.solver = NavierStokes(mesh, VISCOSITY, self.period_s / SUBSTEPS)
         self.control_size = self.solver.velocity_basis.N
-        self._probes = self.solver.pressure_basis.probes(PLACES[:3].T).tocsr()
+        self._probes = self.solver.pressure_basis.probes(SENSOR_POSITIONS[:3].T).tocsr()
 
     def scenario(self, rng: np.random.Generator) -> Vector:
         return rng.uniform((0.0, 0.25 * pi), (0.5, 2 * pi))
@@ -44,43 +51,43 @@ class DoubleGyre(Plant[Flow]):
     def landmarks(self) -> Sequence[Vector]:
         return list(np.array([(0.1, 0.5 * pi), (0.25, pi), (0.4, 2 * pi)]))
 
-    def start(self, scenario: Vector) -> Flow:
+    def start(self, scenario: Vector) -> GyreState:
         x, y = (self.solver.nodes - (1.0, 0.5)).T
         stream = 0.1 * np.exp(-16 * (x**2 + y**2))
         vortex = np.column_stack([-32 * y * stream, 32 * x * stream])
-        return Flow(scenario, 0.0, vortex.ravel(), np.zeros(self.solver.pressure_basis.N))
+        return GyreState(scenario, 0.0, vortex.ravel(), np.zeros(self.solver.pressure_basis.N))
 
-    def sense(self, state: Flow) -> Vector:
-        reference = Reference(PLACES[3:], state.scenario, state.time_s)
+    def sense(self, state: GyreState) -> Vector:
+        reference = Reference(SENSOR_POSITIONS[3:], state.scenario, state.time_s)
         return np.concatenate([self._probes @ state.pressure, reference.velocity()[:, 0]])
 
-    def expert(self, state: Flow) -> Vector:
+    def expert(self, state: GyreState) -> Vector:
         """u = v̄̇ − νΔv̄ + (v·∇)v̄ − (v − v̄), with v̄̇ taken over the period for which u is held."""
         now, then = self._reference(state), self._reference(state, self.period_s)
         v, target = state.velocity.reshape(-1, 2), now.velocity()
         rate = (then.velocity() - target) / self.period_s
         return np.ravel(rate - VISCOSITY * now.laplacian() + now.along(v) - (v - target))
 
-    def step(self, state: Flow, control: Vector) -> Flow:
+    def step(self, state: GyreState, control: Vector) -> GyreState:
         load, velocity = self.solver.mass @ control, state.velocity
         for _ in range(SUBSTEPS):
             velocity, pressure = self.solver.step(velocity, lambda _: load)
-        return Flow(state.scenario, state.time_s + self.period_s, velocity, pressure)
+        return GyreState(state.scenario, state.time_s + self.period_s, velocity, pressure)
 
-    def cost(self, state: Flow) -> float:
+    def cost(self, state: GyreState) -> float:
         """‖v − v̄‖²"""
         return self.solver.norm_squared(state.velocity - self._reference(state).velocity().ravel())
 
     def effort(self, control: Vector) -> float:
         return self.solver.norm_squared(control)
 
-    def fields(self, state: Flow) -> dict[str, Vector]:
+    def fields(self, state: GyreState) -> dict[str, Vector]:
         return {"state": state.velocity, "parameters": state.scenario}
 
     def points(self) -> dict[str, Vector]:
         return {"control": self.solver.nodes, "state": self.solver.nodes}
 
-    def _reference(self, state: Flow, ahead_s: float = 0.0) -> "Reference":
+    def _reference(self, state: GyreState, ahead_s: float = 0.0) -> "Reference":
         return Reference(self.solver.nodes, state.scenario, state.time_s + ahead_s)
 
 

@@ -18,15 +18,15 @@ from shred_sim.plants.cylinder.flow import PERIOD_S, PITCH, Channel
 
 STEADINESS = 400.0  # the weight of ½∫‖uₖ − uₖ₋₁‖², beside 1 for ½∫‖uₖ‖²
 TOLERANCE = 1e-5
-ITERATIONS = 200
-SETTLING = 4  # periods after which the flow is like that of most of the horizon
-KEPT_ENTRIES = 10**8  # of LU factors, about 1.2 GB. For steps beyond them, the adjoint factorises again
-RUNAWAY = 1e12
+MAX_ITERATIONS = 200
+SETTLING_STEPS = 4  # periods after which the flow is like that of most of the horizon
+MAX_STORED_ENTRIES = 10**8  # of LU factors, about 1.2 GB. Beyond that, the adjoint factorises again
+DIVERGED_COST = 1e12
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Controls are shaped (steps, control_size)."""
+    """The optimal-control problem from one state. Controls are shaped (steps, control_size)."""
 
     channel: Channel
     angle: float
@@ -40,45 +40,46 @@ class Problem:
         for control in controls:
             step = channel.advance(velocity, self.angle, control)
             rate, slope = flow_cost(channel, step.velocity)
-            if not rate < RUNAWAY:
+            if not rate < DIVERGED_COST:
                 return math.inf, gradient
             entries += step.system.factors.nnz if step.system else 0
-            tape.append((step if entries < KEPT_ENTRIES else replace(step, system=None), slope))
+            tape.append((step if entries < MAX_STORED_ENTRIES else replace(step, system=None), slope))
             cost, velocity = cost + rate, step.velocity
 
-        later: Vector = np.zeros_like(velocity)
+        adjoint: Vector = np.zeros_like(velocity)
         for row in gradient[::-1]:
             step, slope = tape.pop()
-            later, of_given = channel.solver.adjoint(step, slope + later)
-            row += channel.actuation.T @ of_given
+            adjoint, of_prescribed = channel.solver.adjoint(step, slope + adjoint)
+            row += channel.actuation.T @ of_prescribed
 
-        restraint = self._unsteadiness(len(controls)) @ controls
-        return PERIOD_S * (cost + float(np.vdot(controls, restraint)) / 2), PERIOD_S * (gradient + restraint)
+        penalty_gradient = self._change_hessian(len(controls)) @ controls
+        penalty = float(np.vdot(controls, penalty_gradient)) / 2
+        return PERIOD_S * (cost + penalty), PERIOD_S * (gradient + penalty_gradient)
 
     def solve(self, guess: Vector, tolerance: float = TOLERANCE) -> Optimum:
-        """L-BFGS works on modes in time and round the cylinder, in which the Hessian is nearly diagonal."""
-        in_time, courses = np.linalg.eigh(self._unsteadiness(len(guess)))
-        in_space, shapes = np.linalg.eigh(self._curvature(guess))
+        """Minimise from `guess`, in modes of time and space in which the Hessian is nearly diagonal."""
+        in_time, time_modes = np.linalg.eigh(self._change_hessian(len(guess)))
+        in_space, space_modes = np.linalg.eigh(self._command_hessian(guess))
 
         def in_modes(change: Vector) -> tuple[float, Vector]:
-            cost, gradient = self.objective(guess + courses @ change @ shapes.T)
-            return cost, courses.T @ gradient @ shapes
+            cost, gradient = self.objective(guess + time_modes @ change @ space_modes.T)
+            return cost, time_modes.T @ gradient @ space_modes
 
         weight = PERIOD_S * np.add.outer(in_time, in_space)
-        found = minimise(in_modes, np.zeros(guess.shape), weight, ITERATIONS, tolerance)
+        found = minimise(in_modes, np.zeros(guess.shape), weight, MAX_ITERATIONS, tolerance)
         if not found.converged:
-            raise ShredError(f"The expert had not converged after {ITERATIONS} iterations of L-BFGS.")
-        return replace(found, point=guess + courses @ found.point @ shapes.T)
+            raise ShredError(f"The expert had not converged after {MAX_ITERATIONS} iterations of L-BFGS.")
+        return replace(found, point=guess + time_modes @ found.point @ space_modes.T)
 
-    def _unsteadiness(self, steps: int) -> Vector:
+    def _change_hessian(self, steps: int) -> Vector:
         """The Hessian in time of the penalty on change: (steps, steps)."""
         change = np.diff(np.eye(steps), axis=0)
         return np.asarray(self.steadiness * PITCH * change.T @ change)
 
-    def _curvature(self, guess: Vector) -> Vector:
+    def _command_hessian(self, guess: Vector) -> Vector:
         """The Hessian of one typical period's cost in that period's command."""
         channel, velocity = self.channel, self.velocity
-        for control in guess[:SETTLING]:
+        for control in guess[:SETTLING_STEPS]:
             velocity = channel.advance(velocity, self.angle, control).velocity
         response = channel.solver.response(velocity, channel.actuation.toarray())
         return np.asarray(response.T @ (channel.flow.stiffness @ response) + PITCH * np.eye(guess.shape[1]))

@@ -8,13 +8,15 @@ import numpy as np
 
 from shred_sim.numerics.meshing import Circle, mirror_images
 from shred_sim.plant import Planner, Vector
-from shred_sim.plants.pinball.expert import Expert
+from shred_sim.plants.pinball.expert import MultilevelSolver
 from shred_sim.plants.pinball.flow import pinball_mesh
 from shred_sim.plants.pinball.problem import PERIOD_S, PinballState, Problem
 
 
 @dataclass(frozen=True)
 class Preset:
+    """The meshes of one preset, and its numbers of clean and disturbed episodes."""
+
     edges: Sequence[float]  # on the cylinders, of each mesh that the expert solves on, the plant's last
     episodes: tuple[int, int]
 
@@ -24,14 +26,21 @@ PRESETS = {
     "lab": Preset((0.06, 0.04), (280, 20)),
     "paper": Preset((0.06, 0.03, 0.0128), (100, 0)),
 }
-FIXED_PLACES = Circle(0.0, 0.0, 0.3).at(np.arange(6) * np.pi / 3)
+FIXED_SENSOR_POSITIONS = Circle(0.0, 0.0, 0.3).at(np.arange(6) * np.pi / 3)
 
 
 class Pinball(Planner[PinballState]):
+    """Keep a density on a drifting target, with a control velocity at every node.
+
+    The scenario is the three cylinders' rim speeds. One sensor drifts with the target, and reads the density
+    and its own position.
+    """
+
     period_s = PERIOD_S
     steps = 50
     sensors: Sequence[str] = ("density", "x", "y")
-    # The expert holds the density at the sensor steady. A clone that trusts its level is lost once it falls.
+    # The expert holds the density at the sensor steady, so a policy that relies on that level fails once it
+    # falls. Training therefore perturbs this reading.
     jitter: Mapping[str, float] = {"density": 3.0}
 
     def __init__(self, preset: str) -> None:
@@ -42,11 +51,11 @@ class Pinball(Planner[PinballState]):
         self._images = mirror_images(self.problem.flow.nodes[:, ::-1], 0.0)
 
     @cached_property
-    def solver(self) -> Expert:
+    def solver(self) -> MultilevelSolver:
         coarser = None
         for edge in self._edges[:-1]:
-            coarser = Expert(Problem(pinball_mesh(edge)), coarser)
-        return Expert(self.problem, coarser)
+            coarser = MultilevelSolver(Problem(pinball_mesh(edge)), coarser)
+        return MultilevelSolver(self.problem, coarser)
 
     def scenario(self, rng: np.random.Generator) -> Vector:
         return rng.uniform(-1, 1, 3)
@@ -83,7 +92,7 @@ class Pinball(Planner[PinballState]):
         return {"control": self.problem.flow.nodes, "state": self.problem.vertices}
 
     def mirror(self, state: PinballState, control: Vector) -> tuple[PinballState, Vector]:
-        """In x = 0. The lower cylinders change places, and all three spin the other way."""
+        """Reflect in x = 0. The lower cylinders change places, and all three spin the other way."""
         image = replace(
             state,
             speeds=-state.speeds[[1, 0, 2]],
@@ -95,8 +104,12 @@ class Pinball(Planner[PinballState]):
 
 
 class FixedSensorPinball(Pinball):
-    sensors = tuple(f"density_{number + 1}" for number in range(len(FIXED_PLACES)))
+    """The pinball with six density sensors fixed in a ring, in place of the drifting one."""
+
+    sensors = tuple(f"density_{number + 1}" for number in range(len(FIXED_SENSOR_POSITIONS)))
     jitter: Mapping[str, float] = {}
 
     def sense(self, state: PinballState) -> Vector:
-        return np.array([self.problem.flow.sample(state.density, place) for place in FIXED_PLACES])
+        return np.array(
+            [self.problem.flow.sample(state.density, position) for position in FIXED_SENSOR_POSITIONS]
+        )

@@ -25,6 +25,8 @@ EFFORT, ROUGHNESS = 1e-4, 10.0  # β and β_g
 
 @dataclass(frozen=True)
 class PinballState:
+    """The density at one instant, with the steady flow that carries it."""
+
     speeds: Vector  # of the three rims: the scenario
     velocity: Vector  # the steady flow: (nodes, 2)
     centre: Vector  # of the target, and so the place of the drifting sensor
@@ -33,7 +35,7 @@ class PinballState:
 
 
 class Problem:
-    """Controls are P2 nodal values with their components interleaved."""
+    """The dynamics and the cost on one mesh. Controls are P2 nodal values, components interleaved."""
 
     def __init__(self, mesh: Any) -> None:
         self.vertices: Vector = mesh.p.T
@@ -56,9 +58,9 @@ class Problem:
 
     def terms(self, state: PinballState) -> dict[str, float]:
         """The rate of cost, in parts."""
-        miss = state.density - gaussian(self.vertices, state.centre)
+        error = state.density - gaussian(self.vertices, state.centre)
         return {
-            "tracking": float(miss @ (self.transport.mass @ miss) / 2),
+            "tracking": float(error @ (self.transport.mass @ error) / 2),
             "collision": float(state.density @ (self.boundary @ state.density)),
             "penalty": state.penalty,
         }
@@ -74,7 +76,7 @@ class Horizon:
 
     @cached_property
     def centres(self) -> Vector:
-        """Of the target after each step."""
+        """The target's centre after each step: (steps, 2)."""
         centres = [self.state.centre]
         for _ in range(self.steps):
             centres.append(self.problem.flow.drift(self.state.velocity, centres[-1], PERIOD_S))
@@ -85,17 +87,19 @@ class Horizon:
         return np.array([gaussian(self.problem.vertices, centre) for centre in self.centres])
 
     def __call__(self, controls: Vector) -> tuple[float, Vector]:
+        """Return the cost of these controls, and its gradient by the adjoint."""
         problem, transport = self.problem, self.problem.transport
-        passage = transport.carry(self.state.density, self.state.velocity.ravel() + controls)
-        densities = passage.densities[1:]
-        misses = densities - self.targets
-        tracking, collision = misses @ transport.mass, 2 * densities @ problem.boundary
+        forward = transport.carry(self.state.density, self.state.velocity.ravel() + controls)
+        densities = forward.densities[1:]
+        errors = densities - self.targets
+        tracking, collision = errors @ transport.mass, 2 * densities @ problem.boundary
         penalty = controls @ problem.penalty
-        cost = (np.vdot(misses, tracking) + np.vdot(densities, collision) + np.vdot(controls, penalty)) / 2
-        gradient = transport.wind_gradient(passage, tracking + collision) + penalty
+        cost = (np.vdot(errors, tracking) + np.vdot(densities, collision) + np.vdot(controls, penalty)) / 2
+        gradient = transport.wind_gradient(forward, tracking + collision) + penalty
         return PERIOD_S * float(cost), PERIOD_S * gradient
 
 
-def gaussian(places: Vector, centre: Vector) -> Vector:
-    squares = np.sum((places - centre) ** 2, axis=1)
+def gaussian(positions: Vector, centre: Vector) -> Vector:
+    """Return the target density, of unit mass about `centre`, at each position."""
+    squares = np.sum((positions - centre) ** 2, axis=1)
     return np.asarray(np.exp(-squares / (2 * VARIANCE)) / (2 * np.pi * VARIANCE))
