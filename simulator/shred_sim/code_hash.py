@@ -10,7 +10,7 @@ import hashlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-IGNORED_FIELDS = {"kind", "type_comment"}  # the prefix of u"text", and `# type:` comments
+IGNORED_FIELDS = {"kind", "type_comment"}  # the prefix of u"text", and annotations in comments
 
 
 def code_hash(path: Path, source: bytes) -> str:
