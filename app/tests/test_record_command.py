@@ -1,7 +1,9 @@
 """`record` logs a rig under another controller, in a form that `train` reads."""
 
+import contextlib
 import itertools
 import json
+import resource
 import threading
 import time
 
@@ -10,7 +12,7 @@ import pytest
 
 from testkit.factories.logs import read_channels
 from testkit.factories.rigs import write_rig
-from testkit.infrastructure.devices import TIMEOUT_S, Peer, SerialDevice, repeating
+from testkit.infrastructure.devices import TIMEOUT_S, Peer, SerialDevice, repeating, until
 from testkit.infrastructure.mosquitto import Mosquitto
 from testkit.processes import Running
 
@@ -65,6 +67,53 @@ def test_a_silent_rig_leaves_an_earlier_recording_alone(tmp_path):
 
     assert out.read_text() == "earlier"
     assert not list(tmp_path.glob(".*"))
+
+
+@contextlib.contextmanager
+def recording_over_an_earlier_file(folder):
+    """Yield a `record` job whose one sensor always reads 0.123456789, and the file that it writes."""
+    out = folder / "episode.csv"
+    out.write_text("earlier")
+    with SerialDevice(folder / "port") as device:
+        rig = write_rig(folder, {"port": device.path}, {"a": {"hold": True}})
+        with Running("record", "--rig", rig, "--period", 0.01, "--out", out) as job:
+            job.await_log("Recording")
+            with repeating(lambda: device.write(b"0.123456789\n"), 0.01):
+                until(lambda: out.exists() and out.read_text().count("\n") > 10)
+                yield job, out
+
+
+def readings_in(path):
+    return [line.split(",")[1] for line in path.read_text().splitlines()[1:]]
+
+
+def test_a_kill_leaves_the_rows_so_far_and_the_earlier_file(tmp_path):
+    with recording_over_an_earlier_file(tmp_path) as (job, out):
+        job.process.kill()
+        job.process.wait(TIMEOUT_S)
+
+    assert readings_in(out)[:10] == ["0.123456789"] * 10
+    assert (tmp_path / "episode.csv.1.bak").read_text() == "earlier"
+
+
+def test_a_recording_that_ends_well_replaces_the_earlier_file(tmp_path):
+    with recording_over_an_earlier_file(tmp_path) as (job, out):
+        job.interrupt()
+
+    assert list(tmp_path.glob("*episode*")) == [out]
+
+
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux's prlimit")
+def test_a_full_disk_leaves_every_whole_row_and_says_how_many(tmp_path):
+    with recording_over_an_earlier_file(tmp_path) as (job, out):
+        resource.prlimit(job.process.pid, resource.RLIMIT_FSIZE, (1500, 1500))
+        assert job.process.wait(TIMEOUT_S) == 1
+        said = job.log
+
+    assert set(readings_in(out)) == {"0.123456789"}
+    assert out.read_text().endswith("\n")
+    assert f"It keeps its first {len(readings_in(out))} rows" in said
+    assert len(readings_in(out)) > 80
 
 
 @pytest.mark.parametrize("period", ["0", "-1", "nan", "soon"])

@@ -1,12 +1,19 @@
 """Column names: how two spellings are compared, and how a name stays text in a spreadsheet."""
 
+import csv
+import io
 import re
 import unicodedata
+from collections.abc import Iterable
 
 UNIT_SUFFIX = re.compile(r"(?<=\S)(?:\s{0,9}\(([^()]*)\)|\s{0,9}\[(?!\d+\])([^\[\]]*)\]|\s/\s(\S+))$")
 NO_UNIT = ("-", "--", "–", "—", "1")
 # A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+
+# A CSV record begins with its own columns. Beside each sensor's NAME, NAME.used holds what the policy got.
+OWN_COLUMNS = ["step", "time", "mode"]
+USED = ".used"
 
 
 def normalise_name(name: str) -> str:
@@ -25,6 +32,13 @@ def unit_of(name: str) -> str:
 def escape_formula(name: str) -> str:
     """Put an apostrophe before a name that a spreadsheet would run as a formula."""
     return f"'{name}" if name.startswith(FORMULA_STARTS) else name
+
+
+def header_line(names: Iterable[str]) -> bytes:
+    """The first line of a CSV file with these columns, in UTF-8."""
+    line = io.StringIO()
+    csv.writer(line, lineterminator="\n").writerow(map(escape_formula, names))
+    return line.getvalue().encode()
 
 
 def unescape_formula(cell: str) -> str:
