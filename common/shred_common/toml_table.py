@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
 from shred_common.errors import InputError, suggest
+from shred_common.paths import expand_home
 
 T = TypeVar("T")
 D = TypeVar("D")
@@ -96,7 +97,7 @@ class TomlTable:
 
     def file(self, key: str) -> Path | None:
         """An optional path. A relative one starts from the folder of the TOML file."""
-        return self.path.parent / Path(self.need(key, str)).expanduser() if key in self else None
+        return self.path.parent / self.check(expand_home, self.need(key, str), key) if key in self else None
 
     def tables(self, key: str, noun: str) -> Iterator[tuple[str, "TomlTable"]]:
         """Yield each named table under `key`. `noun`, such as "sensor", is what messages call one."""

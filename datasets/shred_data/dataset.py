@@ -1,20 +1,24 @@
 """Finding episodes in files and folders, checking that they agree, and splitting them."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from shred_common.errors import InputError
+from shred_common.paths import matching_paths
 from shred_common.periods import same_period
 from shred_data.episode import Episode
 from shred_data.load import FORMATS, format_names, read_file
 from shred_data.selection import DEFAULT_SELECTION, DataSelection
 
 PLAIN_TEXT_SUFFIXES = (".txt", ".dat", ".log", ".lvm")
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,8 @@ class Split:
 def read_demonstrations(paths: Sequence[Path], selection: DataSelection = DEFAULT_SELECTION) -> list[Episode]:
     """Read every episode in these files and folders, with the channels that `selection` names.
 
-    A folder stands for the data files directly in it, in order of name.
+    A folder stands for the data files directly in it, and a pattern such as `episode*.csv` for those that
+    it matches, in order of name. A record is read too, with a warning that its commands are no expert's.
 
     Returns:
         At least one episode. All have the same sensors, fields and units, but may differ in length.
@@ -46,6 +51,7 @@ def read_demonstrations(paths: Sequence[Path], selection: DataSelection = DEFAUL
         if selection.sensors:  # those picked at random in the first file are the same in the rest
             selection = replace(selection, sensors=episodes[0].sensors)
     _check_same_channels(episodes)
+    _warn_of_records(episodes)
     return episodes
 
 
@@ -118,9 +124,7 @@ def _find_files(paths: Sequence[Path]) -> Iterator[Path]:
     if not paths:
         raise InputError("No demonstrations were given. Name their files, or a folder of them.")
     seen = set()
-    for path in paths:
-        if not path.exists():
-            raise InputError(f"{path}: there is no such file or folder. Check the path.")
+    for path in chain(*map(_existing, paths)):
         files = _data_files_in(path) if path.is_dir() else [path]
         if not files:
             raise InputError(f"{path}: holds no {format_names()} files. Name the folder that does.")
@@ -128,6 +132,12 @@ def _find_files(paths: Sequence[Path]) -> Iterator[Path]:
             if file.resolve() not in seen:  # read twice, it could fall on both sides of the split
                 seen.add(file.resolve())
                 yield file
+
+
+def _existing(pattern: Path) -> list[Path]:
+    if found := matching_paths(pattern):
+        return found
+    raise InputError(f"{pattern}: there is no such file or folder. Check the path.")
 
 
 def _data_files_in(folder: Path) -> list[Path]:
@@ -138,6 +148,17 @@ def _data_files_in(folder: Path) -> list[Path]:
         raise InputError(f"{folder}: cannot be read ({error.strerror}). Check the path.") from error
     known = [file for file in files if file.suffix.lower() in FORMATS]
     return known or [file for file in files if file.suffix.lower() in PLAIN_TEXT_SUFFIXES]
+
+
+def _warn_of_records(episodes: Sequence[Episode]) -> None:
+    if records := list(dict.fromkeys(episode.path for episode in episodes if episode.by_policy)):
+        log.warning(
+            "%s: is a record from `run` or `replay`%s, so its commands are a policy's, not an expert's. "
+            "Training on them copies that policy with its mistakes, and a small error shows only agreement "
+            "with it. `shred-edge record` logs an expert.",
+            records[0],
+            f" (one of {len(records)})" if len(records) > 1 else "",
+        )
 
 
 def _check_same_channels(episodes: Sequence[Episode]) -> None:

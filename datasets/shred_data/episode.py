@@ -42,6 +42,7 @@ class Episode:
     period_s: float | None = None  # None if the file does not say
     origin: Mapping[str, Any] = field(default_factory=dict)  # from `generate`: plant, preset, disturbed
     units: Mapping[str, str] = field(default_factory=dict)  # of the channels whose log states one
+    by_policy: bool = False  # read from a record, so the commands are a policy's and not an expert's
 
     @property
     def fields(self) -> dict[str, Field]:

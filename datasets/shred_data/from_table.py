@@ -13,10 +13,11 @@ from shred_common.arrays import Float64
 from shred_common.errors import InputError
 from shred_data.episode import Episode, Field
 from shred_data.selection import DataSelection
+from shred_data.tables.record_columns import USED, RecordColumns
 from shred_data.tables.resample import usual_step
 from shred_data.tables.segments import Segment, read_segments
-from shred_data.tables.table import LogTable, is_record
-from shred_data.tables.time_column import NO_TIME_COLUMN
+from shred_data.tables.table import LogTable
+from shred_data.tables.time_column import NO_TIME_COLUMN, check_countable
 
 MAX_GAP_STEPS = 5  # steps with no row. After a longer gap, a new episode begins
 MAX_ROW_SPACING = 1.5  # periods between rows
@@ -39,10 +40,14 @@ def table_episodes(path: Path, table: LogTable, selection: DataSelection) -> lis
             f"Its columns are: {', '.join(table.names[:20])}."
         )
     # In a record, NAME.used is the reading that the policy acted on. It is empty when the policy did not run.
-    if record := is_record(table, sensors):
-        selection = _select_by_step(table, selection)
-    inputs = [table.column(f"{name}.used" if record else name) for name in sensors]
-    outputs = {name: table.field(name) for name in controls}
+    roles, record = RecordColumns.of(table), False
+    if roles and roles.has_sensors(sensors):
+        table, record, selection = roles.own, True, _select_by_step(roles.own, selection)
+        inputs = [roles.used.column(name + USED) for name in sensors]
+        outputs = {name: roles.commands.field(name) for name in controls}
+    else:
+        inputs = [table.column(name) for name in sensors]
+        outputs = {name: table.field(name) for name in controls}
     commands = list(chain(*outputs.values()))
     if both := set(inputs) & set(commands):
         raise InputError(
@@ -73,13 +78,15 @@ def table_episodes(path: Path, table: LogTable, selection: DataSelection) -> lis
         label = table.label if len(segments) == 1 else f"{table.label}, from {table.row(segment.lines[0])}"
         period_s = logged.step_s and (selection.period or logged.step_s)
         episodes.append(Episode(path, label, sensors, readings, fields, period_s=period_s, units=units))
-    return episodes
+    return [replace(episode, by_policy=True) for episode in episodes] if roles else episodes
 
 
 def _select_by_step(table: LogTable, selection: DataSelection) -> DataSelection:
     """Use a record's `step` column as its time: each row is one tick, whatever the clock did meanwhile."""
-    times = table.read([table.column("time")])[0].ravel()
-    times = times[np.isfinite(times)]
+    values, lines = table.read([table.column("time")])
+    dated = np.isfinite(values[:, 0])
+    times = values[dated, 0]
+    check_countable(table, "time", times, lines[dated])
     period_s = usual_step(times) if (np.diff(times) > 0).any() else None
     return replace(selection, time=selection.time or "step", period=selection.period or period_s)
 

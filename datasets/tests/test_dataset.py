@@ -130,3 +130,9 @@ def test_a_record_gives_the_readings_that_the_policy_used_and_none_of_its_safe_v
     (tmp_path / "record.csv").write_text("\n".join([*RECORD, "4,0.4,live,3,3,7"]))
     with pytest.raises(InputError, match="from line 5 it holds safe values"):
         read_channels([tmp_path], ["a"], ["u"])
+
+
+def test_logs_may_be_named_by_a_pattern_that_no_shell_has_expanded(tmp_path):
+    episodes = read_channels([write_logs(tmp_path, 12) / "1*.csv"], ["a"], ["u"])
+
+    assert [each.path.name for each in episodes] == ["10.csv", "11.csv"]

@@ -27,6 +27,7 @@ class EvaluateResult(TypedDict):
 
     errors: dict[str, dict[str, float]]
     episodes: int
+    policy_episodes: int
     engine: str
     precision: str
 
@@ -47,8 +48,8 @@ def evaluate(
 
     Args:
         bundle: A `.shred` file from `export`.
-        data: A file or folder of demonstrations, or a list of them, that hold the bundle's sensors and
-            controls. Logs are resampled to the bundle's period.
+        data: A file, folder or pattern of demonstrations, or a list of them, that hold the bundle's sensors
+            and controls. Logs are resampled to the bundle's period.
         precision: `"auto"`, `"float32"` or `"int8"`, as for `Controller.load`.
         engine: The inference engine, as for `Controller.load`.
         time: The name of the logs' time column, or `"none"` to take each row as one step. By default the
@@ -61,6 +62,8 @@ def evaluate(
             mean of ‖u − û‖ / ‖u‖ over the steps. `relative_l2` is that ratio over all steps at once, which
             suits a signal that crosses zero.
         episodes: the number of episodes read.
+        policy_episodes: how many of them are from records of `run` or `replay`. Their commands are a
+            policy's, so a small error on them shows agreement with that policy, and not with an expert.
         engine, precision: how the policy was run.
 
     Raises:
@@ -81,6 +84,7 @@ def evaluate(
     return {
         "errors": offline_errors(predict, episodes),
         "episodes": len(episodes),
+        "policy_episodes": sum(episode.by_policy for episode in episodes),
         "engine": runner.engine.name,
         "precision": runner.engine.precision,
     }

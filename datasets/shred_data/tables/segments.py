@@ -12,7 +12,7 @@ from shred_common.errors import InputError
 from shred_common.periods import same_period
 from shred_data.tables.resample import NEGLIGIBLE_JITTER, Flags, Indices, sample, step_numbers, usual_step
 from shred_data.tables.table import LineNumbers, LogTable
-from shred_data.tables.time_column import NO_TIME_COLUMN, TimeColumn
+from shred_data.tables.time_column import MAX_STEPS, NO_TIME_COLUMN, TimeColumn
 
 EPISODE_COLUMNS = [
     f"{word}{end}" for word in ("episode", "trial", "trajectory", "run") for end in ("", " id")
@@ -85,6 +85,11 @@ def read_segments(
     # With no time column, each row is one step.
     spacing = step_s or 1.0
     period = period_s if step_s and period_s else spacing
+    if np.ptp(times) > MAX_STEPS * period:
+        raise InputError(
+            f"{table.label}: spans {np.ptp(times):g} s, which is too many steps of {period:g} s to count. "
+            "Check the period, and the unit of its time."
+        )
     episodes, jitter_s = [], 0.0
     for start, stop in pairwise([0, *np.flatnonzero(restarts) + 1, len(lines)]):
         readings, sent = np.hsplit(values[start:stop, :width], [len(sensors)])

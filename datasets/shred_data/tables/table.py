@@ -51,6 +51,16 @@ class LogTable:
     """A log whose header has been read. Only the columns that are asked for are parsed as numbers."""
 
     source: Source
+    searched: frozenset[int] | None = None  # the columns in which names are looked up. None: all
+
+    def among(self, columns: Iterable[int]) -> "LogTable":
+        """The same log, with the same indices, in which only these columns can be found by name."""
+        return LogTable(self.source, frozenset(columns))
+
+    @cached_property
+    def named_columns(self) -> dict[int, str]:
+        """The name of each column that can be found, by its index."""
+        return {i: name for i, name in enumerate(self.names) if self.searched is None or i in self.searched}
 
     @property
     def label(self) -> str:
@@ -88,9 +98,8 @@ class LogTable:
         index, line = self.find(name), self.source.header.line
         if index is None:
             where = f"{self.row(line)} names" if line else "has"
-            raise InputError(
-                f'{self.label}: {where} no column "{name}". {suggest(name, filter(None, self.names))}'
-            )
+            known = filter(None, self.named_columns.values())
+            raise InputError(f'{self.label}: {where} no column "{name}". {suggest(name, known)}')
         if (unit := self.unit(index)) and unit_of(name).casefold() not in ("", unit.casefold()):
             raise InputError(f'{self.label}: has "{name}" in {unit}. Convert it to {unit_of(name)}.')
         return index
@@ -134,11 +143,11 @@ class LogTable:
 
     @cached_property
     def _by_exact_name(self) -> dict[str, list[int]]:
-        return _positions(self.names)
+        return _positions(self.named_columns.items())
 
     @cached_property
     def _by_normalised_name(self) -> dict[str, list[int]]:
-        return _positions(list(map(normalise_name, self.names)))
+        return _positions((index, normalise_name(name)) for index, name in self.named_columns.items())
 
 
 def check_size(label: str, numbers: float) -> None:
@@ -147,13 +156,8 @@ def check_size(label: str, numbers: float) -> None:
         raise InputError(f"{label}: holds over {MAX_NUMBERS:,} numbers, the most that a log may. Split it.")
 
 
-def _positions(names: Sequence[str]) -> dict[str, list[int]]:
+def _positions(names: Iterable[tuple[int, str]]) -> dict[str, list[int]]:
     positions = defaultdict(list)
-    for index, name in enumerate(names):
+    for index, name in names:
         positions[name].append(index)
     return dict(positions)
-
-
-def is_record(table: LogTable, sensors: Iterable[str]) -> bool:
-    """Whether the log is a CSV record of these sensors, as `run --record` and `replay` write."""
-    return all(map(table.has, ("step", "time", "mode", *(f"{name}.used" for name in sensors))))

@@ -23,6 +23,8 @@ _NAMES = [  # best first
 UNSTATED_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9, 86_400.0)  # the units that loggers use without saying so
 UNIX_TIMES = (1e9, 4e9)  # the years 2001 to 2096
 SERIAL_DATES = ((36_526, 73_050), (730_486, 767_010))  # this century in days, as Excel and MATLAB count them
+MAX_TIME = 1e20  # more than a 64-bit clock can count
+MAX_STEPS = 1e15  # from the first row to any other. Beyond it, a float64 cannot tell one step from the next
 
 log = logging.getLogger(__name__)
 
@@ -67,7 +69,7 @@ class TimeColumn:
 
     def is_temperature(self, times: Float64) -> bool:
         """Whether this is a column named T, with no unit, that falls too often to be a time."""
-        return self.name == "T" and not self.unit and bool(np.mean(np.diff(times) <= 0) > 0.2)
+        return self.name == "T" and not self.unit and bool(np.mean(times[1:] <= times[:-1]) > 0.2)
 
     def seconds(self, times: Float64, lines: LineNumbers, period_s: float | None) -> Float64:
         """Convert the column's values to seconds since the first row.
@@ -75,7 +77,7 @@ class TimeColumn:
         `period_s`, if known, helps to settle a unit that is not stated.
 
         Raises:
-            InputError: A row has no time, or the unit is unknown or ambiguous.
+            InputError: A row has no time or an absurd one, or the unit is unknown or ambiguous.
         """
         table = self.table
         if (empty := ~np.isfinite(times)).any():
@@ -83,6 +85,7 @@ class TimeColumn:
                 f'{table.label}: {table.row(lines[empty.argmax()])} has no number for "{self.name}". '
                 "Fill it in, or remove that row."
             )
+        check_countable(table, self.name, times, lines)
         if table.source.has_timestamps(self.column):
             return times - float(times[0])
         if self.unit and self.unit.lower() not in SECONDS:
@@ -119,6 +122,20 @@ class TimeColumn:
         raise InputError(
             f"{name} rises by {step:g} from {self.table.row(lines[0])} on, which may be seconds or {other}. "
             f'Give its unit, as in --time "{self.name} ({unit})".'
+        )
+
+
+def check_countable(table: LogTable, name: str, times: Float64, lines: LineNumbers) -> None:
+    """Refuse finite times that no clock gave: too large, or too far from the rest to count the steps."""
+    absurd = np.abs(times) > MAX_TIME
+    if not absurd.any() and (steps := np.abs(np.diff(times))).any():
+        usual = np.quantile(steps[steps > 0], 0.5, method="lower")
+        absurd = np.abs(times - np.median(times)) > MAX_STEPS * usual
+    if absurd.any():
+        row = absurd.argmax()
+        raise InputError(
+            f'{table.label}: {table.row(lines[row])} has {times[row]:g} for "{name}", which cannot be a time '
+            "of this log. Fix or remove that row."
         )
 
 

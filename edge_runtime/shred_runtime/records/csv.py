@@ -3,8 +3,6 @@
 Unlike MCAP, it leaves out late readings, requests to resume, and the rig's settings.
 """
 
-import csv
-import io
 import math
 import re
 from collections.abc import Iterator, Sequence
@@ -15,15 +13,16 @@ import numpy as np
 
 from shred_bridge.channels import ActuatorFault
 from shred_common.errors import InputError
-from shred_data.tables.column_names import escape_formula
+from shred_data.tables.column_names import OWN_COLUMNS, USED, header_line
 from shred_runtime.control.supervisor import Mode, Supervisor, Tick, TickInput
 from shred_runtime.records.base import RecordedTick
 
 if TYPE_CHECKING:  # `run` only writes, and starts sooner without the reader of tables
+    from shred_data.tables.record_columns import RecordColumns
     from shred_data.tables.table import LogTable
 
-USED = ".used"  # ends the name of the column that holds what the policy got for a sensor
 LINK = ".link"  # ends the name of the column that holds an actuator's fault, or "ok"
+MAX_STEP, MAX_TIME_S = 1e15, 4e9  # both count from 0 at start-up
 FAULTS: dict[str, ActuatorFault] = {fault: fault for fault in get_args(ActuatorFault)}
 MODES: dict[str, Mode] = {mode: mode for mode in get_args(Mode)}
 
@@ -33,15 +32,13 @@ class CsvWriter:
 
     def __init__(self, file: BinaryIO, supervisor: Supervisor) -> None:
         self._file = file
-        names = ["step", "time", "mode"]
+        names = [*OWN_COLUMNS]
         for name in supervisor.manifest.sensors:
             names += [name, name + USED]
         for name, width in supervisor.actuators.widths.items():
             names += [name] if width == 1 else [f"{name}[{index}]" for index in range(width)]
         names += [name + LINK for name in supervisor.actuators.widths]
-        header = io.StringIO()
-        csv.writer(header, lineterminator="\n").writerow(map(escape_formula, names))
-        file.write(header.getvalue().encode())
+        file.write(header_line(names))
 
     def add(self, step: int, tick: Tick) -> None:
         cells = [str(step), f"{tick.input.time_s:.6f}", tick.mode]
@@ -65,24 +62,28 @@ class CsvRecord:
     Only the columns of `sensors` and `actuators` are read, besides the step, the time and the mode.
 
     Raises:
-        InputError: A column is missing, or a row has no step or no time.
+        InputError: A column is missing, or a row has no usable step or time.
     """
 
-    def __init__(self, table: "LogTable", sensors: Sequence[str], actuators: Sequence[str]) -> None:
+    def __init__(self, columns: "RecordColumns", sensors: Sequence[str], actuators: Sequence[str]) -> None:
+        table = columns.own
         self.sensors, self._actuators = list(sensors), actuators
         self.origin: dict[str, str] = {}
-        groups = [*_fixed_columns(table, sensors), *map(table.field, actuators)]
+        groups = [*_fixed_columns(columns, sensors), *map(columns.commands.field, actuators)]
         self._spans = [slice(*ends) for ends in pairwise(accumulate(map(len, groups), initial=0))]
         values, lines = table.read(list(chain(*groups)))
         filled = ~np.isnan(values).all(axis=1)
         self._values, lines = values[filled], lines[filled]
-        undated = ~np.isfinite(self._values[:, :2]).all(axis=1)
+        steps_and_times = self._values[:, :2]
+        undated = ~((steps_and_times >= 0) & (steps_and_times < [MAX_STEP, MAX_TIME_S])).all(axis=1)
         if undated.any():
             row = table.row(lines[undated.argmax()])
-            raise InputError(f"{table.label}: {row} has no step or no time. Fix or remove it.")
+            raise InputError(
+                f"{table.label}: {row} has no step or no time, or one that no run can have. Fix or remove it."
+            )
         modes = table.texts(table.column("mode"))
         self._modes = [MODES.get(modes.get(line, "")) for line in lines.tolist()]
-        self._faults = _faults(table, actuators, lines.tolist())
+        self._faults = _faults(columns.commands, actuators, lines.tolist())
         times_s = self._values[:, 1]
         self.period_s = float(np.median(np.diff(times_s))) if len(times_s) > 1 else 1.0
 
@@ -105,16 +106,17 @@ class CsvRecord:
             )
 
 
-def recorded_sensors(table: "LogTable") -> list[str]:
-    """Each NAME for which the table has the columns NAME and NAME.used."""
-    stems = [name[: -len(USED)] for name in table.names if name.lower().endswith(USED)]
-    return [name for name in stems if table.has(name)]
+def recorded_sensors(columns: "RecordColumns") -> list[str]:
+    """Each NAME for which the record has the columns NAME and NAME.used."""
+    names = columns.used.named_columns.values()
+    stems = [name[: -len(USED)] for name in names if name.lower().endswith(USED)]
+    return [name for name in stems if columns.readings.has(name)]
 
 
-def recorded_actuators(table: "LogTable", sensors: Sequence[str]) -> list[str]:
+def recorded_actuators(columns: "RecordColumns", sensors: Sequence[str]) -> list[str]:
     """The names of all the other columns, with NAME[0], NAME[1] and so on as one NAME."""
-    taken = {table.column("mode"), *chain(*_fixed_columns(table, sensors))}
-    others = [name for index, name in enumerate(table.names) if name and index not in taken]
+    taken = {columns.own.column("mode"), *chain(*_fixed_columns(columns, sensors))}
+    others = [name for index, name in columns.commands.named_columns.items() if name and index not in taken]
     names = dict.fromkeys(re.sub(r"\[\d+\]$", "", name) for name in others)
     return [name for name in names if not (name.endswith(LINK) and name.removesuffix(LINK) in names)]
 
@@ -128,7 +130,10 @@ def _faults(table: "LogTable", actuators: Sequence[str], lines: list[int]) -> li
     ]
 
 
-def _fixed_columns(table: "LogTable", sensors: Sequence[str]) -> list[list[int]]:
+def _fixed_columns(columns: "RecordColumns", sensors: Sequence[str]) -> list[list[int]]:
     """Three groups: the step and the time, the readings, and what was used of them."""
-    groups = ["step", "time"], sensors, [name + USED for name in sensors]
-    return [[table.column(name) for name in names] for names in groups]
+    return [
+        [columns.own.column("step"), columns.own.column("time")],
+        [columns.readings.column(name) for name in sensors],
+        [columns.used.column(name + USED) for name in sensors],
+    ]

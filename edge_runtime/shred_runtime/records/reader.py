@@ -17,8 +17,9 @@ from shred_common.arrays import Float32
 from shred_common.errors import InputError
 from shred_common.periods import same_period
 from shred_data.load import open_table
+from shred_data.tables.record_columns import RecordColumns
 from shred_data.tables.segments import Segment, read_segments
-from shred_data.tables.table import LogTable, is_record
+from shred_data.tables.table import LogTable
 from shred_runtime.bundle.manifest import Manifest
 from shred_runtime.control.supervisor import TickInput
 from shred_runtime.records.base import Record, is_csv
@@ -57,14 +58,13 @@ def open_record(path: Path) -> Record:
         from shred_runtime.records.mcap import McapRecord  # the mcap package is optional
 
         return McapRecord(path)
-    table = open_table(path)
-    sensors = recorded_sensors(table)
-    if not sensors or not is_record(table, sensors):
+    columns = RecordColumns.of(open_table(path))
+    if not columns or not (sensors := recorded_sensors(columns)):
         raise InputError(
             f"{path}: is not a record, which has the columns step, time, mode and NAME.used. "
             "Name one from `run --record`, or make one of a log with `replay`."
         )
-    record = CsvRecord(table, sensors, recorded_actuators(table, sensors))
+    record = CsvRecord(columns, sensors, recorded_actuators(columns, sensors))
     if not record.count():
         raise InputError(f"{path}: has no row with a step and a time. Name a record from `run --record`.")
     return record
@@ -87,8 +87,8 @@ def read_replay_input(
     if _is_mcap(path):
         return _from_mcap(path, manifest, rigfile)
     table = open_table(path, manifest.sensors)
-    if is_record(table, manifest.sensors):
-        return _from_csv_record(table, manifest, rigfile)
+    if (columns := RecordColumns.of(table)) and columns.has_sensors(manifest.sensors):
+        return _from_csv_record(columns, manifest, rigfile)
     return ReplayInput(_log_steps(_only_segment(table, manifest, time), manifest), rigfile)
 
 
@@ -112,14 +112,14 @@ def _from_mcap(path: Path, manifest: Manifest, rigfile: RigFile | None) -> Repla
     return ReplayInput(_recorded_steps(record), rigfile or record.rigfile(), record.origin["precision"])
 
 
-def _from_csv_record(table: LogTable, manifest: Manifest, rigfile: RigFile | None) -> ReplayInput:
+def _from_csv_record(columns: RecordColumns, manifest: Manifest, rigfile: RigFile | None) -> ReplayInput:
     actuators = rigfile.actuators if rigfile else [output.name for output in manifest.controls]
-    record = CsvRecord(table, manifest.sensors, [name for name in actuators if table.has(name)])
+    record = CsvRecord(columns, manifest.sensors, [name for name in actuators if columns.commands.has(name)])
     steps = _recorded_steps(record)
     # Looser than `same_period`: these are the times of real ticks, and the median of a few may be far off.
     if record.count() > 1 and not 0.5 < record.period_s / manifest.period_s < 1.5:
         message = "%s: its rows are not %g s apart. Each counts as one step."
-        log.warning(message, table.label, manifest.period_s)
+        log.warning(message, columns.own.label, manifest.period_s)
         steps = (
             step._replace(input=step.input._replace(time_s=row * manifest.period_s))
             for row, step in enumerate(steps)

@@ -23,4 +23,7 @@ def main(args: Namespace) -> None:
         args.bundle, args.data, precision=args.precision, engine=args.engine, time=args.time
     )
     heading = f"Episodes: {result['episodes']}. Run in {result['precision']} on {result['engine']}."
+    if recorded := result["policy_episodes"]:
+        which = "The commands" if recorded == result["episodes"] else f"In {recorded} episodes, the commands"
+        heading += f"\n{which} compared with are a policy's, from a record, and not an expert's."
     show(args, result, f"{heading}\n{table(error_rows(result['errors']))}")
