@@ -39,11 +39,11 @@ class ExpertPolicy:
         self.commands.append(command)
         override = self._deviate(step, reading, command) if self._deviate else None
         self._on_plan = override is None
-        return command if override is None else override
+        return command.copy() if override is None else override  # `step` may clip it in place
 
     def _expert_command(self, state: Any) -> Vector:
         if not isinstance(self._plant, Planner):
-            return np.asarray(self._plant.expert(state), float)
+            return np.array(self._plant.expert(state), float)  # a copy: the expert may reuse its array
         if self._plan is None or not self._on_plan:
             self._plan = self._plant.plan(state, self._steps - len(self.commands), self._plan)
         command, self._plan = np.array(self._plan[0], float), self._plan[1:]

@@ -33,18 +33,22 @@ class Plant(ABC, Generic[State]):
             state = plant.step(state, control)
             cost += plant.cost(state) * plant.period_s
 
-    **Every method must be pure**: its result depends only on its arguments, and it changes neither them nor
-    `self`. Each worker process builds the plant once and uses it for many episodes, and `sense`, `fields`
-    and `mirror` are called on earlier states after an episode has ended. A state can be any object, since
-    only the plant looks inside. Put in it whatever changes: the time, an expert's integrator, sampled noise.
+    **A state** can be any object, since only the plant looks inside. Put in it whatever changes in the
+    system, such as the time or sampled noise. No method may change its arguments, and `sense`, `fields` and
+    `mirror` may depend on the state only, because they are called on earlier states after an episode.
+
+    **An expert may keep memory on `self`**, such as an integrator. It is asked once a step, in order, and
+    each episode gets a new plant: your file is run again, with the single-file modules beside it that it
+    imports. Packages are imported only once, so keep no such memory in their globals.
 
     **Units** are yours to choose, except that time is in seconds. Readings and commands are scaled for
     training automatically, and a deployed policy takes and gives them in the plant's units.
 
     **Errors.** Loading a plant checks the four required attributes, calls `scenario`, `start` and `sense`,
-    and takes two steps with a command of all ones to check that `step` leaves the old state alone. A
-    failure there raises `InputError`. An exception during an episode becomes a `ShredError` that names the
-    line in your file; `generate` finishes the other episodes before it raises.
+    asks the expert once (unless it is a `Planner`), and takes two steps with a command of all ones to check
+    that the old state still reads the same. A failure there raises `InputError`. An exception during an
+    episode becomes a `ShredError` that names the line in your file; `generate` finishes the other episodes
+    before it raises.
 
     Attributes:
         period_s: Required. Seconds between two commands, above 0.
@@ -57,6 +61,8 @@ class Plant(ABC, Generic[State]):
             of the commands in the clean episodes. Each episode draws its strength between 0 and this.
         training: Training settings that suit this plant, such as `{"window": 20}`. They replace the usual
             defaults, and the user's own settings replace them.
+        reusable: Set it to True if the plant is slow to build, and keeps nothing from one episode to the
+            next. Each process then builds it once, and not once for each episode.
     """
 
     period_s: float
@@ -66,6 +72,7 @@ class Plant(ABC, Generic[State]):
     episodes = (80, 160)
     disturbance = 0.3
     training: Mapping[str, Any] = {}
+    reusable = False
 
     @abstractmethod
     def scenario(self, rng: np.random.Generator) -> Vector:

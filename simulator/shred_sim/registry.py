@@ -10,6 +10,7 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 
 from shred_common.errors import InputError, suggest
+from shred_common.paths import expand_home
 from shred_sim.adapters.python_file import PlantFile
 from shred_sim.code_hash import code_hash, text_hash
 from shred_sim.plant import Plant
@@ -73,7 +74,12 @@ class PlantSpec:
         path, _, name = text.rpartition(":")
         if not path.lower().endswith(".py"):
             return cls(text, preset)
-        return cls(f"{Path(path).name}:{name}", preset, PlantFile.read(Path(path).expanduser()))
+        return cls(f"{Path(path).name}:{name}", preset, PlantFile.read(expand_home(path, f"{path}:")))
+
+    @property
+    def member(self) -> str:
+        """The NAME of FILE.py:NAME."""
+        return self.name.rpartition(":")[2]
 
     @property
     def described(self) -> dict[str, str]:
@@ -81,8 +87,16 @@ class PlantSpec:
         return {"name": self.name, "preset": self.preset}
 
     def build(self) -> Plant[Any]:
-        """Return the plant. Each process builds it once, and then shares it between episodes."""
+        """Return this process's shared plant, for its attributes. An episode needs `for_episode`."""
         return _build(self)
+
+    def for_episode(self) -> Plant[Any]:
+        """Return a plant to run one episode on, in which no earlier episode has left anything.
+
+        A user's file is run again for it, which also resets state that is kept on a class or in a global.
+        """
+        shared = self.build()
+        return self.file.build(self.member, self.preset) if self.file and not shared.reusable else shared
 
     def translate_user_errors(self) -> AbstractContextManager[None]:
         """Return a context that reports an exception in a user's plant by file and line."""
@@ -118,9 +132,11 @@ class EpisodeSeed:
 
 @cache
 def _build(spec: PlantSpec) -> Plant[Any]:
-    if spec.file:
-        return spec.file.build(spec.name.rpartition(":")[2], spec.preset)
-    plant: Plant[Any] = resolve_name(PLANTS[spec.name].location)(spec.preset)
+    if not spec.file:
+        built_in: Plant[Any] = resolve_name(PLANTS[spec.name].location)(spec.preset)
+        return built_in
+    plant = spec.file.build(spec.member, spec.preset)
+    spec.file.check(spec.member, plant)
     return plant
 
 

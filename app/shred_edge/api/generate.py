@@ -9,6 +9,7 @@ from typing import TypedDict
 
 from shred_common.atomic import check_replaceable, new_file
 from shred_common.errors import InputError, ShredError
+from shred_common.limits import MAX_EPISODES, MAX_WORKERS, check_at_most
 from shred_sim.datagen.generate import generate_episodes
 from shred_sim.datagen.store import EpisodeStore
 from shred_sim.parallel import open_pool
@@ -89,6 +90,8 @@ def generate(
     disturbed = defaults[1] if disturbed is None else disturbed
     if clean < 1 or disturbed < 0 or seed < 0 or (workers is not None and workers < 1):
         raise InputError("generate: ask for at least one clean episode, and give no negative number.")
+    check_at_most("generate", clean + disturbed, MAX_EPISODES, "episodes")
+    check_at_most("generate", workers, MAX_WORKERS, "workers")
     check_replaceable(out, SUMMARY_FILE)
     request = GenerateRequest(plant=spec.name, preset=preset, clean=clean, disturbed=disturbed, seed=seed)
     with open_pool(workers, scheduler) as pool:

@@ -5,6 +5,7 @@ from os import PathLike
 from pathlib import Path
 
 from shred_common.errors import InputError
+from shred_common.limits import MAX_EPISODE_STEPS, MAX_EPISODES, check_at_most
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
 from shred_edge.closed_loop.evaluator import ClosedLoopEvaluator, summarise
 from shred_edge.closed_loop.plant_lookup import bundle_plant
@@ -72,6 +73,8 @@ def score(
     injected = parse_faults(loaded, faults)
     if episodes < 1 or seed < 0 or (steps is not None and steps < 1):
         raise InputError("score: give at least one episode and one step, and no negative seed.")
+    check_at_most("score", episodes, MAX_EPISODES, "episodes")
+    check_at_most("score", steps, MAX_EPISODE_STEPS, "steps")
     spec = bundle_plant(loaded, plant)
     chosen = load_verified_runner(loaded, precision, engine).engine
     evaluator = ClosedLoopEvaluator(

@@ -24,11 +24,11 @@ from shred_sim.rollout import Outcome
 
 def baselines(episode: EpisodeSpec) -> tuple[Outcome, Outcome]:
     """Return the episode's outcome under the expert, and its outcome under no control."""
-    plant = episode.plant.build()
+    plant = episode.plant.for_episode()
     expert = ExpertPolicy(plant, episode.steps)
     # A user's plant may read files that its version does not cover, so a cached answer could be stale.
     cacheable = isinstance(plant, Planner) and not episode.plant.file
-    under_expert = _score_with_cache(episode, expert) if cacheable else episode.score(expert)
+    under_expert = _score_with_cache(episode, expert) if cacheable else episode.score(expert, plant)
     return under_expert, episode.score(rollout.idle(plant))
 
 

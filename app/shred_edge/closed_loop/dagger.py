@@ -30,14 +30,14 @@ class DaggerRollout:
 
         The inputs, (steps, sensors), are what the window came to hold: forecasts where readings were lost.
         """
-        plant = episode.plant.build()
+        plant = episode.plant.for_episode()
         policy = SupervisedPolicy(self.policy.runner())
         faults = _random_faults(episode.seed.rng("noise"), plant.steps * plant.period_s)
         driver = episode.stamped_driver(policy, faults)
         # The expert is asked at every step, but the plant is given the policy's command.
         expert = ExpertPolicy(plant, deviate=lambda _, reading, __: driver(None, reading))
         with episode.plant.translate_user_errors():
-            states = [moment.state for moment in rollout.play(plant, episode.scenario(), expert)]
+            states = [moment.state for moment in rollout.play(plant, episode.scenario(plant), expert)]
             arrays = rollout.label(plant, zip(states, expert.commands, strict=False))
         if arrays and any(isinstance(fault, Delay) for fault in faults):
             return arrays["sensors"], arrays  # each late reading has taken the place of its forecast

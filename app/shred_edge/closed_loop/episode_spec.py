@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from shred_sim import rollout
 from shred_sim.faults import Fault, Injector, Sample
-from shred_sim.plant import Vector
+from shred_sim.plant import Plant, Vector
 from shred_sim.registry import EpisodeSeed, PlantSpec
 
 
@@ -20,8 +21,9 @@ class EpisodeSpec:
     landmark: tuple[float, ...] | None = None  # a fixed scenario, in place of the drawn one
     steps: int | None = None  # None: the plant's own length
 
-    def scenario(self) -> Vector:
-        drawn = self.plant.build().scenario(self.seed.rng("scenario"))
+    def scenario(self, plant: Plant[Any] | None = None) -> Vector:
+        """Draw the episode's parameters. Pass the plant that will run it, in case that keeps any of them."""
+        drawn = (plant or self.plant.for_episode()).scenario(self.seed.rng("scenario"))
         return np.asarray(drawn if self.landmark is None else self.landmark)
 
     def driver(self, policy: Callable[[Vector], Vector], faults: Sequence[Fault]) -> rollout.Driver:
@@ -33,7 +35,8 @@ class EpisodeSpec:
         injector = Injector(faults, self.plant.build().period_s, self.seed.rng("faults"))
         return lambda _state, reading: policy(injector(reading))
 
-    def score(self, driver: rollout.Driver) -> rollout.Outcome:
-        """Run the episode under this driver, and return its costs."""
+    def score(self, driver: rollout.Driver, plant: Plant[Any] | None = None) -> rollout.Outcome:
+        """Run the episode under this driver, and return its costs. An expert's driver brings its `plant`."""
+        plant = plant or self.plant.for_episode()
         with self.plant.translate_user_errors():
-            return rollout.score(self.plant.build(), self.scenario(), driver, self.steps)
+            return rollout.score(plant, self.scenario(plant), driver, self.steps)

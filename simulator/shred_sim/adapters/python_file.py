@@ -2,11 +2,11 @@
 
 import inspect
 import sys
+import threading
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 from tokenize import open as open_python
 from types import ModuleType
@@ -15,18 +15,28 @@ from typing import Any
 import numpy as np
 
 from shred_common.errors import InputError, ShredError, suggest
-from shred_sim.plant import Plant
+from shred_common.limits import MAX_CONTROL_SIZE, MAX_EPISODE_STEPS
+from shred_sim.plant import Planner, Plant, Vector
 
 # For each attribute: a test of its value, and what to ask for if the test fails.
 REQUIRED_ATTRIBUTES: dict[str, tuple[Callable[[Any], object], str]] = {
     "period_s": (lambda x: isinstance(x, int | float) and 0 < x < np.inf, "the seconds between two commands"),
-    "steps": (lambda x: isinstance(x, int | np.integer) and x > 1, "the steps in an episode, at least 2"),
-    "control_size": (lambda x: isinstance(x, int | np.integer) and x > 0, "the number of control values"),
+    "steps": (
+        lambda x: isinstance(x, int | np.integer) and 1 < x <= MAX_EPISODE_STEPS,
+        f"the steps in an episode, at least 2 and at most {MAX_EPISODE_STEPS:,}",
+    ),
+    "control_size": (
+        lambda x: isinstance(x, int | np.integer) and 0 < x <= MAX_CONTROL_SIZE,
+        f"the number of control values, at most {MAX_CONTROL_SIZE:,}",
+    ),
     "sensors": (
         lambda x: isinstance(x, list | tuple) and 0 < len(x) == len({n for n in x if isinstance(n, str)}),
         "a list with one name for each sensor",
     ),
 }
+
+_executing = threading.Lock()  # running a file changes `sys.path` and `sys.modules`
+_imported_neighbours: dict[Path, list[str]] = {}  # the modules that each file's last run imported
 
 
 @dataclass(frozen=True)
@@ -47,12 +57,12 @@ class PlantFile:
             raise InputError(f"{path}: is not Python text ({error}). Save it as UTF-8.") from error
 
     def build(self, name: str, preset: str) -> Plant[Any]:
-        """Run the file, and return the plant that it defines as `name`.
+        """Run the file anew, and return the plant that it defines as `name`, which has never been called.
 
         `name` is a plant, or a class or function that makes one and may take a `preset`.
 
         Raises:
-            InputError: The file fails to run, or the plant breaks the contract of `Plant`.
+            InputError: The file fails to run, or `name` gives no plant.
         """
         members = vars(_execute(self))
         if name not in members:
@@ -68,7 +78,6 @@ class PlantFile:
                 plant = factory(preset=preset) if takes_preset else factory()
             if not isinstance(plant, Plant):
                 raise InputError(f"{self.path}: {name} is not a plant. Derive it from shred_edge.Plant.")
-            self._check(name, plant)
         return plant
 
     @contextmanager
@@ -84,39 +93,65 @@ class PlantFile:
             place = f", line {lines[-1]}" if lines else ""
             raise kind(f"{self.path}{place}: {type(error).__name__}: {error}. Fix the plant.") from error
 
-    def _check(self, name: str, plant: Plant[Any]) -> None:
-        """Check the required attributes, the shape of a reading, and that `step` leaves a state alone."""
-        for key, (accepts, wanted) in REQUIRED_ATTRIBUTES.items():
-            if not accepts(value := getattr(plant, key, None)):
-                raise InputError(f"{self.path}: {name}.{key} is {value!r}. Make it {wanted}.")
-        state = plant.start(plant.scenario(np.random.default_rng(0)))
-        reading = np.array(plant.sense(state))
-        if np.shape(reading) != (len(plant.sensors),):
-            raise InputError(
-                f"{self.path}: {name}.sense gave shape {np.shape(reading)}. "
-                f"Return one value for each of the {len(plant.sensors)} sensors."
-            )
-        with np.errstate(all="ignore"):
-            plant.step(plant.step(state, np.ones(plant.control_size)), np.ones(plant.control_size))
-        if not np.array_equal(plant.sense(state), reading, equal_nan=True):
-            raise InputError(
-                f"{self.path}: {name} reads differently from one state after a step. Have `step` return a "
-                "new state and leave the old one alone, and have `sense` depend on the state only."
-            )
+    def check(self, name: str, plant: Plant[Any]) -> None:
+        """Check the required attributes, the shape of a reading, and that a state keeps its meaning.
+
+        Raises:
+            InputError: The plant breaks the contract of `Plant`.
+        """
+        with self.translate_user_errors(InputError):
+            for key, (accepts, wanted) in REQUIRED_ATTRIBUTES.items():
+                if not accepts(value := getattr(plant, key, None)):
+                    raise InputError(f"{self.path}: {name}.{key} is {value!r}. Make it {wanted}.")
+            state = plant.start(plant.scenario(np.random.default_rng(0)))
+            if (shape := np.shape(plant.sense(state))) != (len(plant.sensors),):
+                raise InputError(
+                    f"{self.path}: {name}.sense gave shape {shape}. "
+                    f"Return one value for each of the {len(plant.sensors)} sensors."
+                )
+            before = _observed(plant, state)
+            with np.errstate(all="ignore"):
+                if not isinstance(plant, Planner):  # whose answer can take minutes
+                    plant.expert(state)
+                plant.step(plant.step(state, np.ones(plant.control_size)), np.ones(plant.control_size))
+            if not np.array_equal(_observed(plant, state), before, equal_nan=True):
+                raise InputError(
+                    f"{self.path}: {name} reads differently from one state after a step. Have `step` return "
+                    "a new state and leave the old one alone, and have `sense` and `fields` depend on the "
+                    "state only."
+                )
 
 
-@cache
+def _observed(plant: Plant[Any], state: object) -> Vector:
+    """A copy of all that an episode's file holds about this state."""
+    return np.concatenate([plant.sense(state), *plant.fields(state).values()], axis=None, dtype=float)
+
+
 def _execute(file: PlantFile) -> ModuleType:
-    """Run the file like a script, so that it can import its neighbours, but skip its `__main__` block."""
-    module = ModuleType(f"shred_plant_{file.path.stem}")
-    module.__file__, sys.modules[module.__name__] = str(file.path), module
-    sys.path.insert(0, folder := str(file.path.parent))
-    try:
-        with file.translate_user_errors(InputError):
-            exec(compile(file.text, file.path, "exec"), vars(module))
-    finally:  # move the folder to the end, so that a neighbour cannot shadow a library that we import
-        sys.path.remove(folder)
-        sys.path.append(folder)
+    """Run the file like a script, so that it can import its neighbours, but skip its `__main__` block.
+
+    The neighbours that its last run imported are run again too, since they may hold an expert's state.
+    """
+    module, folder = ModuleType(f"shred_plant_{file.path.stem}"), str(file.path.parent)
+    module.__file__ = str(file.path)
+    with _executing:
+        for name in _imported_neighbours.pop(file.path, []):
+            sys.modules.pop(name, None)
+        sys.modules[module.__name__] = module
+        loaded = set(sys.modules)
+        sys.path.insert(0, folder)
+        try:
+            with file.translate_user_errors(InputError):
+                exec(compile(file.text, file.path, "exec"), vars(module))
+        finally:  # move the folder to the end, so that a neighbour cannot shadow a library that we import
+            sys.path.remove(folder)
+            if folder not in sys.path:
+                sys.path.append(folder)
+        _imported_neighbours[file.path] = [
+            name
+            for name in set(sys.modules) - loaded
+            if getattr(sys.modules[name], "__file__", None) == str(file.path.parent / f"{name}.py")
+        ]
     return module
 
 

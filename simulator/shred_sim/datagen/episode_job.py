@@ -35,7 +35,7 @@ class EpisodeResult:
 
 def run_job(job: EpisodeJob) -> EpisodeResult:
     """Make one episode. A failure is returned and not raised, so that it stops no other job."""
-    plant = job.spec.build()
+    plant = job.spec.for_episode()
     try:
         with job.spec.translate_user_errors():
             return EpisodeResult(job.seed.index, _episode_and_mirror_image(plant, job))
