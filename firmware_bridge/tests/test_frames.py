@@ -70,8 +70,8 @@ def program(tmp_path_factory):
     return built
 
 
-def running(program):
-    with subprocess.Popen([program], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
+def running(*command):
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
         yield Firmware(process)
 
 
@@ -83,6 +83,12 @@ def codec(program):
 @pytest.fixture
 def device(program):
     yield from running(program)
+
+
+@pytest.fixture
+def mbed(program):
+    """A device whose port always reports that it has no room."""
+    yield from running(program, "mbed")
 
 
 def python_decode(wire):
@@ -202,3 +208,46 @@ def test_a_host_that_only_listens_ends_the_last_ones_command(device):
     device.drives(0, hello() + command(1, 1, 2))
 
     assert device.drives(1, hello(commands=0)) == [SAFE]
+
+
+@pytest.mark.parametrize(("board", "capacity"), [("device", 8), ("device", 64), ("mbed", 64)])
+def test_the_timeout_fires_though_the_host_has_stopped_reading(request, board, capacity):
+    device = request.getfixturevalue(board)
+    assert device.drives(0, hello()) + device.drives(0, command(1, 1, 2)) == ["drove 1 2"]
+    device.request("port", capacity, 0)
+
+    events = []
+    for ms in range(1, 100):
+        events += device.request("send", 1, 2) + device.request("poll", ms, hello() if ms == 50 else b"")
+
+    assert "blocked" not in events
+    assert device.request("poll", 100)[0] == SAFE
+
+
+def test_a_port_that_hides_its_room_carries_every_reading_while_commands_come(mbed):
+    assert written(mbed.request("poll", 0, hello()))[0].kind == Kind.GREETING
+
+    sent = []
+    for step in range(1, 101):
+        sent += mbed.request("send", step, 0)
+        mbed.request("poll", 20 * step, command(step, 1, 2) if step % 10 else b"")  # some are lost
+
+    assert [frame.sequence for frame in written(sent)] == list(range(1, 101))
+
+
+def test_a_frame_larger_than_the_ports_buffer_leaves_in_pieces(device):
+    device.request("port", 8, 1)
+
+    pieces = device.request("send", 0.25, -0.5) + device.request("poll", 1) + device.request("poll", 2)
+
+    assert len(pieces) == 3
+    assert written(pieces) == [VECTORS[2][0]]
+
+
+def test_once_the_host_reads_again_it_gets_new_readings_and_can_count_the_lost(device):
+    device.request("port", 64, 0)
+    sent = [line for step in range(1, 21) for line in device.request("send", step, 0)]
+    device.request("port", 64, 1)
+    sent += device.request("send", 21, 0)
+
+    assert [frame.sequence for frame in written(sent)] == [1, 2, 3, 4, 21]

@@ -5,6 +5,10 @@
 //   decode HEX                   prints "frame KIND SEQUENCE HEX" for each frame found
 //   poll MILLISECONDS HEX        a link with 2 sensors and 2 commands receives HEX at that time
 //   send A B                     that link sends two readings
+//   port CAPACITY READS          empties the port, and sets whether the host reads it. If the host does not,
+//                                a write that does not fit prints "blocked"
+//
+// With any argument, the port never reports its room, as on mbed.
 #include <ShredLink.h>
 
 #include <iostream>
@@ -27,14 +31,20 @@ static std::vector<uint8_t> readHex(std::istream &words) {
 }
 
 size_t Stream::write(const uint8_t *bytes, size_t size) {
+  if (!hostReads && unread + size > capacity) {
+    printf("blocked\n");
+    return 0;
+  }
+  if (!hostReads) unread += size;
   printf("wrote ");
   print(bytes, size);
   return size;
 }
 
-int main() {
+int main(int arguments, char **) {
   static const float safe[] = {0.5, -0.5};
   Stream port;
+  port.reportsRoom = arguments == 1;
   ShredLink<2, 2> shred(port, [](const float *v) { printf("drove %g %g\n", v[0], v[1]); }, safe, 100);
   shred.begin();
   std::cout << "." << std::endl;
@@ -63,6 +73,9 @@ int main() {
       words >> clockMs;
       for (uint8_t byte : readHex(words)) port.received.push_back(byte);
       shred.poll();
+    } else if (request == "port") {
+      words >> port.capacity >> port.hostReads;
+      port.unread = 0;
     } else {
       float readings[2];
       words >> readings[0] >> readings[1];

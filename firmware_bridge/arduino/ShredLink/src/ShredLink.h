@@ -12,6 +12,9 @@ static_assert(sizeof(float) == 4 && __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__,
 
 // Sends `Sensors` readings a step to the host, and receives `Commands` values from it, over a serial port.
 // If no valid command comes within the timeout, it drives the safe values by itself. It uses no heap.
+//
+// A native USB port blocks a write for as long as the host does not read, which would keep the timeout from
+// firing. So the link drops readings rather than wait for the port: see writable().
 template <uint8_t Sensors, uint8_t Commands>
 class ShredLink {
  public:
@@ -34,7 +37,8 @@ class ShredLink {
   void begin() {
     forgetInput();
     goSafe();
-    greet();
+    greetingDue_ = true;
+    flush();
     polledMs_ = millis();
   }
 
@@ -55,14 +59,17 @@ class ShredLink {
     if (stalled) forgetInput();
 
     if (driving_ && nowMs - commandedMs_ >= timeoutMs_) goSafe();
-    if (!linked_ && nowMs - greetedMs_ >= kGreetEveryMs) greet();
+    if (!linked_ && nowMs - greetedMs_ >= kGreetEveryMs) greetingDue_ = true;
+    flush();
   }
 
-  // Sends one step's readings. NAN marks a sensor that has none.
+  // Sends one step's readings. NAN marks a sensor that has none. Dropped if the port is still busy.
   template <size_t Count>
   void send(const float (&readings)[Count]) {
     static_assert(Count == Sensors, "give one reading for each sensor");
-    write<sizeof readings>(SHRED_READINGS, ++sent_, readings);
+    sent_++;  // even if they are dropped, so that the host can count the loss
+    flush();
+    if (idle()) startFrame(SHRED_READINGS, sent_, readings, sizeof readings);
   }
 
   // Whether a host has agreed with us on the version and the counts.
@@ -74,6 +81,10 @@ class ShredLink {
  private:
   static const uint16_t kGreetEveryMs = 500;
   static const size_t kSlots = Commands ? Commands : 1;  // C++ has no empty arrays, and a hello needs room
+  static const size_t kGreetingSize = 6;
+  static const size_t kWireSize = SHRED_WIRE_SIZE(4 * Sensors > kGreetingSize ? 4 * Sensors : kGreetingSize);
+  // What may be written to a port that hides its room, after each command: a USB packet, or two frames.
+  static const size_t kCredit = 2 * kWireSize > 64 ? 2 * kWireSize : 64;
 
   void onHello(const shred_frame &frame) {
     const uint8_t *hello = frame.body;  // version, sensors, commands. A count of 0: the host wants none
@@ -82,7 +93,7 @@ class ShredLink {
     obeying_ = linked_ && hello[2] != 0;
     counting_ = false;
     if (driving_ && !obeying_) goSafe();
-    greet();
+    greetingDue_ = true;
   }
 
   void onCommands(const shred_frame &frame, uint32_t nowMs) {
@@ -97,6 +108,7 @@ class ShredLink {
     memcpy(values, frame.body, sizeof values);
     received_ = frame.sequence;
     commandedMs_ = nowMs;
+    credit_ = kCredit;
     counting_ = driving_ = true;
     drive_(values);
   }
@@ -106,20 +118,53 @@ class ShredLink {
     if (drive_) drive_(safe_);
   }
 
-  void greet() {
-    const uint8_t greeting[] = {SHRED_VERSION, Sensors, Commands, linked_, (uint8_t)timeoutMs_,
-                                (uint8_t)(timeoutMs_ >> 8)};
-    write<sizeof greeting>(SHRED_GREETING, 0, greeting);
-    greetedMs_ = millis();
-  }
-
   void forgetInput() { shred_decoder_init(&decoder_, content_, sizeof content_); }
 
-  template <size_t Size>
-  void write(uint8_t kind, uint16_t sequence, const void *body) {
-    const shred_frame frame = {kind, sequence, static_cast<const uint8_t *>(body), Size};
-    uint8_t wire[SHRED_WIRE_SIZE(Size)];
-    port_.write(wire, shred_encode(&frame, wire));
+  bool idle() const { return written_ == wireSize_; }
+
+  // Goes on with the frame that is being sent, and then greets if that is due.
+  void flush() {
+    writeSome();
+    if (!idle() || !greetingDue_) return;
+    const uint8_t greeting[kGreetingSize] = {SHRED_VERSION, Sensors, Commands, linked_, (uint8_t)timeoutMs_,
+                                             (uint8_t)(timeoutMs_ >> 8)};
+    greetingDue_ = false;
+    greetedMs_ = millis();
+    startFrame(SHRED_GREETING, 0, greeting, sizeof greeting);
+  }
+
+  void startFrame(uint8_t kind, uint16_t sequence, const void *body, size_t size) {
+    const shred_frame frame = {kind, sequence, static_cast<const uint8_t *>(body), size};
+    wireSize_ = shred_encode(&frame, wire_);
+    written_ = 0;
+    writeSome();
+    if (!portSize_) written_ = wireSize_;  // held until the next command, every reading would be a step old
+  }
+
+  void writeSome() {
+    const size_t count = idle() ? 0 : writable(wireSize_ - written_);
+    if (count) port_.write(wire_ + written_, count);
+    written_ += count;
+  }
+
+  // How many of `wanted` bytes can be written now without holding up the timeout.
+  size_t writable(size_t wanted) {
+    const int reported = port_.availableForWrite();
+    const size_t room = reported > 0 ? reported : 0;
+    if (room > portSize_) portSize_ = room;
+    if (!portSize_) return spendCredit(wanted) ? wanted : 0;
+    // A sketch that only has sensors may poll seldom, so it gives an empty port even a larger frame whole.
+    if (!Commands && room == portSize_) return wanted;
+    return room < wanted ? room : wanted;
+  }
+
+  // Some ports, such as mbed's, always report no room. There only a command shows that the host is reading,
+  // so each allows a few bytes. While the outputs are safe, a write that blocks does no harm.
+  bool spendCredit(size_t size) {
+    if (!driving_) return true;
+    if (size > credit_) return false;
+    credit_ -= size;
+    return true;
   }
 
   Stream &port_;
@@ -129,8 +174,13 @@ class ShredLink {
 
   shred_decoder decoder_ = {};
   uint8_t content_[SHRED_CONTENT_SIZE(4 * kSlots)] = {};
+  uint8_t wire_[kWireSize] = {};  // the frame being sent
+  size_t wireSize_ = 0, written_ = 0;
+  size_t portSize_ = 0;  // the most room that the port has ever reported
+  size_t credit_ = 0;
   uint32_t polledMs_ = 0, commandedMs_ = 0, greetedMs_ = 0;
   uint16_t sent_ = 0, received_ = 0;
+  bool greetingDue_ = false;
   bool linked_ = false;
   bool obeying_ = false;   // the host's hello said that it would send commands
   bool counting_ = false;  // received_ is recent and from this host, so older frames can be refused
