@@ -97,7 +97,7 @@ def test_a_port_that_could_not_be_set_up_is_not_left_locked(device, monkeypatch)
     def fail(_):
         raise termios.error(5, "Input/output error")
 
-    monkeypatch.setattr(ports.DescriptorPort, "_set_vmin", fail)
+    monkeypatch.setattr(ports.posix, "_set_input_mode", fail)
     with pytest.raises(LinkDown, match="cannot set up") as kept:
         ports.open_port(settings)
     monkeypatch.undo()

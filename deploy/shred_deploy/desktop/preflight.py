@@ -16,5 +16,5 @@ def check_rig(bundle: Bundle, rigfile: RigFile) -> None:
         if rigfile.links[name].boot_delay_s > MAX_BOOT_S:
             raise InputError(
                 f'{rigfile.path}: link "{name}": after a crash, the service cannot wait over '
-                f"{MAX_BOOT_S} s to send safe values. Lower boot, or set dtr = false."
+                f"{MAX_BOOT_S} s to send safe values. Lower boot."
             )

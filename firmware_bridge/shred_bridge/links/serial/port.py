@@ -25,6 +25,8 @@ if sys.platform == "win32":
 else:
     import termios
 
+    from shred_bridge.links.serial import posix
+
     TerminalError = termios.error  # not an OSError, and pyserial lets it through
 
 
@@ -53,12 +55,12 @@ def open_port(settings: SerialSettings) -> tuple[Port, bool]:
         LinkDown: The port is absent or cannot be set up. `LinkRefused` if it is busy or a setting is wrong.
     """
     try:
-        with contextlib.ExitStack() as on_failure:
-            device = _open(settings)
-            on_failure.callback(device.close)  # or its lock would make the next attempt find it busy
-            adapted = _adapt(device, settings)
-            on_failure.pop_all()
-            return adapted
+        with contextlib.ExitStack() as cleanup:  # on a failure, or the next attempt would find the port busy
+            device, resets = _open(settings, cleanup)
+            native = type(device) is serial.Serial
+            if os.name == "posix" and (native or settings.port.startswith("socket://")):
+                return DescriptorPort(device, native, cleanup), resets
+            return ThreadedPort(device, cleanup), resets
     except (ValueError, OverflowError, NotImplementedError, re.error) as error:
         raise LinkRefused(f"{settings.port} cannot be used: {error}. Check port, baud and bits.") from error
     except OSError as error:
@@ -67,19 +69,8 @@ def open_port(settings: SerialSettings) -> tuple[Port, bool]:
         raise LinkDown(f"cannot set up {settings.port} ({error.args[-1]}). Check baud and bits.") from error
 
 
-def _adapt(device: serial.Serial, settings: SerialSettings) -> tuple[Port, bool]:
-    native = type(device) is serial.Serial
-    with contextlib.suppress(AttributeError, NotImplementedError, ValueError):
-        device.set_low_latency_mode(True)  # or an FTDI adapter holds bytes for 16 ms
-    local = isinstance(device, serial.Serial)  # hwgrep://, spy:// and alt:// open a port of this machine too
-    if local and os.name == "posix":
-        _enable_parity_check(device)
-    resets = settings.dtr and (_has_modem_lines(device) if local else settings.port.startswith("rfc2217://"))
-    direct = os.name == "posix" and (native or settings.port.startswith("socket://"))
-    return (DescriptorPort(device, native) if direct else ThreadedPort(device)), resets
-
-
-def _open(settings: SerialSettings) -> serial.Serial:
+def _open(settings: SerialSettings, cleanup: contextlib.ExitStack) -> tuple[serial.Serial, bool]:
+    """Open and set up the device, put what undoes that on `cleanup`, and return as `open_port` does."""
     size, parity, stop = tuple(settings.bits)
     device = serial.serial_for_url(
         settings.port,
@@ -91,22 +82,17 @@ def _open(settings: SerialSettings) -> serial.Serial:
         exclusive=True,
         do_not_open=True,
     )
-    device.dtr = device.rts = settings.dtr
+    cleanup.callback(device.close)
     # pyserial ends open() by discarding input, and with it a header that a quick device has sent.
     flushes = ["reset_input_buffer", "_reset_input_buffer"]
     vars(device).update(dict.fromkeys(flushes, lambda: None))
+    local = isinstance(device, serial.Serial)  # hwgrep://, spy:// and alt:// open a port of this machine too
+    if local and sys.platform != "win32":
+        posix.open_terminal(device, settings.dtr, cleanup)
+        return device, _has_modem_lines(device)  # the system raises DTR on opening, whatever we ask
+    device.dtr = device.rts = settings.dtr
     device.open()
-    return device
-
-
-def _enable_parity_check(device: serial.Serial) -> None:
-    """Turn on the check that pyserial turns off, so a bad byte or a break reads as NUL, not as a digit."""
-    attributes = termios.tcgetattr(device.fileno())
-    wanted = attributes[0] & ~(termios.IGNPAR | termios.BRKINT)
-    if device.parity != serial.PARITY_NONE:
-        wanted |= termios.INPCK
-    if wanted != attributes[0]:
-        termios.tcsetattr(device.fileno(), termios.TCSANOW, [wanted, *attributes[1:]])
+    return device, settings.dtr and (local or settings.port.startswith("rfc2217://"))
 
 
 def _has_modem_lines(device: serial.Serial) -> bool:
@@ -125,7 +111,7 @@ def _explain(port: str, error: OSError) -> LinkDown:
     if error.errno == errno.ENOENT or "FileNotFoundError" in str(error):
         return LinkDown(
             f"there is no port {port}. Plug the device in, or correct the name: "
-            "`python -m serial.tools.list_ports` lists them, and names in /dev/serial/by-id never change."
+            "`python -m serial.tools.list_ports` lists them."
         )
     return LinkDown(f"cannot open {port} as a serial port ({error}). Check its name, and the device.")
 
@@ -142,18 +128,20 @@ def _read(receive: Callable[[int], bytes]) -> bytes:
 
 
 class DescriptorPort:
-    """A `Port` that uses the file descriptor directly, since pyserial's write spins while a port is full."""
+    """A `Port` that uses the file descriptor directly, since pyserial's write spins while a port is full.
 
-    def __init__(self, device: serial.Serial, native: bool) -> None:
+    It takes over `cleanup`, which closes the device.
+    """
+
+    def __init__(self, device: serial.Serial, native: bool, cleanup: contextlib.ExitStack) -> None:
         self._device = device
         self._native = native
         self._fd = device.fileno()
-        if native:
-            self._set_vmin()
-        else:
+        if not native:
             with socket.socket(fileno=os.dup(self._fd)) as connection:
                 connection.setblocking(False)
                 set_low_latency(connection, give_up_s=1.0)
+        self._cleanup = cleanup.pop_all()
 
     @property
     def backlog(self) -> int:
@@ -176,19 +164,16 @@ class DescriptorPort:
             if self.backlog:  # or closing waits for it, and stale commands trickle out meanwhile
                 self._device.reset_output_buffer()
         with contextlib.suppress(OSError):
-            self._device.close()
-
-    def _set_vmin(self) -> None:
-        """Set VMIN to 1. With pyserial's 0, a quiet port and an unplugged one both read as nothing."""
-        attributes = termios.tcgetattr(self._fd)
-        attributes[6][termios.VMIN] = 1
-        termios.tcsetattr(self._fd, termios.TCSANOW, attributes)
+            self._cleanup.close()
 
 
 class ThreadedPort:
-    """A `Port` with a thread each way, where pyserial can only block: Windows, and URLs like rfc2217://."""
+    """A `Port` with a thread each way, where pyserial can only block: Windows, and URLs like rfc2217://.
 
-    def __init__(self, device: serial.Serial) -> None:
+    It takes over `cleanup`, which closes the device.
+    """
+
+    def __init__(self, device: serial.Serial, cleanup: contextlib.ExitStack) -> None:
         self.backlog = 0
         self._device = device
         self._loop_end, self._thread_end = socket.socketpair()
@@ -198,6 +183,7 @@ class ThreadedPort:
         self._reader = threading.Thread(target=self._read_device, daemon=True)
         self._reader.start()
         threading.Thread(target=self._write_device, daemon=True).start()
+        self._cleanup = cleanup.pop_all()
 
     def fileno(self) -> int:
         return self._loop_end.fileno()
@@ -218,7 +204,7 @@ class ThreadedPort:
         self._loop_end.close()
         self._reader.join(1.0)
         with contextlib.suppress(OSError):
-            self._device.close()
+            self._cleanup.close()
 
     def _read_device(self) -> None:
         with self._thread_end, contextlib.suppress(OSError):  # closing this end tells `read` of the failure
