@@ -5,6 +5,7 @@ import logging
 from contextlib import AbstractContextManager
 from pathlib import Path
 
+from shred_bridge.config.warnings import limit_warnings
 from shred_bridge.rig import Rig
 from shred_runtime.control.supervisor import Supervisor
 from shred_runtime.observers.background import SlackGate
@@ -67,6 +68,8 @@ class Session:
             self.observers.append(TelemetryPublisher(runner, rigfile, widths, self.status, self._new_gate()))
         self.loop = Loop(self.rig, supervisor, self.observers)
 
+        for finding, fix in limit_warnings(rigfile):
+            log.warning("%s: %s %s", rigfile.path, finding, fix)
         if record and is_csv(record) and any(sensor.stamp for sensor in rigfile.sensors.values()):
             log.warning("%s: a CSV record leaves out late readings. Name a .mcap file to keep them.", record)
         if manifest.calibration is None:

@@ -4,6 +4,7 @@ import json
 import logging
 import signal
 import socket
+import ssl
 
 import numpy as np
 import pytest
@@ -293,6 +294,25 @@ def test_a_certificate_is_verified_and_its_fault_explained(certificates, rig_on)
             rig_on(broker.url, ca_file=certificates / "ca.crt").__enter__()
         with pytest.raises(InputError, match=r"cannot be trusted .* Set ca_file"):
             rig_on(broker.url).__enter__()
+
+
+def test_mosquittos_kind_of_authority_is_trusted_under_python_3_13s_defaults(
+    certificates, rig_on, monkeypatch
+):
+    def strict_context(**arguments):
+        context = default_context(**arguments)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT | ssl.VERIFY_X509_PARTIAL_CHAIN
+        return context
+
+    default_context = ssl.create_default_context
+    monkeypatch.setattr(ssl, "create_default_context", strict_context)
+    with tls_broker(certificates) as broker:
+        with socket.create_connection(("127.0.0.1", broker.port)) as plain:
+            unchanged = strict_context(cafile=certificates / "ca.crt")
+            with pytest.raises(ssl.SSLCertVerificationError, match="key usage"):
+                unchanged.wrap_socket(plain, server_hostname="127.0.0.1")
+
+        assert round_trips(rig_on, broker.url, ca_file=certificates / "ca.crt")
 
 
 def test_the_wrong_scheme_is_explained(certificates, broker, rig_on):

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from shred_bridge.channels import Sensor
 from shred_bridge.codecs.commands import format_number
 from shred_bridge.config.loader import load_rig
+from shred_bridge.config.warnings import limit_warnings
 from shred_bridge.rig import Rig
 from shred_common.errors import InputError
 
@@ -88,11 +89,81 @@ def test_a_rig_file_is_read_however_it_was_saved(tmp_path, encoding):
         ("min = -10", 'template = "{value:>999999}"', "Write the format like :.3f"),
         ("min = -10", 'template = "{{value}}"', "doubled braces"),
         ("min = -10", 'min = -0.96, template = "{value:.1f}"', "would round the limit -0.96 to -1.0"),
+        ("min = -10", 'safe = 0.6, template = "{value:d}"', "would send the safe value 0.6 as 1."),
+        ("min = -10", 'safe = 0.004, template = "{value:.2f}"', "would send the safe value 0.004 as 0.00."),
+        ("min = -10", 'safe = -1500, template = "{value:.0e}"', "would send the safe value -1500 as -2e+03."),
+        (':1883"', ':1883"\nclient_id = ""', "client_id must be 1 to 128 visible characters"),
     ],
 )
 def test_a_mistake_is_named_with_its_fix(tmp_path, old, new, message):
     with pytest.raises(InputError, match=rf"rig\.toml: .*{re.escape(message)}"):
         Rig(load(tmp_path, RIG.replace(old, new, 1)), ["theta"], {"motor": 1}, 0.1)
+
+
+@pytest.mark.parametrize(("safe", "spec"), [(0.1, ".1f"), (0.1, ".12f"), (7, "03d"), (0.001, "g")])
+def test_a_format_that_writes_the_safe_value_is_accepted(tmp_path, safe, spec):
+    text = RIG.replace("min = -10", f'safe = {safe}, template = "{{value:{spec}}}"')
+
+    Rig(load(tmp_path, text), ["theta"], {"motor": 1}, 0.1)
+
+
+def with_second_link(link, actuator):
+    return f'{RIG}fan = {{ link = "second", {actuator} }}\n[links.second]\n{link}\n'
+
+
+@pytest.mark.parametrize("url", ["mqtt://127.0.0.1", "mqtt://fan@LocalHost:1883/", "mqtts://[::1]"])
+@pytest.mark.parametrize(
+    ("actuator", "other"),
+    [
+        ('topic = "motor/set"', 'actuator "motor"'),
+        ('topic = "motor/set", template = "{fan:.2f}"', 'actuator "motor"'),
+        ('topic = "tele/rig"', 'sensor "inlet"'),
+        ('topic = "status"', "the status"),
+        ('topic = "status", template = "F {value}"', "the status"),
+    ],
+)
+def test_topics_clash_across_the_links_to_one_broker(tmp_path, url, actuator, other):
+    text = with_second_link(f'broker = "{url}"', actuator).replace(':1883"', ':1883"\nstatus = "status"', 1)
+
+    with pytest.raises(InputError, match="have the same topic") as refusal:
+        load(tmp_path, text)
+
+    assert other in str(refusal.value)
+    assert 'actuator "fan"' in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    ("url", "actuator"),
+    [
+        ("mqtt://127.0.0.1:1884", 'topic = "motor/set"'),
+        ("mqtt://127.0.0.1", 'topic = "motor/set", template = "F {value}"'),
+        ("mqtt://127.0.0.1", 'topic = "fan/set"'),  # and both links have the default status topic
+    ],
+)
+def test_commands_that_can_be_told_apart_do_not_clash(tmp_path, url, actuator):
+    assert len(load(tmp_path, with_second_link(f'broker = "{url}"', actuator)).actuators) == 2
+
+
+def test_two_links_cannot_have_one_client_id(tmp_path):
+    text = with_second_link('broker = "mqtt://127.0.0.1:1883"', 'topic = "fan"')
+
+    with pytest.raises(InputError, match="have the same client_id"):
+        load(tmp_path, text.replace(':1883"', ':1883"\nclient_id = "rig"'))
+
+
+@pytest.mark.parametrize(
+    ("limits", "missing"),
+    [
+        ("slew = 1", ["min or max"]),
+        ("min = 0", ["max"]),
+        ("min = 0, max = 1", []),
+        ('encoding = "coefficients"', []),
+    ],
+)
+def test_an_actuator_without_limits_is_found(tmp_path, limits, missing):
+    rigfile = load(tmp_path, RIG.replace("min = -10, max = 10", limits))
+
+    assert [re.search("has no (.*), so", finding)[1] for finding, _ in limit_warnings(rigfile)] == missing
 
 
 @pytest.mark.parametrize(

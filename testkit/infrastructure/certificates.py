@@ -15,7 +15,7 @@ def make_certificates(folder):
         command = [openssl, "req", "-x509", *key, "-subj", f"/CN={name}", *files, *more]
         subprocess.run(command, cwd=folder, check=True, capture_output=True)
 
-    issue("ca", "-addext", "keyUsage=critical,keyCertSign")
+    issue("ca")  # with no key usage, as Mosquitto's manual makes it
     signed = ["-CA", "ca.crt", "-CAkey", "ca.key", "-addext", "basicConstraints=CA:FALSE"]
     issue("broker", *signed, "-addext", "subjectAltName=IP:127.0.0.1")
     issue("elsewhere", *signed, "-addext", "subjectAltName=DNS:elsewhere.invalid")

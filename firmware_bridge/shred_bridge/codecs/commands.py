@@ -67,6 +67,11 @@ def payload_encoder(actuator: Actuator, width: int, pause: Pause | None = None) 
     return lambda values: f"[{_format_nine_digits(values)}]".encode()
 
 
+def payload_pattern(actuator: Actuator) -> str:
+    """Return the text around an actuator's values, which alone tells it from another on its topic."""
+    return _PLACEHOLDER.sub("{}", actuator.template or "{}").strip()
+
+
 def _format_nine_digits(values: Values) -> str:
     """Format with nine significant digits, which is fast and enough to restore any float32."""
     return ",".join(["%.9g"] * len(values)) % tuple(values.tolist())
@@ -99,8 +104,8 @@ class Template:
         widths: The number of values of each actuator. The template must send every one.
 
     Raises:
-        InputError: A placeholder is malformed or unknown, a value is left out, or a format would round a
-            limit to a value outside the limits.
+        InputError: A placeholder is malformed or unknown, a value is left out, or a format would change
+            the safe value or round a limit to a value outside the limits.
     """
 
     def __init__(self, text: str, names: Mapping[str, Actuator], widths: Mapping[str, int]) -> None:
@@ -143,10 +148,24 @@ def _placeholder(
         raise InputError(f"the template has {match[0]}, but the last is [{widths[actuator.name] - 1}].")
     if spec and not _SPEC.fullmatch(spec):
         raise InputError(f"the template has {match[0]}. Write the format like :.3f, :.4e or :d.")
-    for limit in filter(np.isfinite, [actuator.min, actuator.max] if spec else []):
-        printed = format_number(np.float32(limit), spec)
-        if not actuator.min <= float(printed) <= actuator.max:
-            raise InputError(f"{match[0]} would round the limit {limit:g} to {printed}. Change one of them.")
+    if spec:
+        _check_rounding(match[0], spec, actuator)
     return _Placeholder(
         actuator.name, slice(int(index), int(index) + 1) if index else slice(None), spec, after
     )
+
+
+def _check_rounding(placeholder: str, spec: str, actuator: Actuator) -> None:
+    """Refuse a format that would send a value outside the limits, or another safe value than the rig's."""
+    for limit in filter(np.isfinite, [actuator.min, actuator.max]):
+        printed = format_number(np.float32(limit), spec)
+        if not actuator.min <= float(printed) <= actuator.max:
+            raise InputError(
+                f"{placeholder} would round the limit {limit:g} to {printed}. Change one of them."
+            )
+    safe = np.float32(actuator.safe)
+    if np.float32(printed := format_number(safe, spec)) != safe:
+        raise InputError(
+            f"{placeholder} would send the safe value {format_number(safe)} as {printed}. "
+            "Give the format more digits, or set safe to a value that it can write."
+        )

@@ -28,7 +28,7 @@ def port_table(settings: SerialSettings, survey: Survey) -> LinkTable:
 def broker_table(settings: BrokerSettings) -> LinkTable:
     """Return the link's table for a broker, with the login settings that were given."""
     table: LinkTable = {"broker": settings.url}
-    for key in (*FILE_KEYS, "username", "password_env"):
+    for key in (*FILE_KEYS, "username", "password_env", "client_id"):
         if value := getattr(settings, key):
             table[key] = str(value)
     return table

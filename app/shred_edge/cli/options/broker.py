@@ -23,6 +23,11 @@ def add_login(group: _ArgumentGroup) -> None:
     group.add_argument(
         "--password-env", metavar="NAME", help="the environment variable that holds the password"
     )
+    group.add_argument(
+        "--client-id",
+        metavar="ID",
+        help="the MQTT client id, which no other client may have (default: random)",
+    )
     for key, meaning in FILE_OPTIONS.items():
         group.add_argument(f"--{key.replace('_', '-')}", type=Path, metavar="FILE", help=meaning)
 
@@ -32,7 +37,11 @@ def broker_settings(url: str, args: Namespace) -> BrokerSettings:
     broker = parse_broker("lab", url)
     files = {key: getattr(args, key).absolute() for key in FILE_OPTIONS if getattr(args, key)}
     broker = replace(
-        broker, username=args.username or broker.username, password_env=args.password_env, **files
+        broker,
+        username=args.username or broker.username,
+        password_env=args.password_env,
+        client_id=args.client_id,
+        **files,
     )
     check_broker(broker)
     return broker

@@ -81,7 +81,11 @@ class BlockingPublisher(BlockingClient):
 
 
 class Subscription(BlockingClient):
-    """A client that only listens. It calls `on_message(topic, payload, retained)` from `listen`."""
+    """A client that only listens. It calls `on_message(topic, payload, retained)` from `listen`.
+
+    Attributes:
+        refused: The filters that the broker refused. If it refuses all, that raises `LinkRefused`.
+    """
 
     def __init__(
         self, broker: Broker, filters: Sequence[str], on_message: Callable[[str, bytes, bool], None]
@@ -96,7 +100,8 @@ class Subscription(BlockingClient):
                 f'"{filters[0]}" is not a topic filter. Write one such as lab/# or +/state.'
             ) from None
         reasons: list[ReasonCode] = self._await_answer()
-        if all(reason.is_failure for reason in reasons):
+        self.refused = [each for each, reason in zip(filters, reasons, strict=False) if reason.is_failure]
+        if len(self.refused) == len(filters):
             self.close()
             raise broker.forbidden(filters[0])
 

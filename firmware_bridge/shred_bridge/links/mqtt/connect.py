@@ -5,7 +5,7 @@ import socket
 import ssl
 
 from paho.mqtt.client import Client
-from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
+from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode, MQTTProtocolVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
 from shred_bridge.links.base import LinkDown, LinkRefused
@@ -21,6 +21,14 @@ MOSQUITTO_2 = (
     "Mosquitto 2 refuses remote and anonymous clients until its configuration has a `listener`, "
     "and a `password_file` or `allow_anonymous true`."
 )
+# By OpenSSL's X509_V_ERR code.
+CERTIFICATE_FIXES = {
+    **dict.fromkeys([2, 7, 18, 19, 20, 21], "Set ca_file to the authority that signed it."),
+    **dict.fromkeys([9, 10], "Check this machine's clock. If that is right, issue the certificate anew."),
+    62: "It names another host. Write the broker's name as its certificate has it.",
+    64: "It names another host. Write the broker's name as its certificate has it: "
+    "an IP address counts only in subjectAltName, and not as the common name.",
+}
 
 
 class Broker:
@@ -36,19 +44,29 @@ class Broker:
         self._tls = _tls_context(settings) if settings.tls else None
         # Unique, or two clients would evict each other. Kept across reconnections, so that the broker
         # ends a half-open session at once, and its last will cannot overwrite our status later.
-        self._client_id = f"shred{os.urandom(9).hex()}"
+        self.chosen_id = settings.client_id or ""
+        self._client_id = self.chosen_id or f"shred{os.urandom(9).hex()}"
 
-    def connect(self, keepalive_s: int, will_topic: str = "", will_payload: str = OFFLINE) -> Client:
+    def connect(
+        self,
+        keepalive_s: int,
+        will_topic: str = "",
+        will_payload: str = OFFLINE,
+        *,
+        protocol: MQTTProtocolVersion = MQTTProtocolVersion.MQTTv311,
+        client_id: str | None = None,
+    ) -> Client:
         """Open a connection, and return its client without waiting for the broker's CONNACK.
 
         The client is new each time, so that nothing queued outlives its connection. If the connection is
-        lost, the broker retains `will_payload` on `will_topic`.
+        lost, the broker retains `will_payload` on `will_topic`. `client_id` replaces our own.
 
         Raises:
             LinkDown: The broker cannot be reached, or its certificate cannot be trusted.
         """
         settings = self._settings
-        client = Client(CallbackAPIVersion.VERSION2, self._client_id, reconnect_on_failure=False)
+        client_id = self._client_id if client_id is None else client_id
+        client = Client(CallbackAPIVersion.VERSION2, client_id, protocol=protocol, reconnect_on_failure=False)
         client.connect_timeout = keepalive_s
         if settings.username:
             client.username_pw_set(settings.username, self._password)
@@ -68,12 +86,15 @@ class Broker:
 
     def refusal(self, reason: ReasonCode) -> LinkDown:
         """Return the error for a CONNACK that refuses the connection."""
+        if reason == "Client identifier not valid":
+            return LinkRefused(f"{self.url} refuses our client id. Set client_id to one that it accepts.")
         if reason not in ("Not authorized", "Bad user name or password"):
             return LinkDown(f"{self.url} refused the connection ({reason}). See the broker's log.")
         if self._settings.username:
             return LinkRefused(
                 f'{self.url} says that user "{self._settings.username}" is not authorised. '
-                "Check the username and password, and that this user may publish the status topic."
+                "Check the username, the password and any client_id that it expects, "
+                "and that this user may publish the status topic."
             )
         return LinkRefused(
             f"{self.url} does not authorise anonymous clients. Set username and password_file. {MOSQUITTO_2}"
@@ -97,10 +118,7 @@ class Broker:
 
     def _unreachable(self, error: OSError) -> LinkDown:
         if isinstance(error, ssl.SSLCertVerificationError):
-            if "mismatch" in error.verify_message:
-                fix = "It names another host. Write the broker's name as its certificate has it."
-            else:
-                fix = "Set ca_file to the authority that signed it, and check this machine's clock."
+            fix = CERTIFICATE_FIXES.get(error.verify_code, "Issue the certificate anew, without that fault.")
             reason = error.verify_message.rstrip(".")
             return LinkRefused(f"the certificate of {self.url} cannot be trusted ({reason}). {fix}")
         if self._tls and isinstance(error, ssl.SSLError | ConnectionResetError):
@@ -142,6 +160,9 @@ def _tls_context(settings: BrokerSettings) -> ssl.SSLContext:
         raise InputError(
             f"cannot use ca_file {settings.ca_file} ({error.strerror}). Give a PEM file."
         ) from error
+    # From 3.13, Python refuses an authority with no key usage, as Mosquitto's manual makes them. The chain,
+    # the dates and the host's name are checked all the same.
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
     if settings.cert_file:
         try:
             context.load_cert_chain(settings.cert_file, settings.key_file, password="")  # never prompt

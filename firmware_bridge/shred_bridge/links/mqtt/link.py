@@ -15,6 +15,7 @@ from shred_bridge.codecs.commands import Commands, payload_encoder
 from shred_bridge.codecs.stream import Throttle
 from shred_bridge.codecs.text.decoder import TextDecoder
 from shred_bridge.links.base import LinkContext, LinkDown
+from shred_bridge.links.mqtt.acl import AclCheck
 from shred_bridge.links.mqtt.connect import OFFLINE, PROBE_TOPIC, Broker
 from shred_bridge.links.mqtt.settings import BrokerSettings
 from shred_bridge.links.socket_options import discard_unsent_on_close
@@ -80,7 +81,7 @@ class MqttLink:
         self.name = settings.name
         self.ready = False
         self.due_s = 0.0
-        self._broker = Broker(settings)
+        self._broker = Broker(settings if context.in_control or context.actuators else settings.secondary())
         self._context = context
         self._topics = {s.topic: TopicReader(s.topic, context) for s in context.sensors if s.topic}
         self._outputs = []
@@ -91,6 +92,9 @@ class MqttLink:
                 raise InputError(f'actuator "{actuator.name}": {error}') from None
             self._outputs.append((actuator.name, actuator.topic or "", encoder))
         self._status = settings.status if context.in_control else ""
+        # Whoever only comes to send safe values sends them wherever the ACL allows.
+        checked = [topic for _, topic, _ in self._outputs] if context.in_control else []
+        self._acl = AclCheck(self._broker, checked, self._status)
         self._mode: str | None = None
         self._announced: str | None = None
         self._pending: Commands | None = None  # the newest commands, while the broker is congested
@@ -106,6 +110,7 @@ class MqttLink:
         self.ready, self.due_s = False, 0.0
         self._behind_since_s = self._probed_s = math.inf
         self._announced = self._pending = self._fault = None
+        self._acl.run()
         client = self._broker.connect(
             LOCKSTEP_KEEPALIVE_S if self._context.lockstep else KEEPALIVE_S, self._status
         )

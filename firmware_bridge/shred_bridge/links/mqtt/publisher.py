@@ -29,7 +29,8 @@ class Publisher:
 
     def __init__(self, settings: BrokerSettings, subject: str, retained_topic: str = "") -> None:
         self.connections = 0
-        self._broker, self._subject, self._retained_topic = Broker(settings), subject, retained_topic
+        self._broker = Broker(settings.secondary())
+        self._subject, self._retained_topic = subject, retained_topic
         self._client: BlockingPublisher | None = None
         self._retry_s = self._logged_s = -math.inf
 

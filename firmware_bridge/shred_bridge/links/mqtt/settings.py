@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote, urlsplit
 
 from shred_bridge.channels import Actuator, Sensor
+from shred_bridge.codecs.commands import payload_pattern
 from shred_bridge.links.settings import NO_PASSWORD, Claim, LinkSettings
 from shred_common.errors import InputError
 from shred_common.toml_table import TomlTable
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
     from shred_bridge.links.base import Link, LinkContext
 
 FILE_KEYS = ("password_file", "ca_file", "cert_file", "key_file")
+PORT, TLS_PORT = 1883, 8883
+LOOPBACK = ("127.0.0.1", "::1")
 
 
 @dataclass(frozen=True)
@@ -39,8 +42,9 @@ class BrokerSettings(LinkSettings):
     cert_file: Path | None = None
     key_file: Path | None = None
     status: str = ""  # the topic on which the controller's mode is retained. Empty: none
+    client_id: str | None = None  # None: a random one
 
-    KEYS = ("broker", "username", "password_env", "status", *FILE_KEYS)
+    KEYS = ("broker", "username", "password_env", "status", "client_id", *FILE_KEYS)
     SENSOR_KEYS = ("topic", "field", "stamp")
     ACTUATOR_KEYS = ("topic", "template")
     REPORTS_STATUS = True
@@ -57,6 +61,7 @@ class BrokerSettings(LinkSettings):
             cert_file=table.file("cert_file"),
             key_file=table.file("key_file"),
             status=table.get("status", str, default_status_topic()),
+            client_id=table.get("client_id", str, None),
         )
         if link.status:
             check_topic(table, "status", link.status)
@@ -82,30 +87,43 @@ class BrokerSettings(LinkSettings):
     def claims(
         self, sensors: Sequence[Sensor], actuators: Sequence[Actuator], estimates: Sequence[Actuator]
     ) -> Iterable[Claim]:
-        """Claim topics in two scopes.
+        """Claim topics and the client id, across every link to this broker.
 
-        Within this link, the status and each actuator need a topic to themselves. Across every link to
-        this broker, each estimate does, so that it cannot be mistaken for a reading or a command.
+        The status and each estimate need a topic to themselves, so that neither is taken for a reading or a
+        command. An actuator does too, unless its template tells its commands from the other messages there.
         """
+        if self.client_id:
+            yield Claim("client_id", (self._identity, self.client_id), f'link "{self.name}"')
+        if self.status:  # one owner for all links, which publish the same mode
+            yield self.topic_claim(self.status, "the status")
         for sensor in sensors:
             owner = f'sensor "{sensor.name}"'
-            yield Claim("topic", ("link", self.name, sensor.topic), owner, shared=True)
             yield self.topic_claim(sensor.topic, owner, shared=True)
-        if self.status:
-            owner = f'the status of link "{self.name}"'
-            yield Claim("topic", ("link", self.name, self.status), owner)
-            yield self.topic_claim(self.status, owner, shared=True)
+            yield Claim("topic", (self._identity, sensor.topic, "no template"), owner, shared=True)
         for actuator in actuators:
             owner = f'actuator "{actuator.name}"'
-            if actuator.template is None:  # templates can tell commands on one topic apart
-                yield Claim("topic", ("link", self.name, actuator.topic), owner)
             yield self.topic_claim(actuator.topic, owner, shared=True)
+            if actuator.template is None:
+                yield Claim("topic", (self._identity, actuator.topic, "no template"), owner)
+            yield Claim(
+                "topic and template", (self._identity, actuator.topic, payload_pattern(actuator)), owner
+            )
         for estimate in estimates:
             yield self.topic_claim(estimate.topic, f'estimate "{estimate.name}"')
 
     def topic_claim(self, topic: str | None, owner: str, shared: bool = False) -> Claim:
         """Return a claim to a topic that holds across every link to this broker."""
-        return Claim("topic", ("broker", self.url, topic), owner, shared)
+        return Claim("topic", (self._identity, topic), owner, shared)
+
+    @property
+    def _identity(self) -> tuple[str, int]:
+        """What the addresses of one broker have in common, as far as can be told without a name server."""
+        host = self.host.rstrip(".")
+        return "localhost" if host in LOOPBACK else host, PORT if self.port == TLS_PORT else self.port
+
+    def secondary(self) -> BrokerSettings:
+        """Return the settings for a further connection, which would evict the first if it had the same id."""
+        return replace(self, client_id=f"{self.client_id}-{os.urandom(3).hex()}") if self.client_id else self
 
     @property
     def broker(self) -> BrokerSettings:
@@ -153,7 +171,7 @@ def parse_broker(name: str, url: str) -> BrokerSettings:
         raise malformed
     tls = parts.scheme == "mqtts"
     username = unquote(parts.username) if parts.username else None
-    return BrokerSettings(name, host, port or (8883 if tls else 1883), tls, username)
+    return BrokerSettings(name, host, port or (TLS_PORT if tls else PORT), tls, username)
 
 
 def check_broker(link: BrokerSettings) -> None:
@@ -162,6 +180,8 @@ def check_broker(link: BrokerSettings) -> None:
         raise InputError("password_file and password_env are both given. Keep one.")
     if (link.password_file or link.password_env) and not link.username:
         raise InputError("there is a password and no username. Add username.")
+    if link.client_id is not None and not (0 < len(link.client_id) <= 128 and link.client_id.isprintable()):
+        raise InputError("client_id must be 1 to 128 visible characters.")
     if link.key_file and not link.cert_file:
         raise InputError("key_file needs cert_file. Add the certificate that goes with the key.")
     if not link.tls and (link.ca_file or link.cert_file):
