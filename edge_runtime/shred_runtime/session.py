@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import math
 from contextlib import AbstractContextManager
 from pathlib import Path
 
@@ -31,6 +32,7 @@ class Session:
         record: Where to record each tick, if anywhere: a `.csv` file, or else MCAP.
         limit_bytes: The size past which the record's oldest ticks are deleted.
         lockstep: Tick once for each reading and not by the clock, as a simulation needs.
+        daily_bytes: The most to write to the record in a day.
 
     Attributes:
         observers: Told of each tick, in this order. More may be appended before `run`.
@@ -45,6 +47,7 @@ class Session:
         record: Path | None = None,
         limit_bytes: int = LIMIT_BYTES,
         lockstep: bool = False,
+        daily_bytes: float = math.inf,
     ) -> None:
         rigfile, runner, manifest = supervisor.rigfile, supervisor.runner, supervisor.manifest
         assert rigfile
@@ -56,7 +59,9 @@ class Session:
         self.observers: list[Observer] = [self._event_log]
         self._recorder = None
         if record:
-            self._recorder = Recorder(record, supervisor, limit_bytes, lockstep, self._new_gate())
+            self._recorder = Recorder(
+                record, supervisor, limit_bytes, lockstep, self._new_gate(), daily_bytes
+            )
             self.observers.append(self._recorder)
         links = dict.fromkeys(estimate.link for estimate in rigfile.estimates.values())
         self._estimates = {link: EstimatePublisher(runner, rigfile, link, self._new_gate()) for link in links}

@@ -22,6 +22,7 @@ class ReleaseOptions:
     precision: str = "auto"
     engine: str = "auto"
     record_bytes: int = 0  # the limit on all records together. 0: keep none
+    daily_record_bytes: int = 0  # the most that is written in a day. 0: no limit
     temporary: bool = False  # for `hil --board`: the release is never kept
     lockstep: bool = False  # step on each reading, and not by the clock
     rebuild: bool = False  # gather wheels and build an environment, even where there is one already
@@ -71,6 +72,7 @@ class ReleaseArchive:
             precision=self.options.precision,
             engine=self.options.engine,
             record_bytes=self.options.record_bytes,
+            daily_record_bytes=self.options.daily_record_bytes,
             ports=self._ports,
             guest=self.options.temporary,
             lockstep=self.options.lockstep,

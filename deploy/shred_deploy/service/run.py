@@ -1,6 +1,7 @@
 """The service's main job: control the rig with a release, and keep up a heartbeat for systemd."""
 
 import logging
+import math
 from pathlib import Path
 
 from shred_deploy.service.heartbeat import Heartbeat
@@ -28,7 +29,8 @@ def main(release: Release, heartbeat_path: Path = HEARTBEAT, records: Path = REC
         )
 
     record = next_record(records, release.name, spec.record_bytes)
-    session = Session(supervisor, record, spec.record_bytes // 2, spec.lockstep)
+    daily_bytes = spec.daily_record_bytes or math.inf
+    session = Session(supervisor, record, spec.record_bytes // 2, spec.lockstep, daily_bytes)
     period_s = supervisor.manifest.period_s
     heartbeat = Heartbeat(
         session.status, period_s, heartbeat_path, release.name, record, watched=not spec.guest

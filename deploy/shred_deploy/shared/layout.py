@@ -46,6 +46,7 @@ class ReleaseSpec:
     precision: str = "auto"
     engine: str = "auto"
     record_bytes: int = 0  # the limit on all records together. 0: keep none
+    daily_record_bytes: int = 0  # the most that is written in a day. 0: no limit
     ports: list[str] = field(default_factory=list)  # the rig's serial ports
     guest: bool = False  # a temporary release for `hil --board`, which is never kept
     lockstep: bool = False  # step on each reading, and not by the clock

@@ -3,6 +3,7 @@
 `docs/reference/records.md` describes both. It holds all that a replay needs to match the run exactly.
 """
 
+import contextlib
 import json
 import logging
 import math
@@ -48,11 +49,11 @@ class _Truncated(Exception):
 class McapWriter:
     """A `RecordWriter` of MCAP.
 
-    `start_ns` is the wall time of the first tick. Later times count from it, whatever the wall clock does.
+    `start_ns` is the wall time of the first tick. Each tick is dated from that attribute, never by the clock.
     """
 
     def __init__(self, file: BinaryIO, supervisor: Supervisor, start_ns: int) -> None:
-        self._sensors, self._start_ns = supervisor.manifest.sensors, start_ns
+        self._sensors, self.start_ns = supervisor.manifest.sensors, start_ns
         # Uncompressed: the codecs have no wheels for 32-bit ARM, and a board has little time to spare.
         self._writer = writer = Writer(file, CHUNK_BYTES, CompressionType.NONE)
         writer.start()
@@ -79,7 +80,10 @@ class McapWriter:
             "commands": {name: v.item() if v.size == 1 else v.tolist() for name, v in tick.commands.items()},
         }
         data = json.dumps(message, separators=(",", ":")).encode()
-        time_ns = self._start_ns + round(inputs.time_s * 1e9)
+        self.add_encoded(step, round(inputs.time_s * 1e9), data)
+
+    def add_encoded(self, step: int, since_start_ns: int, data: bytes) -> None:
+        time_ns = self.start_ns + since_start_ns
         self._writer.add_message(self._channel, time_ns, data, time_ns, step & 0xFFFFFFFF)
 
     def flush(self) -> None:
@@ -115,6 +119,7 @@ class McapRecord:
             if name not in recorded:
                 raise InputError(f'{path}: has no sensor "{name}". {suggest(name, recorded)}')
         self.period_s: float = self._settings["period_s"]
+        self.start_ns: int = self._settings["start_ns"]
         self.origin: dict[str, str] = {key: self._settings[key] for key in ("bundle", "engine", "precision")}
 
     def rigfile(self) -> RigFile | None:
@@ -137,6 +142,12 @@ class McapRecord:
         if older.is_file() and _read_settings(older) == self._settings:
             yield from _read_messages(older)
         yield from _read_messages(self._path)
+
+
+def written_messages(path: Path) -> Iterator[Message]:
+    """Yield the messages of a record that is still being written, as far as it can be read."""
+    with contextlib.suppress(InputError, _Truncated):
+        yield from (record for record in _read_records(path) if isinstance(record, Message))
 
 
 def _checked_settings(path: Path) -> dict[str, Any]:

@@ -46,6 +46,7 @@ class ReplayInput:
     steps: Iterable[ReplayStep]
     rigfile: RigFile | None = None
     precision: str = "auto"
+    start_ns: int | None = None  # the wall time of the first tick
 
 
 def open_record(path: Path) -> Record:
@@ -109,7 +110,8 @@ def _from_mcap(path: Path, manifest: Manifest, rigfile: RigFile | None) -> Repla
             f"{path}: has a period of {record.period_s:g} s, and the bundle's is "
             f"{manifest.period_s:g} s. Replay it with a bundle of the same period."
         )
-    return ReplayInput(_recorded_steps(record), rigfile or record.rigfile(), record.origin["precision"])
+    rigfile, precision = rigfile or record.rigfile(), record.origin["precision"]
+    return ReplayInput(_recorded_steps(record), rigfile, precision, record.start_ns)
 
 
 def _from_csv_record(columns: RecordColumns, manifest: Manifest, rigfile: RigFile | None) -> ReplayInput:

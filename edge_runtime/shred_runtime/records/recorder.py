@@ -1,7 +1,9 @@
 """Writes a record from a thread of its own, so that no disk can hold up or stop the loop."""
 
 import contextlib
+import functools
 import logging
+import math
 import os
 import queue
 import threading
@@ -11,28 +13,32 @@ from pathlib import Path
 from typing import BinaryIO
 
 from shred_common.errors import InputError
+from shred_common.growing_files import SYNC_S, drop_partial_line
 from shred_runtime.control.supervisor import Supervisor, Tick
 from shred_runtime.observers.background import SlackGate
 from shred_runtime.observers.base import Observer, TickReport
 from shred_runtime.records.base import RecordWriter, is_csv, older_part
 from shred_runtime.records.csv import CsvWriter
+from shred_runtime.records.write_budget import WriteBudget
 
 LIMIT_BYTES = 1 << 30
-SYNC_S = 1.0  # about as much as a power cut can take
+MIN_SYNC_BYTES = 8 << 10  # under a daily limit. A sync wears a card as much, however little it writes
 BACKLOG_BYTES = 16 << 20
 CLOSE_S = 10.0
 
 log = logging.getLogger(__name__)
 
 
-def writer_for(path: Path, supervisor: Supervisor) -> Callable[[BinaryIO], RecordWriter]:
+def _writer_for(
+    path: Path, supervisor: Supervisor, pause: Callable[[], None]
+) -> Callable[[BinaryIO], RecordWriter]:
     """A function that makes a writer for each part of one record, in the format that `path` calls for."""
     if is_csv(path):
         return lambda file: CsvWriter(file, supervisor)
-    from shred_runtime.records.mcap import McapWriter  # a board pays for this import only if it is used
+    from shred_runtime.records.dating import DatedWriter, RunDate  # a board pays for mcap only if it is used
 
-    start_ns = time.time_ns()
-    return lambda file: McapWriter(file, supervisor, start_ns)
+    date = functools.cache(RunDate)  # made with the first part, once the links have opened
+    return lambda file: DatedWriter(file, supervisor, date(), pause)
 
 
 class Recorder(Observer):
@@ -47,6 +53,7 @@ class Recorder(Observer):
         limit_bytes: For both parts together.
         blocking: Wait for a slow disk, as a simulation can, and lose no tick.
         gate: Says when to write, so that a backlog is not written at the cost of a tick.
+        daily_bytes: The most to write in a day. `WriteBudget` says which ticks are then left out.
     """
 
     def __init__(
@@ -56,13 +63,17 @@ class Recorder(Observer):
         limit_bytes: int = LIMIT_BYTES,
         blocking: bool = False,
         gate: SlackGate | None = None,
+        daily_bytes: float = math.inf,
     ) -> None:
         self._path, self._part_bytes, self._blocking = path, limit_bytes // 2, blocking
         self._gate = gate
-        self._new_writer = writer_for(path, supervisor)
+        self._pause = gate.pause if gate else lambda: None
+        self._new_writer = _writer_for(path, supervisor, self._pause)
         manifest, widths = supervisor.manifest, supervisor.actuators.widths
         tick_bytes = 1000 + 100 * len(manifest.sensors) + 4 * sum(widths.values())
         self._queue: queue.Queue[tuple[int, Tick] | None] = queue.Queue(max(BACKLOG_BYTES // tick_bytes, 2))
+        self._budget = WriteBudget(daily_bytes, self._queue.maxsize)
+        self._earlier_parts_bytes = 0
         self._thread = threading.Thread(target=self._work, name="recorder", daemon=True)
         self._offered = self._added = self._saved = 0  # ticks given to `on_tick`, to the writer, and synced
         self._closing, self._warned = threading.Event(), False
@@ -116,12 +127,14 @@ class Recorder(Observer):
                 self._open_part()
                 self._write_part()
         except OSError as error:
+            if is_csv(self._path):
+                drop_partial_line(self._path)
             log.error(
                 "%s: cannot be written (%s), so the record ends. Control goes on.", self._path, error.strerror
             )
 
     def _done(self) -> bool:
-        return self._closing.is_set() and self._queue.empty()
+        return self._closing.is_set() and self._queue.empty() and self._budget.empty
 
     def _open_part(self) -> None:
         if self._path.is_file() and self._path.stat().st_size:
@@ -131,22 +144,35 @@ class Recorder(Observer):
     def _write_part(self) -> None:
         """Write queued ticks until the file is full or the run has ended, syncing every `SYNC_S`."""
         with self._file as file:
-            writer, synced_s = self._new_writer(file), time.monotonic()
+            writer, due = self._new_writer(file), self._budget.due
+            flushed_s, synced_bytes = time.monotonic(), 0
             while not self._done() and file.tell() < self._part_bytes:
-                if self._queue.empty():
-                    self._closing.wait(self._gather_s)
-                with contextlib.suppress(queue.Empty):
-                    if item := self._queue.get(timeout=SYNC_S / 4):
-                        if self._gate:
-                            self._gate.pause()
-                        writer.add(*item)
-                        self._added += 1
-                if self._added > self._saved and time.monotonic() - synced_s >= SYNC_S:
+                if not due:
+                    self._receive(self._earlier_parts_bytes + file.tell())
+                if due:
+                    self._pause()
+                    writer.add(*due.popleft())
+                    self._added += 1
+                if self._added > self._saved and time.monotonic() - flushed_s >= SYNC_S:
                     writer.flush()
-                    self._sync()
-                    synced_s = time.monotonic()
+                    if not self._budget.limited or abs(file.tell() - synced_bytes) >= MIN_SYNC_BYTES:
+                        self._sync()
+                        synced_bytes = file.tell()
+                    flushed_s = time.monotonic()
             writer.finish()
             self._sync()
+            self._earlier_parts_bytes += file.tell()
+
+    def _receive(self, written_bytes: int) -> None:
+        """Wait a moment for a tick, and offer it to the budget. After the last, release what that holds."""
+        if self._queue.empty():
+            self._closing.wait(self._gather_s)
+        with contextlib.suppress(queue.Empty):
+            if item := self._queue.get(timeout=SYNC_S / 4):
+                self._pause()
+                self._budget.offer(*item, written_bytes)
+        if self._closing.is_set() and self._queue.empty():
+            self._budget.release()
 
     def _sync(self) -> None:
         self._file.flush()

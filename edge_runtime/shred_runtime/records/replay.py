@@ -1,10 +1,11 @@
 """Runs logged readings through a supervisor again, and compares its commands with the recorded ones."""
 
 import logging
+import time
 from collections import defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TypedDict
+from typing import BinaryIO, TypedDict
 
 import numpy as np
 
@@ -18,9 +19,9 @@ from shred_runtime.inference.engine_selection import load_verified_runner
 from shred_runtime.inference.engines import engines_for
 from shred_runtime.observers.base import TickReport
 from shred_runtime.observers.event_log import EventLog
+from shred_runtime.records.base import RecordWriter
 from shred_runtime.records.csv import CsvWriter
 from shred_runtime.records.reader import ReplayInput
-from shred_runtime.records.recorder import writer_for
 from shred_runtime.results import EventCounts
 
 log = logging.getLogger(__name__)
@@ -58,8 +59,7 @@ def replay(supervisor: Supervisor, source: Path, logged: ReplayInput, out: Path)
     comparisons: defaultdict[str, _Comparison] = defaultdict(_Comparison)
     steps = next_step = 0
     with new_file(out) as scratch, scratch.open("wb") as file:
-        as_mcap = out.suffix.lower() == ".mcap"
-        writer = writer_for(out, supervisor)(file) if as_mcap else CsvWriter(file, supervisor)
+        writer = _writer(file, out, supervisor, logged)
         for step, inputs, recorded in logged.steps:
             if step > next_step:
                 _warn_of_gap(source, next_step, step - 1)
@@ -76,6 +76,15 @@ def replay(supervisor: Supervisor, source: Path, logged: ReplayInput, out: Path)
         writer.finish()
     differences = {name: comparison.result() for name, comparison in comparisons.items()}
     return {"steps": steps, **event_log.summary(), "differences": differences}
+
+
+def _writer(file: BinaryIO, out: Path, supervisor: Supervisor, logged: ReplayInput) -> RecordWriter:
+    """A writer in the format of `out`. An MCAP copy keeps the date of the record that it is made from."""
+    if out.suffix.lower() != ".mcap":
+        return CsvWriter(file, supervisor)
+    from shred_runtime.records.mcap import McapWriter  # the mcap package is optional
+
+    return McapWriter(file, supervisor, time.time_ns() if logged.start_ns is None else logged.start_ns)
 
 
 @dataclass

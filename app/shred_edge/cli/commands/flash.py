@@ -40,6 +40,14 @@ def configure(parser: ArgumentParser) -> None:
         help="the space for records on the board, beyond which the oldest are deleted. 0 keeps no records "
         "(default: %(default)s)",
     )
+    parser.add_argument(
+        "--record-daily",
+        type=at_least(1),
+        default=64,
+        metavar="MB",
+        help="the most to write to the board's records in a day, which spares its memory card. Past half of "
+        "it, only the ticks before a change to or from safe mode, or a stop, are kept (default: %(default)s)",
+    )
     add_engine(parser)
     parser.add_argument("--rebuild", action="store_true", help="fetch new wheels, and make a new environment")
     parser.add_argument(
@@ -58,7 +66,9 @@ def main(args: Namespace) -> None:
     board, bundle, rigfile = board_of(args), Bundle.load(args.bundle), load_rig(args.rig)
     check_releasable(bundle, args.force)
     check_rig(bundle, rigfile)
-    options = ReleaseOptions(args.precision, args.engine, args.record_limit << 20, rebuild=args.rebuild)
+    options = ReleaseOptions(
+        args.precision, args.engine, args.record_limit << 20, args.record_daily << 20, rebuild=args.rebuild
+    )
     release = ReleaseArchive(args.bundle, rigfile, options)
     if not args.archive:
         status = flash(release, board, args.probation)
