@@ -22,6 +22,7 @@ LearningCurve = list[CurvePoint]
 
 
 class _OptionalRoundKeys(TypedDict, total=False):
+    epochs: float  # passes over the training windows, by each network. Absent in older runs
     relabelled: int  # DAgger rollouts in the training data so far. Absent for an imported model
     cost_ratio: float  # closed-loop cost over the expert's. Present only if a plant scored the round
 

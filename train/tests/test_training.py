@@ -170,12 +170,25 @@ def test_the_cheapest_round_in_closed_loop_is_kept_and_training_stops_once_it_ga
     assert_array_equal(run.model.policy.lstm.weight_hh_l0.detach(), simulator.policies[1])
 
 
+def test_a_round_that_scores_nan_is_not_kept_over_one_that_has_a_score(logs, tmp_path):
+    settings = replace(Settings().changed("test", QUICK), rounds=3)
+    simulator = ScriptedSimulator([np.nan, 1.1, np.nan])
+
+    run = train_run(
+        read_channels([logs], ["a", "b"], ["u"]), settings, CheckpointStore(tmp_path / "run", ""), simulator
+    )
+
+    assert [each["kept"] for each in run.summary["rounds"]] == [False, True, False]
+    assert_array_equal(run.model.policy.lstm.weight_hh_l0.detach(), simulator.policies[1])
+    assert json.dumps(run.scores(), allow_nan=False)  # as export writes them
+
+
 def test_the_papers_recipe_leaves_sensors_unscaled_and_pads_with_zeros(logs, tmp_path):
     shred_edge.train(logs, tmp_path / "run", recipe="paper", **QUICK)
 
     run = Run.load(tmp_path / "run")
     assert (run.model.manifest.padding, run.model.manifest.scaling["scale"]) == ([0, 0], [1, 1])
-    assert len(run.summary["rounds"]) == 1
+    assert [each["epochs"] for each in run.summary["rounds"]] == [QUICK["epochs"]]
     assert not run.model.forecaster.carry.any()
 
 

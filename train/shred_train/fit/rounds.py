@@ -36,6 +36,7 @@ MAX_VALIDATION_WINDOWS = 4_000
 WINDOWS_PER_GAP_WINDOW = 3  # one window with gaps is added for so many without
 DIVERGED_DEVIATIONS = 10.0  # a rollout that gets this many standard deviations out teaches nothing more
 DIVERGED_COST_RATIO = 1e6  # times the expert's cost
+WORST_SCORE = 1e300  # stands for NaN, which no later round could beat, and which a bundle's JSON cannot hold
 
 log = logging.getLogger(__name__)
 
@@ -84,9 +85,11 @@ class Rounds:
                 rollouts += [Windows(**part) for part in self.checkpoints.once(f"Rollouts {number}", collect)]
             policy, forecaster = self._fit_both(number, updates, Windows.join([self.training, *rollouts]))
             score = self._cost_ratio(self.simulator, number) if self.simulator else self._error(number)
+            score = score if math.isfinite(score) else WORST_SCORE
             improved = all(score < earlier["score"] for earlier in history)
             result: RoundResult = {
                 "round": number,
+                "epochs": self._epochs(updates),
                 "relabelled": len(rollouts),
                 "kept": False,
                 "policy": policy,
@@ -117,6 +120,11 @@ class Rounds:
             samples = np.clip(samples, MIN_ROWS / rows, MAX_ROWS / rows)
         later = samples / BATCH_SIZE / (settings.rounds + 1)
         return [math.ceil(2 * later)] + [math.ceil(later)] * (settings.rounds - 1)
+
+    def _epochs(self, updates: int) -> float:
+        """Convert updates to passes over the training windows, counted as `_updates_by_round` does."""
+        batches = len(self.training.ends) / BATCH_SIZE
+        return updates / (batches if self._recipe.multiple_rounds else math.ceil(batches))
 
     def _fit_both(self, number: int, updates: int, windows: Windows) -> tuple[LearningCurve, LearningCurve]:
         """Fit the policy, and then the forecaster, which reads the policy's latents."""

@@ -30,7 +30,14 @@ from shred_train.pipeline import check_rows
 from shred_train.recipes import SOAP, Loss
 from shred_train.run_folder import Run
 from shred_train.settings import Settings
-from shred_train.summary import ImportedOutput, ImportSummary, LearningCurve, PlantDescription, RunSummary
+from shred_train.summary import (
+    ImportedOutput,
+    ImportSummary,
+    LearningCurve,
+    PlantDescription,
+    RoundResult,
+    RunSummary,
+)
 
 FORECASTER_UPDATES = 3000  # of a new forecaster, unless `epochs` is given
 WARNING_ERROR = 0.25  # as a share of the data's standard deviation
@@ -101,11 +108,14 @@ def convert(
         policy = _one_point_curve(policy_objective, model, training, validation)
         evaluation = evaluate_model(model, episodes)
     score = policy[0]["validation"]
+    result: RoundResult = {"round": 1, "kept": True, "score": score, "policy": policy, "forecaster": curve}
+    if not forecaster:
+        result["epochs"] = updates * BATCH_SIZE / count
     summary: RunSummary = {
         "episodes": {"given": [episode.label for episode in episodes]},
         "plant": plant,
         "imported": _import_summary(found, trained=forecaster is None),
-        "rounds": [{"round": 1, "kept": True, "score": score, "policy": policy, "forecaster": curve}],
+        "rounds": [result],
         "spectra": {},
         "errors_on": "given",  # which of them the policy has seen is not known
         "errors": evaluation.errors,
