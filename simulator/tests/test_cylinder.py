@@ -38,6 +38,18 @@ def noise(*shape):
     return np.random.default_rng(0).normal(size=(*shape, 54))
 
 
+def test_a_subclass_written_as_the_first_releases_manual_said_still_plans(plant, tmp_path):
+    (tmp_path / "wake.py").write_text(
+        "from shred_sim.cylinder.plant import CylinderWake\nclass Pulsed(CylinderWake):\n    steadiness = 0\n"
+    )
+    pulsed = PlantSpec.named(f"{tmp_path / 'wake.py'}:Pulsed", "quick").build()
+    guess = np.zeros((2, 54))
+
+    plan = pulsed.plan(plant.start([ANGLE]), 2, guess)
+
+    assert plan == pytest.approx(problem(plant, steadiness=0).solve(guess).point)
+
+
 @pytest.mark.parametrize(("preset", "steps"), [("quick", 12), ("lab", 3)])
 def test_the_adjoint_gradient_passes_a_taylor_test(preset, steps):
     objective = problem(PlantSpec("cylinder", preset).build(), angle=0.9).objective
