@@ -20,6 +20,7 @@ from shred_train.importers.state_dicts import read_forecaster, read_policy
 from shred_train.pipeline import describe_job
 from shred_train.run_folder import RUN_FILE
 from shred_train.settings import load_settings
+from shred_train.size_check import check_size
 from shred_train.summary import PlantDescription
 
 MAX_ERROR = 0.7  # of the data's standard deviation: a model this far out explains half their variance
@@ -80,6 +81,7 @@ def import_model(
         chosen = chosen.changed(str(part.path), part.sizes)
     check_replaceable(out, RUN_FILE)
     episodes = read_demonstrations(as_paths(data), chosen)
+    check_size(episodes, chosen)
     _check_no_input_inside(out, [*sources, *(episode.path for episode in episodes)])
     period_s = common_period(episodes, chosen.period)
     saved = SavedBasis.load(Path(basis), episodes[0]) if basis else SavedBasis()

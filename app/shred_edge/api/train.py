@@ -18,6 +18,7 @@ from shred_train.fit.checkpoints import CheckpointStore
 from shred_train.pipeline import describe_job, train_run
 from shred_train.run_folder import RUN_FILE
 from shred_train.settings import Settings, load_settings
+from shred_train.size_check import check_size
 
 
 def train(
@@ -69,6 +70,7 @@ def train(
     spec = episodes_plant(episodes, common_period(episodes, chosen.period), plant)
     if spec:
         chosen = _with_plant_defaults(chosen, spec, _explicit_keys(config, settings))
+    check_size(episodes, chosen)
     simulator = PlantSimulator(spec, chosen.seed, len(episodes)) if spec else None
     job = describe_job(episodes, chosen) + (f"{spec.described} {spec.version()}" if spec else "")
     checkpoints = CheckpointStore(out, job)

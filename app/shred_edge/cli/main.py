@@ -10,6 +10,7 @@ from importlib import import_module
 from keyword import iskeyword
 
 from shred_common.errors import ShredError
+from shred_edge.cli.system_errors import explained_system_errors
 from shred_edge.extras import desktop_extra
 
 # Each command, with its line of help. Its code is the module of that name in `commands`.
@@ -50,7 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = _parse(sys.argv[1:] if argv is None else argv)
     _log_to_stderr()
     try:
-        with desktop_extra(f"shred-edge {args.verb}"):
+        with desktop_extra(f"shred-edge {args.verb}"), explained_system_errors():
             return int(args.main(args) or 0)
     except ShredError as error:
         print(error, file=sys.stderr)

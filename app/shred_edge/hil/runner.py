@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from shred_common.limits import MAX_EPISODES, check_at_most
 from shred_common.progress import track
 from shred_edge.closed_loop import gate
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
@@ -56,6 +57,7 @@ class HilRunner:
     def __init__(
         self, bundle: Bundle, episodes: int, seed: int = 0, landmarks: bool = False, plant: str | None = None
     ) -> None:
+        check_at_most("hil", episodes, MAX_EPISODES, "episodes")
         self._bundle, self._drawn_count = bundle, episodes
         spec = bundle_plant(bundle, plant)
         scenarios: list[tuple[float, ...] | None] = [None] * episodes  # None: drawn from the seed
