@@ -101,7 +101,7 @@ def test_the_password_is_in_no_log_record_or_process_list(tmp_path):
             listed = subprocess.check_output(
                 [requirements.tool("ps", "procps"), "-wwo", "args=", str(run.process.pid)]
             )
-            shown = listed.decode() + run.interrupt() + run.log + run.record.read_text()
+            shown = listed.decode() + run.interrupt(status=1) + run.log + run.record.read_text()
 
     assert "rig.toml" in listed.decode()
     assert "hunter2" not in shown

@@ -37,11 +37,11 @@ class Running:
         until(lambda: text in self.log or self.process.poll() is not None)
         assert text in self.log
 
-    def interrupt(self):
-        """Stop the process as Ctrl-C does, check that it exits cleanly, and return its stdout."""
+    def interrupt(self, status=0):
+        """Stop the process as Ctrl-C does, check its exit status, and return its stdout."""
         self.process.send_signal(signal.SIGINT)
         output, _ = self.process.communicate(timeout=TIMEOUT_S)
-        assert self.process.returncode == 0
+        assert self.process.returncode == status
         return output
 
 

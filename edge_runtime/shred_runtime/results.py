@@ -12,6 +12,7 @@ class Status(TypedDict):
     mode: Mode
     reason: str  # why the mode is `safe`, or ""
     unheard: list[str]  # sensors that keep control from starting
+    unreachable: list[str]  # actuators that do
     ticks: int
     skipped: int  # ticks that were due, and missed
     links: Sequence[Mapping[str, object]]  # see `Rig.health`
@@ -43,6 +44,7 @@ class RunSummary(EventCounts):
     skipped: int
     unrecorded: int  # ticks that did not reach the record
     dropped: dict[str, dict[str, int]]  # by link, then by kind
+    undelivered: list[str]  # actuators whose last safe value may not have arrived
     estimates: dict[str, EstimateCounts]  # by link
 
 

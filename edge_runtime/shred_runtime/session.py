@@ -8,13 +8,14 @@ from pathlib import Path
 
 from shred_bridge.config.warnings import limit_warnings
 from shred_bridge.rig import Rig
+from shred_common.errors import ShredError
 from shred_runtime.control.supervisor import Supervisor
 from shred_runtime.observers.background import SlackGate
 from shred_runtime.observers.base import Observer, observing
 from shred_runtime.observers.estimate_publisher import EstimatePublisher
 from shred_runtime.observers.event_log import EventLog
 from shred_runtime.realtime.loop import Loop
-from shred_runtime.realtime.signals import on_resume, on_stop
+from shred_runtime.realtime.signals import on_resume, on_stop, on_suspend
 from shred_runtime.records.base import is_csv
 from shred_runtime.records.recorder import LIMIT_BYTES, Recorder
 from shred_runtime.results import RunSummary, Status
@@ -82,9 +83,10 @@ class Session:
             log.warning(message, runner.bundle.path)
 
     def run(self) -> None:
-        """Control the rig until SIGINT or SIGTERM. Call it from the main thread, which gets the signals."""
+        """Control the rig until a signal ends it. Call it from the main thread, which gets the signals."""
         runner = self._supervisor.runner
         on_stop(self.loop.stop)
+        on_suspend(self.loop.suspend)
         on_resume(self.loop.resume)
         with self.opened():
             gc.freeze()  # or a full collection would go through every import, for several milliseconds
@@ -92,6 +94,11 @@ class Session:
                 "Running %s in %s on %s.", runner.bundle.path, runner.engine.precision, runner.engine.name
             )
             self.loop.run(self._lockstep)
+
+    def require_safe(self) -> None:
+        """After `run`, raise ShredError if a safe value may not have arrived."""
+        if names := ", ".join(self.rig.undelivered):
+            raise ShredError(f"{names}: may still be on, since no safe value got through. Check the rig now.")
 
     def opened(self) -> AbstractContextManager[None]:
         """A context in which the links and the observers are open, and the loop may tick."""
@@ -103,6 +110,7 @@ class Session:
             "mode": self._supervisor.mode,
             "reason": self._supervisor.reason,
             "unheard": self._supervisor.unheard(),
+            "unreachable": self._supervisor.unreachable(),
             "ticks": self.loop.ticks,
             "skipped": self.loop.skipped,
             "links": self.rig.health(),
@@ -116,6 +124,7 @@ class Session:
             "unrecorded": self._recorder.lost if self._recorder else 0,
             **self._event_log.summary(),
             "dropped": self.rig.dropped,
+            "undelivered": self.rig.undelivered,
             "estimates": {link: publisher.counts() for link, publisher in self._estimates.items()},
         }
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from shred_bridge.actuator_links import ActuatorLinks
 from shred_bridge.channels import Actuator, with_stamps
 from shred_bridge.codecs.commands import Commands
 from shred_bridge.config.model import RigFile
@@ -42,7 +43,8 @@ class OutputPort:
     ) -> None:
         self._path, self._lockstep = rigfile.path, lockstep
         self._drops = DropCounter(link)
-        context = LinkContext(
+        self._boot_s = rigfile.links[link].boot_delay_s
+        self._context = LinkContext(
             sensors=with_stamps(rigfile.sensors_on(link)),
             actuators=channels,
             widths={channel.name: widths[channel.name] for channel in channels},
@@ -52,7 +54,7 @@ class OutputPort:
             deliver=lambda report: None,
             drops=self._drops,
         )
-        self._link = build_link(rigfile.links[link], context, rigfile.path)
+        self._link = build_link(rigfile.links[link], self._context, rigfile.path)
 
     def __enter__(self) -> "OutputPort":
         self._manager = LinkManager([self._link], self._path, self._lockstep)
@@ -72,6 +74,9 @@ class OutputPort:
             self._manager.attempt(self._link, self._link.send, flat)
             return self._drops.counts["unsent"] == unsent_before
 
-    def idle(self, duration_s: float) -> None:
-        """Sleep, while servicing the link."""
-        self._manager.run_until(lambda: False, duration_s)
+    def close(self, safe: Commands) -> bool:
+        """Send safe values and close, as `Rig.close` does. Return whether they have left."""
+        actuators = ActuatorLinks(self._manager, {self._link: self._context}, self._boot_s)
+        failed = actuators.deliver(safe, last=True)
+        self._manager.stop(given_up=failed)
+        return not failed

@@ -55,7 +55,7 @@ class PassiveSampler:
             if time.monotonic() >= self._end_s:
                 return
             slot = max(slot, int((time.monotonic() - start_s) / self._period_s))
-            yield slot * self._period_s, self._rig.latest()
+            yield slot * self._period_s, self._rig.latest(clocked=True)
             slot += 1
 
     def _short_waits(self, until_s: float) -> Iterator[float]:

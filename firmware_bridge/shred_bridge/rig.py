@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from shred_bridge.channels import with_stamps
+from shred_bridge.actuator_links import ActuatorLinks
+from shred_bridge.channels import ActuatorFault, with_stamps
+from shred_bridge.codecs.commands import Commands
 from shred_bridge.config.model import RigFile
 from shred_bridge.drop_counter import DropCounter
 from shred_bridge.links.base import Link, LinkContext
 from shred_bridge.links.manager import LinkManager, build_link
 from shred_bridge.readings.buffer import Arrival, Delivery, LatestValueBuffer, LockstepQueue
+from shred_bridge.stall_detector import StallDetector
 from shred_common.errors import InputError, suggest
 
 
@@ -30,6 +33,9 @@ class Rig:
         period_s: The control period.
         lockstep: Keep every reading and command in order, for a simulation that waits for the controller.
             Otherwise only the newest counts.
+
+    Attributes:
+        undelivered: After `close`, the actuators whose safe values may not have arrived.
 
     Raises:
         InputError: A sensor is not in the rig file, or a link cannot carry its channels. On entering: a
@@ -48,15 +54,19 @@ class Rig:
             if name not in rigfile.sensors:
                 raise InputError(f'{rigfile.path}: has no sensor "{name}". {suggest(name, rigfile.sensors)}')
         self.taken_s = self.sent_s = -math.inf  # on the monotonic clock: the last `take`, and the last `send`
+        self.undelivered: list[str] = []
         self._path = rigfile.path
         self._health_at_exit: list[dict[str, Any]] = []
         self._lockstep = lockstep
         self._drain_s = min(period_s / 4, 0.05)  # the longest that `take` spends on a flood of input
         self._drops = {name: DropCounter(name) for name in rigfile.links}
         buffer_type = LockstepQueue if lockstep else LatestValueBuffer
-        self._buffer = buffer_type([rigfile.sensors[name] for name in sensors], self._drops, period_s)
+        self._sensors = [rigfile.sensors[name] for name in sensors]
+        self._buffer = buffer_type(self._sensors, self._drops, period_s)
+        self._stalls = StallDetector(period_s)
         self._links: list[Link] = []
-        self._command_links: list[Link] = []
+        self._command_links: dict[Link, LinkContext] = {}
+        self._boot_s = 0.0
         for name, settings in rigfile.links.items():
             actuators = [actuator for actuator in rigfile.actuators_on(name) if actuator.name in widths]
             context = LinkContext(
@@ -72,11 +82,13 @@ class Rig:
             if context.sensors or actuators or (context.in_control and settings.REPORTS_STATUS):
                 self._links.append(build_link(settings, context, rigfile.path))
             if actuators:
-                self._command_links.append(self._links[-1])
+                self._command_links[self._links[-1]] = context
+                self._boot_s = max(self._boot_s, settings.boot_delay_s)
 
     def __enter__(self) -> "Rig":
         self._manager = LinkManager(self._links, self._path, self._lockstep)
         self._manager.start()
+        self._actuators = ActuatorLinks(self._manager, self._command_links, self._boot_s)
         self.announce("waiting")  # only now, since whoever sees it may start sending on any link
         return self
 
@@ -84,28 +96,34 @@ class Rig:
         self._health_at_exit = self.health()
         self._manager.stop()
 
-    def take(self) -> Delivery:
+    def take(self, clocked: bool = False) -> Delivery:
         """Return each sensor's newest valid value since the last call, and late values for earlier steps.
 
         In lockstep, return the oldest step that has not been taken. This never waits for a reading.
+
+        Args:
+            clocked: The caller takes a reading once a period, so a much longer gap means that it has stood
+                still. What queued up meanwhile is then dropped, except for set points.
         """
         manager = self._manager
         with manager.lock:
             self.taken_s = time.monotonic()
             give_up_s = self.taken_s + self._drain_s
-            while manager.poll(0) and time.monotonic() < give_up_s:
+            while (has_input := manager.poll(0)) and time.monotonic() < give_up_s:
                 pass
             for link in self._links:
                 manager.attempt(link, link.tick)
-            return self._buffer.take()
+            delivery = self._buffer.take()
+            stale = clocked and self._stalls.is_stale(time.monotonic(), drained=not has_input)
+            return self._only_set_points(delivery) if stale else delivery
 
-    def latest(self) -> NDArray[np.float64]:
+    def latest(self, clocked: bool = False) -> NDArray[np.float64]:
         """As `take`, for a caller that cannot revise earlier steps: a late value counts for this one.
 
         Returns:
             The reading, of shape (sensors,), with NaN where there is no value.
         """
-        reading, late = self.take()
+        reading, late = self.take(clocked)
         for aged in sorted(late):
             if math.isnan(reading[aged.sensor]):
                 reading[aged.sensor] = aged.value
@@ -129,17 +147,25 @@ class Rig:
         """Sleep, while servicing the links."""
         self._manager.run_until(lambda: False, duration_s)
 
+    def faults(self) -> dict[str, ActuatorFault]:
+        """What keeps commands from each actuator, where anything does. Ask after `take`."""
+        return self._actuators.faults()
+
     def send(self, commands: Mapping[str, NDArray[Any]]) -> None:
         """Send an array to each actuator. A link that is down or behind drops it, and never sends it late."""
-        values = {name: np.asarray(command, np.float32).ravel() for name, command in commands.items()}
-        manager = self._manager
-        with manager.lock:
-            for link in self._command_links:
-                if manager.is_ready(link):
-                    manager.attempt(link, link.send, values)
-                else:
-                    self._drops[link.name].counts["unsent"] += 1
+        self._actuators.send(_flat(commands))
         self.sent_s = time.monotonic()
+
+    def make_safe(self, safe: Mapping[str, NDArray[Any]]) -> None:
+        """Send safe values, and wait a bounded time for a link that is down. A failure is logged."""
+        self._actuators.deliver(_flat(safe), last=False)
+
+    def close(self, safe: Mapping[str, NDArray[Any]]) -> None:
+        """As `make_safe`, but have each link confirm it, and then close them all. See `undelivered`."""
+        failed = self._actuators.deliver(_flat(safe), last=True)
+        self.undelivered = [name for link in failed for name in self._command_links[link].widths]
+        self._health_at_exit = self.health()
+        self._manager.stop(given_up=failed)
 
     def announce(self, mode: str) -> None:
         """Publish the controller's mode on the links that report a status."""
@@ -169,3 +195,16 @@ class Rig:
             }
             for link in self._links
         ]
+
+    def _only_set_points(self, delivery: Delivery) -> Delivery:
+        reading = delivery.reading
+        for index, sensor in enumerate(self._sensors):
+            if not sensor.hold and not math.isnan(reading[index]):
+                reading[index] = math.nan
+                what = f"a reading of {sensor.name} that may have waited while this process stood still"
+                self._drops[sensor.link].add("stale", what)
+        return Delivery(reading, [aged for aged in delivery.late if self._sensors[aged.sensor].hold])
+
+
+def _flat(commands: Mapping[str, NDArray[Any]]) -> Commands:
+    return {name: np.asarray(command, np.float32).ravel() for name, command in commands.items()}

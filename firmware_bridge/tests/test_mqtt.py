@@ -236,8 +236,9 @@ def test_an_exception_in_a_callback_is_survived(broker, rig_on, monkeypatch, cap
         assert rig.latest() == [2]
 
 
-def test_two_rigs_from_one_file_do_not_evict_each_other(broker, rig_on, caplog):
-    with Peer(broker) as peer, rig_on(broker.url) as first, rig_on(broker.url) as second:
+def test_two_rigs_on_one_broker_do_not_evict_each_other(broker, rig_on, caplog):
+    other = {"actuator": {"topic": "v"}, "status": "other"}
+    with Peer(broker) as peer, rig_on(broker.url) as first, rig_on(broker.url, **other) as second:
         peer.publish("a", "1")
 
         assert next_reading(first) == next_reading(second) == [1]

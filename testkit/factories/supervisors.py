@@ -101,7 +101,7 @@ class FakeRig:
     def stall(self, duration_s):
         self.now_s += duration_s
 
-    def take(self):
+    def take(self, clocked=False):
         self.idle(0)
         self.taken_s = self.now_s
         return self._buffer.take()
@@ -110,6 +110,11 @@ class FakeRig:
         self.sent_s = self.now_s
         self.sent.append((self.now_s, commands))
         self.on_send()
+
+    close = send
+
+    def faults(self):
+        return {}
 
     def announce(self, mode):
         self.announced.append(mode)

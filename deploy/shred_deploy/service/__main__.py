@@ -11,7 +11,7 @@ import traceback
 from importlib import import_module
 from pathlib import Path
 
-from shred_common.errors import ShredError
+from shred_common.errors import InputError, ShredError
 from shred_deploy.shared.layout import Release
 
 SYSLOG_PRIORITIES = {logging.ERROR: 3, logging.WARNING: 4}
@@ -27,8 +27,11 @@ class _JournalFormatter(logging.Formatter):
 
 def main(job: str, folder: str) -> int:
     """Call the `main` of the module named `job`, print any result as JSON, and return the exit status."""
-    if job == "safe" and (os.environ.get("EXIT_CODE"), os.environ.get("EXIT_STATUS")) == ("exited", "0"):
-        return 0  # after a clean exit, the loop has sent the safe values itself
+    # After a clean exit, the loop has sent the safe values itself. After a refusal it has sent nothing, and
+    # the actuators may be another controller's.
+    exited = os.environ.get("EXIT_CODE") == "exited"
+    if job == "safe" and exited and os.environ.get("EXIT_STATUS") in ("0", str(InputError.exit_status)):
+        return 0
     handler = logging.StreamHandler()
     handler.setFormatter(_JournalFormatter())
     logging.basicConfig(level=logging.INFO, handlers=[handler])

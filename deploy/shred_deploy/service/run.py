@@ -40,6 +40,7 @@ def main(release: Release, heartbeat_path: Path = HEARTBEAT, records: Path = REC
     summary = session.summary()
     heartbeat.write(summary=summary)
     log.info("Stopped after %d ticks (%s).", summary["ticks"], format_counts(summary))
+    session.require_safe()  # a failure makes systemd run the `safe` job, which tries again
 
 
 def _died_last_time(heartbeat_path: Path, release: Release) -> bool:

@@ -4,7 +4,6 @@ import logging
 from concurrent.futures import ThreadPoolExecutor
 
 from shred_bridge.config.model import RigFile
-from shred_bridge.links.manager import FLUSH_S
 from shred_bridge.output_port import OutputPort
 from shred_common.arrays import Float32
 from shred_common.errors import ShredError
@@ -31,10 +30,7 @@ def _send(rigfile: RigFile, name: str, values: dict[str, Float32], period_s: flo
     try:
         # An output port publishes no status, so the `offline` that the broker published as our will stands.
         with OutputPort(rigfile, name, actuators, widths, period_s) as output:
-            sent = output.send(values)
-            # Opening a port may reset its device, and the values wait for it. Closing waits FLUSH_S more.
-            output.idle(rigfile.links[name].boot_delay_s + 0.25 - FLUSH_S)
+            if output.close(values):
+                log.info('Sent safe values on link "%s".', name)
     except ShredError as error:
         log.error("No safe values could be sent. %s", error)
-    else:
-        log.info('%s on link "%s".', "Sent safe values" if sent else "No safe values could be sent", name)

@@ -40,7 +40,7 @@ class Observer(Protocol):
         """Take note of a tick. The next one waits for this, so leave slow work to a `BackgroundWorker`."""
 
     def stop(self) -> None:
-        """Undo `start`. The last tick is over, and the links have been handed the safe values."""
+        """Undo `start`. The last tick is over, and the safe values have been sent."""
         return
 
     def close(self) -> None:

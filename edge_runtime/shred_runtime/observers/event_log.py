@@ -61,14 +61,16 @@ class EventLog(Observer):
         went_safe = tick.mode == "safe" and self._mode != "safe"
         # Under manual resume the operator must act, so that warning is never held back.
         if went_safe and (not self._auto_resume or self._may_log(tick, "safe")):
-            way = "once every sensor is heard again" if self._auto_resume else "on SIGUSR1"
+            way = "once every sensor and actuator is back" if self._auto_resume else "on SIGUSR1"
             log.warning("Safe at %.3f s: %s. Control resumes %s.", time_s, tick.reason, way)
             self._warned_of_safe = True
         elif self._warned_of_safe and tick.mode in CONTROL_MODES:
             log.warning("In control again at %.3f s, from a clean window.", time_s)
             self._warned_of_safe = False
         elif tick.mode == "waiting" and time_s >= WAITING_WARNING_S and self._may_log(tick, "waiting"):
-            log.warning("Waiting to hear from %s.", ", ".join(tick.unheard))
+            log.warning(
+                "Waiting to hear from %s.", ", ".join([*tick.unheard, *tick.input.actuators_with("lost")])
+            )
         self._mode = tick.mode
 
     def _note_range(self, tick: Tick, name: str, validator: SensorValidator, value: float) -> None:

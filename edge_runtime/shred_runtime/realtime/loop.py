@@ -4,10 +4,12 @@ import math
 import time
 from collections.abc import Callable, Sequence
 
+from shred_bridge.channels import ActuatorFault
 from shred_bridge.rig import Rig
-from shred_runtime.control.supervisor import Supervisor, TickInput
+from shred_runtime.control.supervisor import CONTROL_MODES, Supervisor, TickInput
 from shred_runtime.observers.base import Observer, TickReport
 from shred_runtime.realtime.scheduler import TickScheduler
+from shred_runtime.realtime.signals import suspend_process
 
 STOP_CHECK_S = 0.1  # the longest wait between two looks at whether to stop
 
@@ -34,12 +36,16 @@ class Loop:
         self._rig, self._supervisor, self._observers = rig, supervisor, observers
         self._period_s, self._clock = supervisor.manifest.period_s, clock
         self._announced = ""
-        self._stopping = self._resuming = False
+        self._stopping = self._suspending = self._resuming = False
+        self._start_s = math.inf  # of a run by the clock
+        self._interrupted = False  # what the actuators hold is unknown, so their safe values must come first
 
     def tick(self, time_s: float) -> None:
         """Run one control step, `time_s` seconds into the run."""
         tick = self._supervisor.act(self._take(time_s))
-        self._rig.send(tick.commands)
+        # The process may have been frozen since the reading was taken.
+        if not self._supervisor.stood_still(self._clock() - self._start_s):
+            self._rig.send(tick.commands)
         latent = self._supervisor.advance()
         self._announce(tick.mode)
         report = TickReport(self.ticks, tick, latent, self._rig.taken_s, self._rig.sent_s)
@@ -48,7 +54,7 @@ class Loop:
         self.ticks += 1
 
     def run(self, lockstep: bool = False) -> None:
-        """Tick until `stop` is called. However it ends, the actuators are sent their safe values."""
+        """Tick until `stop` is called. However it ends, the rig is then closed with the safe values."""
         try:
             self._announce(self._supervisor.mode)
             if lockstep:
@@ -56,33 +62,57 @@ class Loop:
             else:
                 self._follow_clock()
         finally:
-            self._rig.send(self._supervisor.actuators.safe())
             self._announce("safe")
+            self._rig.close(self._supervisor.actuators.safe())
 
     def stop(self) -> None:
         """Ask `run` to return after the current tick. May be called from a signal handler."""
         self._stopping = True
+
+    def suspend(self) -> None:
+        """Ask to send the safe values and suspend the process. May be called from a signal handler."""
+        self._suspending = True
 
     def resume(self) -> None:
         """Ask to leave `safe` at the next tick. May be called from a signal handler."""
         self._resuming = True
 
     def _take(self, time_s: float) -> TickInput:
-        if resume := self._resuming:
+        if resume := self._resuming and not self._interrupted:
             self._resuming = False
-        reading, late = self._rig.take()
+        reading, late = self._rig.take(clocked=self._start_s < math.inf)
         # Slew limits depend on the time, so round it as a record does, and a replay will match exactly.
-        return TickInput(round(time_s, 6), reading, late, resume)
+        time_s = round(time_s, 6)
+        return TickInput(time_s, reading, late, resume, self._faults(time_s))
+
+    def _faults(self, time_s: float) -> dict[str, ActuatorFault]:
+        faults = self._rig.faults()
+        interrupted, self._interrupted = self._interrupted, False
+        if interrupted or self._supervisor.stood_still(time_s):
+            return dict.fromkeys(self._supervisor.actuators.widths, "lost")
+        return faults
+
+    def _goes_on(self) -> bool:
+        """Whether to go on ticking. If asked to suspend, this returns once the process has been continued."""
+        if self._suspending:
+            if self._supervisor.mode in CONTROL_MODES:
+                self._supervisor.enter_safe("the process was suspended")
+            self._announce(self._supervisor.mode)
+            self._rig.make_safe(self._supervisor.actuators.safe())
+            self._suspending, self._interrupted = False, True
+            if not self._stopping:
+                suspend_process()
+        return not self._stopping
 
     def _follow_readings(self) -> None:
-        while not self._stopping:
+        while self._goes_on():
             if self._rig.wait(STOP_CHECK_S):
                 self.tick(self.ticks * self._period_s)
 
     def _follow_clock(self) -> None:
-        start_s = self._clock()
-        schedule = TickScheduler(self._period_s, start_s)
-        while not self._stopping:
+        self._start_s, self._interrupted = self._clock(), True
+        schedule = TickScheduler(self._period_s, self._start_s)
+        while self._goes_on():
             left_s = min(schedule.warm_up_s, schedule.deadline_s) - self._clock()
             arrival = self._rig.await_arrival(schedule.fresh_s, min(left_s, STOP_CHECK_S))
             now_s = self._clock()
@@ -93,7 +123,7 @@ class Loop:
             elif now_s < schedule.earliest_s:
                 self._rig.idle(min(schedule.earliest_s - now_s, STOP_CHECK_S))
             else:
-                self.tick(now_s - start_s)
+                self.tick(now_s - self._start_s)
                 schedule.ticked(now_s, arrival)
                 self.skipped = schedule.skipped
 

@@ -9,6 +9,7 @@ import queue
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import Future, wait
 from pathlib import Path
 from typing import BinaryIO
 
@@ -24,7 +25,7 @@ from shred_runtime.records.write_budget import WriteBudget
 LIMIT_BYTES = 1 << 30
 MIN_SYNC_BYTES = 8 << 10  # under a daily limit. A sync wears a card as much, however little it writes
 BACKLOG_BYTES = 16 << 20
-CLOSE_S = 10.0
+OPEN_S, CLOSE_S = 2.0, 10.0
 
 log = logging.getLogger(__name__)
 
@@ -75,6 +76,7 @@ class Recorder(Observer):
         self._budget = WriteBudget(daily_bytes, self._queue.maxsize)
         self._earlier_parts_bytes = 0
         self._thread = threading.Thread(target=self._work, name="recorder", daemon=True)
+        self._opened: Future[None] = Future()  # the outcome of opening the first part
         self._offered = self._added = self._saved = 0  # ticks given to `on_tick`, to the writer, and synced
         self._closing, self._warned = threading.Event(), False
         # Waking for each tick would cost more than writing it does.
@@ -82,13 +84,13 @@ class Recorder(Observer):
 
     def start(self) -> None:
         """Begin the file. This waits for the links, so that a run that cannot start displaces no record."""
-        try:
-            self._open_part()
-        except OSError as error:
+        self._thread.start()
+        if not wait([self._opened], OPEN_S).done:
+            log.warning("%s: has not opened within %g s. Control does not wait for it.", self._path, OPEN_S)
+        elif isinstance(error := self._opened.exception(), OSError):
             raise InputError(
                 f"{self._path}: cannot be written ({error.strerror}). Choose another place."
             ) from error
-        self._thread.start()
 
     def stop(self) -> None:
         self._closing.set()
@@ -96,17 +98,19 @@ class Recorder(Observer):
             self._gate.close()
         with contextlib.suppress(queue.Full):
             self._queue.put_nowait(None)
-        self._thread.join(None if self._blocking else CLOSE_S)
+        if self._opened.done():
+            self._thread.join(None if self._blocking else CLOSE_S)
 
     def on_tick(self, report: TickReport) -> None:
         self._offered += 1
         if self._gate:
             self._gate.ticked()
+        blocking = self._blocking and self._opened.done()
         while self._thread.is_alive():
             try:
-                return self._queue.put((report.step, report.tick), self._blocking, SYNC_S)
+                return self._queue.put((report.step, report.tick), blocking, SYNC_S)
             except queue.Full:
-                if not self._blocking:
+                if not blocking:
                     return self._warn_of_backlog()
         return None
 
@@ -121,6 +125,11 @@ class Recorder(Observer):
             self._warned = True
 
     def _work(self) -> None:
+        try:
+            self._open_part()  # here, since a pipe or a dead network disk would block it for ever
+        except OSError as error:
+            return self._opened.set_exception(error)
+        self._opened.set_result(None)
         try:
             self._write_part()
             while not self._done():

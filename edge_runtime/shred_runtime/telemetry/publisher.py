@@ -76,7 +76,8 @@ class TelemetryPublisher(Observer):
         self._taken_s = math.nan
         self._worker = BackgroundWorker("telemetry", self._work, gate)
 
-    def open(self) -> None:
+    def start(self) -> None:
+        """Begin only now, so that a run that is refused does not replace the telemetry of its rival."""
         self._worker.start()
 
     def on_tick(self, report: TickReport) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from shred_bridge.channels import Actuator, Sensor
+from shred_bridge.channels import Actuator, ActuatorFault, Sensor
 from shred_bridge.codecs.commands import Commands
 from shred_bridge.drop_counter import DropCounter
 
@@ -58,7 +58,7 @@ class Link(Protocol):
     `LinkDown`; any other exception is treated alike, with a less helpful message. The rest must not raise.
 
     A class may derive from this one to inherit the defaults. It then needs only `name`, `open`, `fileno`,
-    `service`, `send` and `close`. To assign `ready`, `due_s` or `blocked`, declare it as a class attribute.
+    `service`, `send` and `close`. To assign one of the properties, declare it as a class attribute.
     """
 
     name: str  # `LinkSettings.name`
@@ -77,6 +77,15 @@ class Link(Protocol):
     def blocked(self) -> bool:
         """Whether bytes are waiting to be written. If so, `service` is called once `fileno` is writable."""
         return False
+
+    @property
+    def fault(self) -> ActuatorFault | None:
+        """What keeps commands from the device although the link is ready, if anything.
+
+        "behind" while the last command waits to leave, so that the next would replace it. "lost" while the
+        device is booting, or from when it may have gone back to its safe values until the next command.
+        """
+        return None
 
     def open(self) -> None:
         """Connect, and forget any command from an earlier connection. If it raises, `close` is not called."""

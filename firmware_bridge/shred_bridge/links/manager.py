@@ -13,7 +13,7 @@ import select
 import socket
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
 from shred_bridge.links.base import Link, LinkContext, LinkDown, LinkRefused
@@ -46,6 +46,7 @@ class LinkManager:
     def __init__(self, links: Sequence[Link], source: Path, lockstep: bool) -> None:
         self.lock = threading.RLock()  # held for every call on an open link
         self.faults: dict[Link, LinkDown] = {}  # why each link that has failed is not ready again yet
+        self.connections = dict.fromkeys(links, 0)  # how many times each has opened
         self.links = links
         self._source = source
         self._lockstep = lockstep
@@ -89,9 +90,10 @@ class LinkManager:
         for link, fault in list(self.faults.items()):
             self._log_fault(link, fault)
 
-    def stop(self) -> None:
-        """Wait for the last commands to leave, then close every link."""
-        self._shut_down(LOCKSTEP_TIMEOUT_S if self._lockstep else FLUSH_S)
+    def stop(self, given_up: Collection[Link] = ()) -> None:
+        """Wait for what was sent to leave, except on links that are `given_up`, then close every link."""
+        if not self._closing.is_set():
+            self._shut_down(LOCKSTEP_TIMEOUT_S if self._lockstep else FLUSH_S, given_up)
 
     def is_ready(self, link: Link) -> bool:
         return link in self._open and link.ready
@@ -139,8 +141,8 @@ class LinkManager:
             self._fail(link, error)
             self._lost[link].set()
 
-    def _shut_down(self, timeout_s: float) -> None:
-        unfinished = set(self.links)
+    def _shut_down(self, timeout_s: float, given_up: Collection[Link] = ()) -> None:
+        unfinished = set(self.links).difference(given_up)
 
         def finish(link: Link) -> None:
             if link.finish():
@@ -174,6 +176,7 @@ class LinkManager:
                 self._fail(link, error)
             else:
                 if not self._closing.is_set():
+                    self.connections[link] += 1
                     self._open.add(link)
                     self._wake_select()
                     self._poll_until_lost(link)

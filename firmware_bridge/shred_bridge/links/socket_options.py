@@ -4,6 +4,7 @@ import contextlib
 import os
 import socket
 import struct
+import sys
 
 
 def set_low_latency(connection: socket.socket, give_up_s: float) -> None:
@@ -26,6 +27,16 @@ def set_background_priority(connection: socket.socket) -> None:
             connection.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_TCLASS, 0x20)
         else:
             connection.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, 0x20)
+
+
+def unacknowledged_bytes(descriptor: int) -> int:
+    """How many bytes sent on a TCP socket the far end has not confirmed. Only Linux tells: elsewhere, 0."""
+    if sys.platform == "linux":
+        import fcntl
+        import termios
+
+        return int(struct.unpack("i", fcntl.ioctl(descriptor, termios.TIOCOUTQ, bytes(4)))[0])
+    return 0
 
 
 def discard_unsent_on_close(connection: socket.socket, discard: bool) -> None:

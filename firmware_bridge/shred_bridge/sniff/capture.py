@@ -12,6 +12,7 @@ from shred_bridge.links.base import LinkDown
 from shred_bridge.links.mqtt.blocking_client import Subscription
 from shred_bridge.links.mqtt.connect import Broker
 from shred_bridge.links.mqtt.link import MAX_PAYLOAD_BYTES
+from shred_bridge.links.mqtt.ownership import OWNER_TOPICS
 from shred_bridge.links.mqtt.settings import BrokerSettings
 from shred_bridge.links.serial.port import Port, open_port
 from shred_bridge.links.serial.protocols import MAX_LINE_BYTES
@@ -74,7 +75,7 @@ def listen_to_broker(settings: BrokerSettings, topics: str, duration_s: float) -
 
     def on_message(topic: str, payload: bytes, retained: bool) -> None:
         survey.size += len(payload)
-        if len(payload) <= MAX_PAYLOAD_BYTES and topic.isprintable():
+        if len(payload) <= MAX_PAYLOAD_BYTES and topic.isprintable() and not topic.startswith(OWNER_TOPICS):
             survey.add_text(topic, payload, None if retained else time.monotonic())
 
     try:

@@ -62,3 +62,4 @@ def main(args: Namespace) -> None:
     text += f"with {summary['skipped']} skipped."
     text += f" The record lacks {summary['unrecorded']} of them." if summary["unrecorded"] else ""
     show(args, summary, text)
+    session.require_safe()

@@ -1,22 +1,27 @@
 """The MQTT link: readings, commands and the controller's status over one broker."""
 
+import logging
 import math
 import select
 import socket
 import ssl
 import time
+from collections.abc import Callable
 from typing import Any
 
-from paho.mqtt.client import Client, MQTTMessage, MQTTMessageInfo
+from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import MQTTErrorCode
 from paho.mqtt.reasoncodes import ReasonCode
 
+from shred_bridge.channels import ActuatorFault
 from shred_bridge.codecs.commands import Commands, payload_encoder
 from shred_bridge.codecs.stream import Throttle
 from shred_bridge.codecs.text.decoder import TextDecoder
-from shred_bridge.links.base import LinkContext, LinkDown
+from shred_bridge.links.base import LinkContext, LinkDown, LinkRefused
 from shred_bridge.links.mqtt.acl import AclCheck
 from shred_bridge.links.mqtt.connect import OFFLINE, PROBE_TOPIC, Broker
+from shred_bridge.links.mqtt.ownership import Ownership
+from shred_bridge.links.mqtt.retained import RetainedHistory
 from shred_bridge.links.mqtt.settings import BrokerSettings
 from shred_bridge.links.socket_options import discard_unsent_on_close
 from shred_common.errors import InputError
@@ -29,6 +34,8 @@ MAX_PACKETS_PER_READ = 64
 MAX_BACKLOG_S = 1.0  # how long input may stay unread before we reconnect
 MAX_ANSWER_S = 0.5  # a broker that takes longer to answer a probe counts as congested
 
+log = logging.getLogger(__name__)
+
 
 class TopicReader:
     """Decodes the payloads of one topic, and delivers the values of the sensors on it."""
@@ -40,6 +47,7 @@ class TopicReader:
         self._decoder = TextDecoder(sensors, context.drops, never_cut=True)
         self._throttle = Throttle(2 * len(sensors), context.drops)
         self._set_points = {sensor.name for sensor in sensors if sensor.hold}
+        self.retained = RetainedHistory()  # kept only where there is a set point
         # Where the payload is one sensor's value, a word such as "unavailable" reports it missing.
         self._missing_report = (
             {sensors[0].name: math.nan} if len(sensors) == 1 and not sensors[0].field else {}
@@ -52,13 +60,23 @@ class TopicReader:
             )
         elif retained:  # its age is unknown, so only a set point may use it
             if self._set_points:
-                report = self._decoder.read(payload)
-                self._context.deliver({name: report[name] for name in self._set_points & report.keys()})
+                self._read_retained(payload)
         else:
+            if self._set_points:
+                self.retained.add_live(payload)
             self._read([payload] if self._context.lockstep else self._throttle.admit([payload]))
 
     def release_held(self) -> None:
         self._read(self._throttle.release())
+
+    def _read_retained(self, payload: bytes) -> None:
+        is_first = self.retained.empty
+        if self.retained.add_retained(payload):
+            report = self._decoder.read(payload)
+            set_points = {name: report[name] for name in self._set_points & report.keys()}
+            self._context.deliver(set_points)
+            for name, value in ({} if is_first else set_points).items():
+                log.warning("%s: is now %g, which was retained while the link was down.", name, value)
 
     def _read(self, payloads: list[bytes]) -> None:
         for payload in payloads:
@@ -71,7 +89,8 @@ class TopicReader:
 class MqttLink:
     """A `Link` to a broker. It drives paho itself, so paho has no thread and a reading needs no hand-off.
 
-    It is ready once the broker has accepted the login and every subscription.
+    It is ready once the broker has accepted the login and every subscription, and no other controller has
+    its actuators.
     """
 
     _client: Client
@@ -79,7 +98,6 @@ class MqttLink:
 
     def __init__(self, settings: BrokerSettings, context: LinkContext) -> None:
         self.name = settings.name
-        self.ready = False
         self.due_s = 0.0
         self._broker = Broker(settings if context.in_control or context.actuators else settings.secondary())
         self._context = context
@@ -98,25 +116,40 @@ class MqttLink:
         self._mode: str | None = None
         self._announced: str | None = None
         self._pending: Commands | None = None  # the newest commands, while the broker is congested
-        self._offline_receipt: MQTTMessageInfo | None = None
-        self._fault: LinkDown | None = None
+        claimed = context.actuators if context.in_control else []
+        self._ownership = Ownership(self.name, claimed, self._after_round_trip)
+        self._round_trips: dict[int | None, Callable[[], None]] = {}  # by message id
+        self._subscription: int | None = None  # the message id of the one for the sensors
+        self._subscribed = self._leaving = self._left = False
+        self._failure: LinkDown | None = None
         self._behind_since_s = self._probed_s = math.inf
+
+    @property
+    def ready(self) -> bool:
+        return self._subscribed and (self._ownership.held or self._leaving)
+
+    @property
+    def fault(self) -> ActuatorFault | None:
+        return None if self._pending is None else "behind"
 
     @property
     def blocked(self) -> bool:
         return self._client.want_write()
 
     def open(self) -> None:
-        self.ready, self.due_s = False, 0.0
+        self.due_s = 0.0
+        self._subscribed = self._leaving = self._left = False
+        self._ownership.reset()
+        self._round_trips.clear()
         self._behind_since_s = self._probed_s = math.inf
-        self._announced = self._pending = self._fault = None
+        self._announced = self._pending = self._subscription = self._failure = None
         self._acl.run()
         client = self._broker.connect(
             LOCKSTEP_KEEPALIVE_S if self._context.lockstep else KEEPALIVE_S, self._status
         )
         client.on_connect = self._on_connect
         client.on_subscribe = self._on_subscribe
-        client.on_unsubscribe = self._on_probe_answer
+        client.on_unsubscribe = self._on_unsubscribe
         client.on_message = self._on_message
         connection = client.socket()
         assert isinstance(connection, socket.socket)
@@ -131,11 +164,13 @@ class MqttLink:
         if now_s >= self.due_s:
             self._housekeeping(now_s)
             self.due_s = now_s + HOUSEKEEPING_S
+        if drained:
+            self._ownership.check(now_s)
         if self.blocked:
             self._client.loop_write()
-        if self._pending is not None and not self._congested():
+        if self._pending is not None and self.ready and not self._congested():
             self.send(self._pending)
-        if self.ready and self._status and self._announced != self._mode:
+        if self.ready and self._status and not self._leaving and self._announced != self._mode:
             self._client.publish(self._status, self._mode, retain=True)
             self._announced = self._mode
         self._raise_if_down()
@@ -165,22 +200,21 @@ class MqttLink:
         self._mode, self.due_s = mode, 0.0
 
     def finish(self) -> bool:
-        """Publish `offline` at QoS 1. Its receipt shows that the broker has the earlier commands too."""
-        if not self.ready:
+        """Give up the actuators, publish `offline`, and wait until the broker confirms that it has it all."""
+        if not self.ready or self._left:
             return True
-        if self._pending is not None or self.blocked:
-            return False
-        if self._status and self._offline_receipt is None:
-            self._mode = self._announced = OFFLINE
-            self._offline_receipt = self._client.publish(self._status, OFFLINE, qos=1, retain=True)
+        if self._pending is None and not self._leaving:
+            self._leaving = True
+            self._ownership.release()
+            if self._status:
+                self._client.publish(self._status, OFFLINE, qos=1, retain=True)
+            self._after_round_trip(self._on_left)
             self._raise_if_down()
-        if self._offline_receipt is not None and not self._offline_receipt.is_published():
-            return False
-        discard_unsent_on_close(self._socket, False)
-        return True
+        return False
 
     def close(self) -> None:
-        if self._offline_receipt is not None or not self._status:  # otherwise the last will says `offline`
+        # Otherwise the last will says `offline`, which is untrue if another controller has the rig.
+        if self._left or self._ownership.contested or not self._status:
             self._client.disconnect()
         self._socket.close()
 
@@ -197,14 +231,23 @@ class MqttLink:
         return False
 
     def _housekeeping(self, now_s: float) -> None:
-        """Keep the connection alive, release throttled payloads, and probe the broker for a stall."""
+        """Keep the connection alive, release throttled payloads, and ask the broker what it must tell."""
         self._client.loop_misc()
         self.tick()
+        for topic, reader in self._topics.items():
+            if reader.retained.outdated:
+                reader.retained.outdated = False
+                self._client.subscribe(topic)
         if self.ready and self._outputs and not self._context.lockstep and self._probed_s == math.inf:
             # A stalled broker's TCP stack still accepts commands, and the broker would pass them on late.
             # Only an answer shows that it is reading.
-            self._client.unsubscribe(PROBE_TOPIC)
+            self._after_round_trip(self._on_probe_answer)
             self._probed_s = now_s
+
+    def _after_round_trip(self, then: Callable[[], None]) -> None:
+        """Call `then` once the broker has dealt with all that was sent before, on this connection."""
+        _, message_id = self._client.unsubscribe(PROBE_TOPIC)
+        self._round_trips[message_id] = then
 
     def _congested(self) -> bool:
         return self.blocked or time.monotonic() - self._probed_s > MAX_ANSWER_S
@@ -216,34 +259,58 @@ class MqttLink:
             raise LinkDown("messages arrive faster than they can be read. Slow the sender down.")
 
     def _raise_if_down(self, code: MQTTErrorCode | None = None) -> None:
-        if self._fault:
-            raise self._fault
+        if self._failure:
+            raise self._failure
+        if self._ownership.rival:
+            raise LinkRefused(
+                f"another controller, {self._ownership.rival}, is driving these actuators. Stop it first."
+            )
         if self._client.socket() is None:
+            if self._ownership.contested and self._broker.chosen_id:  # it has reconnected, and evicted us
+                raise LinkRefused(
+                    "another controller with our client_id is driving these actuators. Stop it."
+                )
             raise (
                 LinkDown(f"lost the broker at {self._broker.url}.")
-                if self.ready
+                if self._subscribed
                 else self._broker.hung_up(code)
             )
 
     def _on_connect(self, client: Client, _: Any, flags: Any, reason: ReasonCode, properties: Any) -> None:
         if reason.is_failure:
-            self._fault = self._broker.refusal(reason)
-        elif self._topics:
-            client.subscribe([(topic, 0) for topic in self._topics])
-        else:
-            self.ready = True
+            self._failure = self._broker.refusal(reason)
+            return
+        if self._topics:
+            _, self._subscription = client.subscribe([(topic, 0) for topic in self._topics])
+        self._subscribed = not self._topics
+        self._ownership.acquire(client, also_watch=[self._status] if self._status else [])
 
     def _on_subscribe(
         self, client: Client, _: Any, mid: int, reasons: list[ReasonCode], properties: Any
     ) -> None:
+        if mid != self._subscription:
+            return
         refused = [topic for topic, reason in zip(self._topics, reasons, strict=False) if reason.is_failure]
         if refused:
-            self._fault = self._broker.forbidden(refused[0])
-        self.ready = not refused
+            self._failure = self._broker.forbidden(refused[0])
+        self._subscribed, self._subscription = not refused, None
 
-    def _on_probe_answer(self, *_: Any) -> None:
+    def _on_unsubscribe(self, client: Client, _: Any, mid: int, *details: Any) -> None:
+        if then := self._round_trips.pop(mid, None):
+            then()
+
+    def _on_probe_answer(self) -> None:
         self._probed_s = math.inf
 
+    def _on_left(self) -> None:
+        self._left = True
+        discard_unsent_on_close(self._socket, False)
+
     def _on_message(self, client: Client, _: Any, message: MQTTMessage) -> None:
-        if topic := self._topics.get(message.topic):
-            topic.receive(bytes(message.payload), message.retain)
+        payload = bytes(message.payload)
+        if reader := self._topics.get(message.topic):
+            reader.receive(payload, message.retain)
+        elif message.topic != self._status:
+            self._ownership.receive(message.topic, payload, message.retain)
+        elif payload == OFFLINE.encode() and not message.retain:  # a predecessor's last will, come late
+            self._announced = None

@@ -6,16 +6,19 @@ from collections import deque
 
 import numpy as np
 
+from shred_bridge.channels import ActuatorFault
 from shred_bridge.codecs.commands import Commands
 from shred_bridge.codecs.stream import Throttle
 from shred_bridge.links.base import LinkContext, LinkDown
 from shred_bridge.links.serial.port import Port, open_port
 from shred_bridge.links.serial.protocols import FrameProtocol, LineProtocol, SerialProtocol
 from shred_bridge.links.serial.settings import BOOT_S, SerialSettings
+from shred_bridge.links.socket_options import unacknowledged_bytes
 from shred_common.errors import InputError
 
 RECHECK_S = 0.002  # between checks on a port that still has bytes to transmit
 MAX_STALE_READS = 32
+TIMEOUT_MARGIN = 0.9  # of a device's timeout. Its clock is not ours, and the next command has yet to reach it
 TYPICAL_COMMAND = -1.2345678  # for estimating the length of a command as text
 
 
@@ -37,6 +40,7 @@ class SerialLink:
         self._pending: deque[bytes] = deque(maxlen=None if context.lockstep else 1)  # commands not yet begun
         self._unwritten = b""  # the rest of a message that has begun, and must be finished
         self._booted_s = self._recheck_s = math.inf
+        self._commanded_s = -math.inf  # when the last command began to leave
         self.blocked = False
         if not context.lockstep and not settings.port.startswith(("socket://", "loop://")):
             self._refuse_if_slow()
@@ -50,6 +54,13 @@ class SerialLink:
         request_s = math.inf if self._unwritten else self._protocol.request_s
         return max(min(request_s, self._recheck_s, self._throttle.due_s), self._booted_s)
 
+    @property
+    def fault(self) -> ActuatorFault | None:
+        now_s = time.monotonic()
+        if now_s < self._booted_s or now_s - self._commanded_s > TIMEOUT_MARGIN * self._protocol.timeout_s:
+            return "lost"
+        return "behind" if self._pending else None
+
     def open(self) -> None:
         self._port, resets = open_port(self._settings)
         now_s = time.monotonic()
@@ -59,7 +70,7 @@ class SerialLink:
         self._booted_s = self._recheck_s = now_s + boot_s
         self._splitter = self._protocol.restart()
         self._throttle.release()
-        self._pending.clear()
+        self._forget_commands()
         self._unwritten, self.blocked = b"", False
         try:
             # What is already in the port is too old to be a reading, except in lockstep.
@@ -97,7 +108,7 @@ class SerialLink:
 
     def finish(self) -> bool:
         self._write()
-        if not (self._pending or self._unwritten or self._port.backlog):
+        if not (self._pending or self._unwritten or self._port.backlog or self._unacknowledged()):
             return True
         self._recheck_s = time.monotonic() + RECHECK_S
         return False
@@ -109,8 +120,17 @@ class SerialLink:
         for message in messages:
             if report := self._protocol.read(message):
                 self._context.deliver(report)
+            if not self._protocol.ready:  # the device has restarted
+                self._forget_commands()
         if self._protocol.booted:
             self._booted_s = 0.0
+
+    def _forget_commands(self) -> None:
+        self._pending.clear()
+        self._commanded_s = -math.inf
+
+    def _unacknowledged(self) -> int:
+        return unacknowledged_bytes(self.fileno()) if self._settings.port.startswith("socket://") else 0
 
     def _write(self) -> None:
         """Write what is waiting. A command starts only once the last has left, so none ages in a buffer."""
@@ -121,7 +141,8 @@ class SerialLink:
             if not self._unwritten and now_s >= self._protocol.request_s:
                 self._unwritten = self._protocol.request(now_s)
             while self._unwritten or (self._pending and (self._context.lockstep or not self._port.backlog)):
-                self._unwritten = self._unwritten or self._pending.popleft()
+                if not self._unwritten:
+                    self._unwritten, self._commanded_s = self._pending.popleft(), now_s
                 self._unwritten = self._unwritten[self._port.write(self._unwritten) :]
                 if self._unwritten:
                     break

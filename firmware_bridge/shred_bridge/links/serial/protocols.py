@@ -29,6 +29,7 @@ class SerialProtocol(Protocol):
     booted: bool  # the device has been understood since the port opened, so it is past its bootloader
     request_s: float  # when to call `request` next, on the monotonic clock
     reading_size: int  # bytes on the wire for one step's readings
+    timeout_s: float  # with no command for this long, the device drives its safe values. Infinity if unknown
 
     def restart(self) -> Splitter:
         """Start afresh on a port that has just opened. Return the splitter for its bytes."""
@@ -53,6 +54,7 @@ class LineProtocol:
     """Lines of text both ways, with an optional query for an instrument that must be asked."""
 
     ready = True
+    timeout_s = math.inf
 
     def __init__(self, settings: SerialSettings, context: LinkContext) -> None:
         self._settings = settings
@@ -135,7 +137,7 @@ class FrameProtocol:
         self._last_received: int | None = None
         self.reading_size = self._readings.size + frames.OVERHEAD + 3 if self._sensor_count else 0
         self.ready = self.booted = False
-        self.request_s = self._give_up_s = math.inf
+        self.request_s = self._give_up_s = self.timeout_s = math.inf
 
     def restart(self) -> Splitter:
         self.ready = self.booted = False
@@ -200,6 +202,7 @@ class FrameProtocol:
                 f"the firmware goes safe after {greeting.timeout_ms} ms, and commands come every "
                 f"{period_ms:g} ms. Give the sketch a timeout of at least two periods."
             )
+        self.timeout_s = greeting.timeout_ms / 1000
         if greeting.linked:
             self.request_s = math.inf
         elif self.ready:  # the device has restarted
