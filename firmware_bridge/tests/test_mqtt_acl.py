@@ -86,7 +86,8 @@ def test_an_acl_that_changes_is_noticed_on_reconnecting(with_acl, rig_on, caplog
 
 
 def test_the_link_has_the_client_id_and_no_other_connection_takes_it(with_acl, rig_on, tmp_path, caplog):
-    with with_acl("topic read #", "pattern write %c/#") as broker, Peer(broker, "tank/u") as peer:
+    rules = "topic read #", "pattern write %c/#", "topic write shred-edge/owner/#"
+    with with_acl(*rules) as broker, Peer(broker, "tank/u") as peer:
         with pytest.raises(InputError, match="drops what we publish on tank/u"):
             rig_on(broker, ["tank/u"], status="").__enter__()
 

@@ -12,7 +12,7 @@ import socket
 import struct
 import time
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from paho.mqtt.enums import MQTTProtocolVersion
@@ -36,12 +36,15 @@ class AclCheck:
         self._passed = False
         self._logged: list[str] = []
 
-    def run(self) -> None:
+    def run(self, optional: Sequence[str] = ()) -> bool:
         """Raise `LinkRefused` if commands would be dropped, and `LinkDown` if the broker is unreachable.
 
         Once commands may have flowed, the link is kept while it can still get a safe value to some actuator.
+        Returns False if one of the `optional` topics is denied.
         """
-        denied = denied_topics(self._broker, filter(None, [*sorted(self._commands), self._status])) or []
+        topics = filter(None, [*sorted(self._commands), self._status, *optional])
+        all_denied = denied_topics(self._broker, topics) or []
+        denied = [topic for topic in all_denied if topic not in optional]
         lost = self._commands.intersection(denied)
         problem = (
             f"{self._broker.url} drops what we publish on {', '.join(denied)}. Allow writing in its ACL."
@@ -51,6 +54,7 @@ class AclCheck:
         if denied and denied != self._logged:
             log.warning(problem)
         self._passed, self._logged = True, denied
+        return denied == all_denied
 
 
 def denied_topics(broker: Broker, topics: Iterable[str]) -> list[str] | None:

@@ -139,11 +139,10 @@ class MqttLink:
     def open(self) -> None:
         self.due_s = 0.0
         self._subscribed = self._leaving = self._left = False
-        self._ownership.reset()
         self._round_trips.clear()
         self._behind_since_s = self._probed_s = math.inf
         self._announced = self._pending = self._subscription = self._failure = None
-        self._acl.run()
+        self._ownership.reset(allowed=self._acl.run(optional=self._ownership.topics[:1]))
         client = self._broker.connect(
             LOCKSTEP_KEEPALIVE_S if self._context.lockstep else KEEPALIVE_S, self._status
         )

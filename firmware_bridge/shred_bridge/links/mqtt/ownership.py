@@ -35,6 +35,7 @@ class Ownership:
         after_round_trip: Calls a function once the broker has dealt with all that was sent before.
 
     Attributes:
+        topics: The owner topics.
         held: Commands may be sent.
         rival: The name of another controller that is alive and has the actuators, or "".
     """
@@ -45,7 +46,7 @@ class Ownership:
         self, link: str, actuators: Sequence[Actuator], after_round_trip: Callable[[Callable[[], None]], None]
     ) -> None:
         self._link, self._after_round_trip = link, after_round_trip
-        self._topics = list(dict.fromkeys(map(_owner_topic, actuators)))
+        self.topics = list(dict.fromkeys(map(_owner_topic, actuators)))
         self._name = f"{os.getpid()}@{socket.gethostname()}/{os.urandom(4).hex()}".encode()
         self._hang_ups, self._warned = 0, False
         self.reset()
@@ -55,10 +56,10 @@ class Ownership:
         """Whether another controller has the actuators, or may have."""
         return bool(self.rival or self._foreign)
 
-    def reset(self) -> None:
-        """Forget what the last connection showed."""
+    def reset(self, allowed: bool = True) -> None:
+        """Forget what the last connection showed. Unless the topics are `allowed`, no claim will be made."""
         self.held, self.rival = False, ""
-        self._claimed = False
+        self._allowed, self._claimed = allowed, False
         self._foreign: set[str] = set()  # topics that held another's claim when we subscribed
         self._unechoed: set[str] = set()  # topics on which our claim has not come back yet
         self._claim_s = self._echo_s = math.inf
@@ -66,21 +67,20 @@ class Ownership:
     def acquire(self, client: Client, also_watch: Sequence[str]) -> None:
         """Begin on a new connection. `also_watch` are more topics to read, if the broker allows it."""
         self._client = client
-        watched = [*self._topics, *also_watch]
-        if self._hang_ups >= MAX_HANG_UPS:
+        tolerated = self._hang_ups < MAX_HANG_UPS
+        self._allowed &= tolerated
+        self._hang_ups += 1
+        if self.topics and not self._allowed:
             self._warn_unguarded()
-            watched = []
+        watched = [*(self.topics if self._allowed else []), *(also_watch if tolerated else [])]
         if watched:
-            self._hang_ups += 1
             client.subscribe([(topic, 0) for topic in watched])
-            self._after_round_trip(self._ask_or_claim)
-        else:
-            self._hold()
+        self._after_round_trip(self._ask_or_claim if self._allowed else self._hold)
 
     def receive(self, topic: str, payload: bytes, retained: bool) -> None:
         """Take a message from any topic."""
         verb, _, name = payload.partition(b" ")
-        if topic not in self._topics:
+        if topic not in self.topics:
             return
         if name == self._name:
             if verb == b"claim" and not retained:
@@ -105,7 +105,7 @@ class Ownership:
     def release(self) -> None:
         """Withdraw the claim, so that the next controller need not wait for an answer."""
         if self._claimed:
-            for topic in self._topics:
+            for topic in self.topics:
                 self._client.publish(topic, b"", retain=True)
         self.held = self._claimed = False
 
@@ -121,7 +121,7 @@ class Ownership:
 
     def _claim(self) -> None:
         self._claimed, self._claim_s, self._foreign = True, math.inf, set()
-        self._publish(b"claim", self._topics)
+        self._publish(b"claim", self.topics)
         self._after_round_trip(self._hold)
 
     def _hold(self) -> None:
