@@ -21,8 +21,9 @@ def test_dropped_readings_show_up_beside_the_estimated_flow():
         visiting(browser, monitor.url) as page,
         Running("hil", bundle, "--broker", broker.url, "--episodes", 1, "--fault", "drop=0.2") as hil,
     ):
-        page.get_by_text("step 49").wait_for()
+        page.locator("#clock", has_text="49 ·").wait_for()
         hil.process.wait()
+        page.locator("#mode", has_text="ended").wait_for()
 
         notes = page.locator("#sensors .note").all_inner_texts()
         shares = [float(note.partition("% forecast")[0]) for note in notes]
@@ -30,7 +31,7 @@ def test_dropped_readings_show_up_beside_the_estimated_flow():
         assert 12 < sum(shares) / 6 < 30
         assert all("Z" in path.get_attribute("d") for path in page.locator("path.forecast").all())
         assert "Z" in page.locator("#ribbon path.partial").get_attribute("d")
-        assert page.locator("#links li.live b").all_inner_texts() == ["lab", "daq"]
         assert page.locator("#field-name").inner_text() == "Estimated state"
         assert page.evaluate(COLOURS) > 100
-        page.locator("#mode.ended").wait_for()
+        page.keyboard.press("ArrowLeft")
+        assert page.locator("#links li", has_text="was up").locator("b").all_inner_texts() == ["lab", "daq"]

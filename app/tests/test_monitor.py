@@ -1,8 +1,10 @@
-"""`shred-edge monitor`: what it keeps, what it serves, and what a browser makes of that and of a report."""
+"""`shred-edge monitor`: what it keeps and what it serves."""
 
 import http.client
 import json
 import socket
+import time
+from types import SimpleNamespace
 from urllib.parse import urlsplit
 
 import numpy as np
@@ -14,37 +16,11 @@ from shred_edge.monitor import record_source, store
 from shred_edge.monitor.store import RunStore
 from shred_edge.report.html import Report
 from shred_runtime.bundle.archive import Bundle
-from shred_runtime.observers.base import observing
-from shred_runtime.records.recorder import Recorder
-from testkit.factories.sessions import make_session, pictured_bundle, ticking
-from testkit.factories.supervisors import healthy, make_supervisor, observe, run_episode
+from testkit.factories.eventful_run import HOSTILE, write_record
+from testkit.factories.sessions import pictured_bundle
 from testkit.infrastructure.browser import Monitoring, chromium, visiting
 from testkit.infrastructure.devices import Peer, until
 from testkit.infrastructure.mosquitto import Mosquitto, free_port
-
-HOSTILE = ("<script>alert(1)</script>", "=1+1", '"><img src=x onerror=alert(2)>')
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as browser:
-        yield browser
-
-
-def eventful():
-    readings = healthy(60)
-    readings[:2, 0] = readings[10:14, 1] = readings[30:40] = nan
-    readings[20, 2] = 40
-    return readings
-
-
-def write_record(path):
-    supervisor = make_supervisor(pictured_bundle(HOSTILE))
-    recording = Recorder(path, supervisor, blocking=True)
-    ticks = run_episode(supervisor, eventful())
-    with observing([recording]):
-        observe(recording, ticks)
-    return ticks
 
 
 def get(url, path, method="GET", **headers):
@@ -58,66 +34,7 @@ def message(run="a", **more):
     return json.dumps({"format": 1, "run": run, **more}).encode()
 
 
-def stretches(page, sensor):
-    return page.locator("#sensors path.forecast").nth(sensor).get_attribute("d").count("Z")
-
-
-def test_the_page_follows_a_live_rig_to_its_end_and_names_stay_text(browser, tmp_path):
-    with Mosquitto() as broker, Monitoring(broker.url) as monitor, visiting(browser, monitor.url) as page:
-        page.get_by_text("No rig has sent telemetry yet").wait_for()
-        rig = '[links."<b>"]\nport = "%s"\n[actuators.jets]\nlink = "<b>"\nindex = 0' % (tmp_path / "absent")
-        with ticking(make_session(tmp_path, broker.url, rig, pictured_bundle(HOSTILE)), broker) as tick:
-            page.get_by_text(f"Waiting to hear from {', '.join(HOSTILE)}.").wait_for()
-            tick(eventful()[:14])
-            page.get_by_text("The forecast stands in for =1+1.").wait_for()
-
-            assert page.locator("#mode").inner_text() == "partial"
-            assert page.locator("#sensors .name").all_inner_texts() == list(HOSTILE)
-            assert [stretches(page, sensor) for sensor in range(3)] == [0, 1, 0]
-            assert page.locator("#links li.safe").inner_text().startswith("<b>down: there is no port")
-            assert page.locator("main script, main img, #links b b").count() == 0
-
-            tick(np.full((10, 3), nan))
-            page.get_by_text("safe values: no good reading of").wait_for()
-        page.locator("#mode.ended").wait_for()
-        broker.stop()
-        page.locator("#notice", has_text=broker.url).wait_for()
-        monitor.interrupt()
-        page.get_by_text("Is it still running?").wait_for()
-
-
-def test_a_record_can_be_searched_and_its_field_is_drawn_the_right_way_up(browser, tmp_path):
-    write_record(tmp_path / "record.mcap")
-    pictured_bundle(HOSTILE).write(tmp_path / "policy.shred")
-    controller = shred_edge.Controller.load(tmp_path / "policy.shred", "float32")
-    for reading in eventful()[2:9]:
-        controller.step(reading)
-    speeds = np.linalg.norm(controller.estimate()["state"].reshape(3, 5, 2), axis=2)[::-1]
-    brightness = """() => {
-        const canvas = document.querySelector("#field"), pen = canvas.getContext("2d");
-        return [0, 1, 2].map((row) => [0, 1, 2, 3, 4].map((column) => {
-            const [x, y] = [column / 4 * (canvas.width - 20), row / 2 * (canvas.height - 20)];
-            return Math.min(...pen.getImageData(x, y, 20, 20).data.filter((_, index) => index % 4 === 1));
-        }));
-    }"""
-    with (
-        Monitoring(tmp_path / "record.mcap", "--bundle", tmp_path / "policy.shred") as monitor,
-        visiting(browser, monitor.url) as page,
-    ):
-        page.get_by_text("step 59").wait_for()
-        assert [stretches(page, sensor) for sensor in range(3)] == [1, 2, 2]
-        assert page.locator("#sensors .note").nth(2).inner_text().endswith("1 rejected")
-
-        page.locator("#seek").fill("0.385")
-        page.locator("#mode.safe").wait_for()
-        assert page.locator("#field.stale").count() == 1
-
-        page.locator("#seek").fill("0.085")
-        page.get_by_text("step 8 ").wait_for()
-        assert np.corrcoef(np.ravel(page.evaluate(brightness)), speeds.ravel())[0, 1] > 0.9
-
-
-def test_names_stay_text_in_a_report(browser, tmp_path):
+def test_names_stay_text_in_a_report(tmp_path):
     header = ",".join(json.dumps(name).replace('\\"', '""') for name in [*HOSTILE, "<i>$u^$</i>"])
     for number, episode in enumerate(np.random.default_rng(0).normal(size=(8, 30, 4))):
         np.savetxt(tmp_path / f"{number}.csv", episode, delimiter=",", header=header, comments="")
@@ -127,7 +44,7 @@ def test_names_stay_text_in_a_report(browser, tmp_path):
     shred_edge.export(tmp_path / "run", tmp_path / "a&amp;b.shred")
     Report.of_bundle(Bundle.load(tmp_path / "a&amp;b.shred")).write(tmp_path / "report.html")
 
-    with visiting(browser, (tmp_path / "report.html").as_uri()) as page:
+    with chromium() as browser, visiting(browser, (tmp_path / "report.html").as_uri()) as page:
         text = page.locator("body").inner_text()
 
         assert all(name in text for name in [*HOSTILE, "<i>$u^$</i>", "a&amp;b.shred"])
@@ -145,12 +62,23 @@ def test_either_kind_of_record_gives_its_ticks_and_a_long_one_is_thinned(tmp_pat
 
     assert about["sensors"] == list(HOSTILE)
     assert about["actuators"] == [{"name": "jets", "size": 20}, {"name": "motor", "size": 1}]
+    if name.endswith(".csv"):  # which says that a reading was rejected, but not why
+        ticks[20] = ticks[20]._replace(verdicts=["good", "good", "rejected"])
     assert [(row["mode"], row["verdicts"]) for row in said["rows"]] == [(t.mode, t.verdicts) for t in ticks]
     jets = ticks[5].commands["jets"]
     assert said["rows"][5]["commands"][0] == pytest.approx(
         [jets.min(), np.sqrt(np.mean(jets**2)), jets.max()], 1e-4
     )
     assert (len(thinned["rows"]), thinned["filled"]) == (10, said["filled"])
+
+
+def test_the_bundle_tells_why_a_reading_in_a_csv_record_was_rejected(tmp_path):
+    write_record(tmp_path / "record.csv")
+
+    loaded = record_source.load_record(tmp_path / "record.csv", pictured_bundle(HOSTILE))
+    [said] = json.loads(loaded.messages(1, 0))["messages"]
+
+    assert said["rows"][20]["verdicts"] == ["good", "good", "spike"]
 
 
 def test_it_only_reads_and_a_browser_that_stalls_holds_up_nobody(tmp_path):
@@ -201,6 +129,30 @@ def test_a_run_that_reconnects_goes_on_and_a_new_one_starts_afresh():
     runs.receive("rig/ticks", message("a"))
     assert [run["state"] for run in runs.overview()["runs"]] == ["ended", "live"]
     assert json.loads(runs.messages(2, 0))["count"] == 0
+
+
+def test_a_run_that_reports_is_not_ended_by_the_last_will_of_the_one_before():
+    runs = RunStore("broker")
+    for topic, payload in ("about", message("b")), ("about", b""), ("ticks", message("b")):
+        runs.receive(f"rig/{topic}", payload)
+
+    assert [run["state"] for run in runs.overview()["runs"]] == ["live"]
+
+
+def test_reports_that_sat_in_a_buffer_do_not_pass_for_news(monkeypatch):
+    clock = SimpleNamespace(monotonic=lambda: now_s, time=time.time)
+    monkeypatch.setattr(store, "time", clock)
+    runs, now_s = RunStore("broker"), 100.0
+    runs.receive("rig/about", message())
+
+    def silence_after(uptime_s):
+        runs.receive("rig/ticks", message(uptime_s=uptime_s))
+        return runs.overview()["runs"][0]["silent_s"]
+
+    assert silence_after(7.0) == 0
+    now_s += 60
+    assert silence_after(7.5) == pytest.approx(59.5, abs=0.1)
+    assert silence_after(66.0) == 0  # the backlog is over, and the rig's clock is a little slow
 
 
 def test_what_is_not_telemetry_is_ignored_and_a_newer_format_is_named(caplog):

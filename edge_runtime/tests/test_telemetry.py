@@ -89,6 +89,42 @@ def test_many_ticks_make_few_rows_which_hide_no_fault(tmp_path, broker, monkeypa
     assert (message["filled"], message["rejected"]) == ([1, 0, 1], [0, 0, 1])
 
 
+def test_each_row_has_the_reason_and_counts_of_its_own_moment(tmp_path, broker, monkeypatch):
+    monkeypatch.setattr(telemetry, "EVERY_S", 1000)
+    readings = healthy(40)
+    readings[5:11], readings[30, 2] = nan, 40
+    with Peer(broker, TICKS) as peer:
+        with ticking(make_session(tmp_path, broker.url, lockstep=True), broker) as tick:
+            tick(readings)
+        [message] = messages_until(peer, 39)
+    rows = message["rows"]
+
+    assert (rows[10]["mode"], rows[10]["unheard"]) == ("safe", NAMES)
+    assert "no good reading of s0, s1, s2" in rows[10]["reason"]
+    assert (rows[39]["mode"], rows[39]["reason"]) == ("live", "")
+    assert [rows[step]["filled"] for step in (4, 6)] == [[0, 0, 0], [2, 2, 2]]
+    assert [rows[step]["rejected"] for step in (29, 30)] == [[0, 0, 0], [0, 0, 1]]
+
+
+def test_a_slow_loop_is_reported_between_ticks_with_the_time_since_the_last(tmp_path, broker, monkeypatch):
+    monkeypatch.setattr(telemetry, "EVERY_S", 0.02)
+    monkeypatch.setattr("shred_runtime.observers.background.SLACK_PERIODS", 0)  # as late in a period
+    bundle = pictured_bundle()
+    bundle = replace(bundle, manifest=replace(bundle.manifest, period_s=600.0))
+    with (
+        Peer(broker, TICKS) as peer,
+        ticking(make_session(tmp_path, broker.url, bundle=bundle), broker) as tick,
+    ):
+        tick(healthy(1))
+        messages_until(peer, 0)
+        first, second = (json.loads(peer.next_payload()) for _ in range(2))
+
+    assert second["idle_s"] > first["idle_s"] > 0
+    assert second["idle_s"] - first["idle_s"] == pytest.approx(
+        second["uptime_s"] - first["uptime_s"], abs=0.003
+    )
+
+
 def test_a_frozen_or_restarted_broker_holds_up_no_tick_and_is_told_again(tmp_path, broker, monkeypatch):
     monkeypatch.setattr(telemetry, "BACKLOG_BYTES", 50_000)
     with Mosquitto() as other:

@@ -1,13 +1,15 @@
 """Turns a record into the telemetry that its run would have sent, so that the page can show either."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
+from typing import cast
 
 from shred_common.errors import InputError
 from shred_edge.monitor.store import RunStore
 from shred_runtime.bundle.archive import Bundle
+from shred_runtime.control.sensor_validation import Verdict
 from shred_runtime.control.supervisor import CONTROL_MODES, Supervisor, Tick
 from shred_runtime.inference.engine_selection import load_verified_runner
 from shred_runtime.records.base import RecordedTick
@@ -16,6 +18,8 @@ from shred_runtime.telemetry.messages import FORMAT, TelemetryEncoder, TimedTick
 
 # What the browser is sent. A longer record is thinned out, with several ticks to a row.
 MAX_ROWS, MAX_NUMBERS = 20_000, 2_000_000
+# The verdict, known only to the page, on a reading that a record calls rejected without saying why.
+REJECTED = cast(Verdict, "rejected")
 
 
 def load_record(path: Path, bundle: Bundle | None) -> RunStore:
@@ -32,11 +36,11 @@ def load_record(path: Path, bundle: Bundle | None) -> RunStore:
         raise InputError(f"{path}: holds no whole tick. Record for longer than a second.")
     widths = {name: values.size for name, values in next(record.ticks()).commands.items()}
     # A record that is still being written is shown as far as it went when it was counted.
-    ticks, runner = _with_intervals(path, islice(record.ticks(), count)), None
+    ticks, runner = _with_intervals(path, record.sensors, islice(record.ticks(), count)), None
     if bundle:
         logged = read_replay_input(path, bundle.manifest)
         runner = load_verified_runner(bundle, logged.precision, "auto")
-        ticks = _with_latents(ticks, Supervisor(runner, logged.rigfile), logged.steps)
+        ticks = _with_replay(ticks, record.sensors, Supervisor(runner, logged.rigfile), logged.steps)
 
     encoder = TelemetryEncoder(record.sensors, widths, runner)
     ticks_per_row = encoder.ticks_per_row(count, MAX_ROWS, MAX_NUMBERS)
@@ -50,26 +54,43 @@ def load_record(path: Path, bundle: Bundle | None) -> RunStore:
     return runs
 
 
-def _with_intervals(path: Path, ticks: Iterable[RecordedTick]) -> Iterator[TimedTick]:
+def _with_intervals(path: Path, sensors: Sequence[str], ticks: Iterable[RecordedTick]) -> Iterator[TimedTick]:
     previous_s = math.nan
     for recorded in ticks:
         if recorded.mode is None:
             raise InputError(
                 f"{path}: step {recorded.step} has no mode, such as live. Fix or remove its row."
             )
-        tick = Tick(recorded.input, recorded.mode, recorded.verdicts, recorded.used, recorded.commands)
+        verdicts = _verdicts(recorded, sensors)
+        tick = Tick(
+            recorded.input, recorded.mode, verdicts, recorded.used, recorded.commands, recorded.reason
+        )
         yield TimedTick(recorded.step, tick, latent=None, interval_s=tick.input.time_s - previous_s)
         previous_s = tick.input.time_s
 
 
-def _with_latents(
-    ticks: Iterable[TimedTick], supervisor: Supervisor, steps: Iterable[ReplayStep]
+def _verdicts(recorded: RecordedTick, sensors: Sequence[str]) -> list[Verdict]:
+    return [
+        recorded.rejected_as.get(name, REJECTED) if rejected else "good" if math.isfinite(x) else "missing"
+        for name, x, rejected in zip(sensors, recorded.input.reading, recorded.rejected, strict=True)
+    ]
+
+
+def _with_replay(
+    ticks: Iterable[TimedTick], sensors: Sequence[str], supervisor: Supervisor, steps: Iterable[ReplayStep]
 ) -> Iterator[TimedTick]:
-    """Add the latent state to each tick that was in control both in the run and in its replay."""
+    """Add what the record lacks from its replay, where the two agree: the latent state, and the reasons."""
     for timed, step in zip(ticks, steps, strict=False):
-        supervisor.act(step.input)
+        tick, replayed = timed.tick, supervisor.act(step.input)
         latent = supervisor.advance()
-        if latent is not None and timed.tick.mode in CONTROL_MODES:
-            yield timed._replace(latent=latent.copy())
-        else:
-            yield timed
+        again = dict(zip(supervisor.manifest.sensors, replayed.verdicts, strict=True))
+        verdicts = [
+            again[name] if verdict == REJECTED and again.get(name) in ("spike", "stuck") else verdict
+            for name, verdict in zip(sensors, tick.verdicts, strict=True)
+        ]
+        tick = tick._replace(verdicts=verdicts)
+        # Without the rig's settings, the replay may have gone safe for a reason that the run did not have.
+        if tick.mode == replayed.mode and supervisor.rigfile:
+            tick = tick._replace(reason=tick.reason or replayed.reason)
+        latent = latent.copy() if latent is not None and tick.mode in CONTROL_MODES else None
+        yield timed._replace(tick=tick, latent=latent)

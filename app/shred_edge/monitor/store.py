@@ -3,6 +3,7 @@
 import itertools
 import json
 import logging
+import math
 import threading
 import time
 from collections import deque
@@ -15,6 +16,7 @@ from shred_runtime.telemetry.messages import FORMAT, Json
 MAX_RUNS = 16
 MAX_PAYLOAD_BYTES = 2 << 20
 HISTORY_BYTES = 4 << 20  # of each live run
+CLOCK_TOLERANCE = 0.1  # by which a rig's clock may run slower than ours
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +30,8 @@ class Run:
     identity: object  # what its messages say in `run`
     about: bytes
     state: str = "live"  # or "ended", or "record"
-    heard_s: float = field(default_factory=time.monotonic)
+    heard_s: float = field(default_factory=time.monotonic)  # when its last message was sent, on our clock
+    uptime_s: float = math.nan  # the same moment on the rig's clock, if that is known
     messages: deque[bytes] = field(default_factory=deque)
     count: int = 0  # of messages, with those that are no longer kept
     size: int = 0  # of those that are kept, in bytes
@@ -44,6 +47,7 @@ class RunStore:
 
     def __init__(self, source: str) -> None:
         self.source, self.fault = source, ""
+        self._started = time.time()
         self._runs: dict[int, Run] = {}
         self._numbers = itertools.count(1)
         self._lock = threading.Lock()
@@ -59,10 +63,12 @@ class RunStore:
             elif payload and (message := self._parse(topic, payload)):
                 known = run if run and run.identity == message.get("run") else None
                 if leaf == TelemetrySettings.ABOUT and known:
-                    known.about, known.state = payload, "live"
+                    known.about, known.state, known.uptime_s = payload, "live", math.nan
                 elif leaf == TelemetrySettings.ABOUT:
                     self._add(Run(next(self._numbers), topic, message.get("run"), payload), previous=run)
                 elif leaf == TelemetrySettings.TICKS and known:
+                    known.state = "live"  # the last will of a run before it may have cleared its `about`
+                    _note_time(known, message.get("uptime_s"))
                     _append(known, payload)
 
     def add_record(self, about: bytes, message: bytes) -> None:
@@ -74,7 +80,10 @@ class RunStore:
             self._add(run, previous=None)
 
     def overview(self) -> Json:
-        """The source, its fault, and each run's state and the time since it last reported."""
+        """The source, its fault, and each run's state and the time since it last reported.
+
+        `started` tells a page that the monitor has been started again, and counts messages afresh.
+        """
         with self._lock:
             now_s = time.monotonic()
             runs = [
@@ -87,7 +96,7 @@ class RunStore:
                 }
                 for r in self._runs.values()
             ]
-        return {"source": self.source, "fault": self.fault, "runs": runs}
+        return {"source": self.source, "fault": self.fault, "started": self._started, "runs": runs}
 
     def about(self, number: int) -> bytes | None:
         """A run's `about` message, or None if there is no such run."""
@@ -128,9 +137,17 @@ class RunStore:
         return None
 
 
+def _note_time(run: Run, uptime: object) -> None:
+    """Date a message by the rig's clock, so that one which sat in a buffer does not pass for news."""
+    uptime_s = uptime if isinstance(uptime, float) else math.nan
+    elapsed_s = uptime_s - run.uptime_s
+    sent_by_s = run.heard_s + (1 + CLOCK_TOLERANCE) * elapsed_s if elapsed_s >= 0 else math.inf
+    run.heard_s, run.uptime_s = min(time.monotonic(), sent_by_s), uptime_s
+
+
 def _append(run: Run, payload: bytes) -> None:
     run.messages.append(payload)
-    run.count, run.size, run.heard_s = run.count + 1, run.size + len(payload), time.monotonic()
+    run.count, run.size = run.count + 1, run.size + len(payload)
     while run.size > HISTORY_BYTES:
         run.size -= len(run.messages.popleft())
 

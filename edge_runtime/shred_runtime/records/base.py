@@ -1,7 +1,6 @@
 """What the record formats have in common: the interfaces for writing and reading, and the files' names."""
 
-import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
@@ -31,14 +30,8 @@ class RecordedTick(NamedTuple):
     used: Float64  # (sensors,): the policy's input, NaN while not in control
     rejected: list[bool]  # for each sensor
     commands: dict[str, Float32]
-
-    @property
-    def verdicts(self) -> list[Verdict]:
-        """A record does not say why a reading was rejected, so every such reading is called a spike."""
-        return [
-            "spike" if rejected else "good" if math.isfinite(value) else "missing"
-            for value, rejected in zip(self.input.reading, self.rejected, strict=True)
-        ]
+    reason: str = ""  # why the mode is `safe`, if the record says
+    rejected_as: Mapping[str, Verdict] = {}  # by sensor, if the record says
 
 
 class Record(Protocol):

@@ -79,6 +79,10 @@ class McapWriter:
             "faults": dict(inputs.faults),
             "commands": {name: v.item() if v.size == 1 else v.tolist() for name, v in tick.commands.items()},
         }
+        if tick.reason:
+            message["reason"] = tick.reason
+        if why := {n: v for n, v in zip(names, tick.verdicts, strict=True) if v in ("spike", "stuck")}:
+            message["rejected_as"] = why
         data = json.dumps(message, separators=(",", ":")).encode()
         self.add_encoded(step, round(inputs.time_s * 1e9), data)
 
@@ -214,6 +218,8 @@ def _schema(supervisor: Supervisor) -> dict[str, Any]:
             "reading": of(dict.fromkeys(sensors, number)),
             "used": of(dict.fromkeys(sensors, number)),
             "rejected": of(dict.fromkeys(sensors, boolean)),
+            "rejected_as": of(dict.fromkeys(sensors, string)),
+            "reason": string,
             "late": {"type": "array", "items": of({"age": integer, "sensor": string, "value": number})},
             "resume": boolean,
             "faults": of({name: {**string, "enum": get_args(ActuatorFault)} for name in widths}),
@@ -285,4 +291,6 @@ def _recorded_tick(message: Mapping[str, Any], sensors: list[str]) -> RecordedTi
         used=np.array([message["used"].get(name, math.nan) for name in sensors]),
         rejected=[message["rejected"][name] for name in sensors],
         commands={name: np.array(sent, np.float32, ndmin=1) for name, sent in message["commands"].items()},
+        reason=message.get("reason", ""),
+        rejected_as=message.get("rejected_as", {}),
     )

@@ -56,8 +56,8 @@ class TelemetryEncoder:
         self._spans = spans(runner.bundle.manifest.estimates) if runner else {}
         self.filled, self.rejected = [0] * len(sensors), [0] * len(sensors)
         self._numbers_per_row = (
-            8
-            + 3 * len(sensors)
+            10
+            + 5 * len(sensors)
             + sum(min(width, MAX_LISTED) for width in widths.values())
             + sum(estimate["rank"] for estimate in self._estimates)
         )
@@ -87,14 +87,19 @@ class TelemetryEncoder:
         for tick in ticks:
             if tick.mode != "live":
                 self._note_faults(tick, shown)
+        worst = max(reversed(ticks), key=lambda tick: MODE_SEVERITY[tick.mode])
         return {
             "step": last.step,
             "time": last.tick.input.time_s,
             "ticks": len(ticks),
-            "mode": max((tick.mode for tick in ticks), key=MODE_SEVERITY.__getitem__),
+            "mode": worst.mode,
+            "reason": worst.reason,
+            "unheard": list(worst.unheard),
             "verdicts": [tick.verdicts[index] for index, tick in enumerate(shown)],
             "reading": [_rounded(tick.input.reading[index], 9) for index, tick in enumerate(shown)],
             "used": [_rounded(tick.used[index], 9) for index, tick in enumerate(shown)],
+            "filled": self.filled.copy(),
+            "rejected": self.rejected.copy(),
             "commands": [_condensed(last.tick.commands[name]) for name in self._widths],
             "interval_s": _longest([timed.interval_s for timed in group]),
             "latency_s": _longest([timed.latency_s for timed in group]),

@@ -73,7 +73,9 @@ class TelemetryPublisher(Observer):
         tick_bytes = 2000 + 100 * len(manifest.sensors) + 4 * sum(widths.values())
         # The fields of each `TimedTick`, which the loop need not take the time to build.
         self._backlog: deque[tuple[Any, ...]] = deque(maxlen=max(BACKLOG_BYTES // tick_bytes, 2))
-        self._taken_s = math.nan
+        self._taken_s, self._started_s = math.nan, time.monotonic()
+        # Waiting for a slow loop's next tick would look like silence, and it has time to spare.
+        self._pause = gate.pause if manifest.period_s <= EVERY_S else lambda: None
         self._worker = BackgroundWorker("telemetry", self._work, gate)
 
     def start(self) -> None:
@@ -100,11 +102,11 @@ class TelemetryPublisher(Observer):
         self._publisher.close()
 
     def _report(self) -> None:
-        self._gate.pause()
+        self._pause()
         ready = self._publisher.connect() and self._publish_about()
         message = self._message(self._rows())  # either way, so that the counts stay whole
         if ready:
-            self._gate.pause()
+            self._pause()
             self._publisher.publish([(self._ticks_topic, encode(message))], trust_s=TRUST_S)
 
     def _publish_about(self) -> bool:
@@ -128,15 +130,18 @@ class TelemetryPublisher(Observer):
         count, rows = len(self._backlog), []
         ticks_per_row = self._encoder.ticks_per_row(count, MAX_ROWS, MAX_NUMBERS)
         for start in range(0, count, ticks_per_row):
-            self._gate.pause()
+            self._pause()
             group = [TimedTick(*self._backlog.popleft()) for _ in range(min(ticks_per_row, count - start))]
             rows.append(self._encoder.row(group))
         return rows
 
     def _message(self, rows: list[Json]) -> Json:
+        taken_s, now_s = self._taken_s, time.monotonic()
         return {
             "format": FORMAT,
             "run": self._run_id,
+            "uptime_s": round(now_s - self._started_s, 3),
+            "idle_s": None if math.isnan(taken_s) else round(now_s - taken_s, 3),
             **self._status(),
             "filled": self._encoder.filled,
             "rejected": self._encoder.rejected,

@@ -5,10 +5,12 @@ import { element, number, setText } from "./dom.js";
 const SVG = "http://www.w3.org/2000/svg";
 const WIDTH = 1000;
 const HEIGHT = 100;
+const STALL_S = 0.5;
 
-// An SVG with one path for each named layer. `onPoint` gets the pointer's place, from 0 to 1, or null.
+// An SVG with one path for each named layer. A place on it runs from 0 to 1. `input.point` gets the pointer's place,
+// or null when it leaves, and `input.pick` the place of a click, a tap or the end of a drag.
 export class Plot {
-  constructor(layers, onPoint) {
+  constructor(layers, input) {
     this.svg = document.createElementNS(SVG, "svg");
     this.svg.setAttribute("viewBox", `0 0 ${WIDTH} ${HEIGHT}`);
     this.svg.setAttribute("preserveAspectRatio", "none");
@@ -17,11 +19,13 @@ export class Plot {
       this.paths[name] = this.svg.appendChild(document.createElementNS(SVG, "path"));
       this.paths[name].setAttribute("class", name);
     }
-    this.svg.onpointermove = (event) => {
+    const place = (event) => {
       const box = this.svg.getBoundingClientRect();
-      onPoint((event.clientX - box.left) / box.width);
+      return Math.min(Math.max((event.clientX - box.left) / box.width, 0), 1);
     };
-    this.svg.onpointerleave = () => onPoint(null);
+    this.svg.onpointerdown = this.svg.onpointermove = (event) => input.point(place(event));
+    this.svg.onpointerup = (event) => event.button === 0 && input.pick(place(event));
+    this.svg.onpointerleave = () => input.point(null); // also once a touch turns into scrolling
   }
 
   set(layer, commands) {
@@ -33,17 +37,17 @@ export class Plot {
   }
 }
 
-// A name, a value and a note beside a plot.
+// A name and a value beside a plot, and a note below them.
 export class Strip extends Plot {
-  constructor(name, layers, onPoint, format = null) {
-    super(layers, onPoint);
+  constructor(name, layers, input, format = null) {
+    super(layers, input);
     this.format = format;
     this.digits = 3;
     [this.value, this.note] = [element("span", "value"), element("small", "note")];
     [this.high, this.low] = [element("span"), element("span")];
-    const label = element("div", "label", element("span", "name", name), this.value, this.note);
+    const label = element("div", "label", element("span", "name", name), this.value);
     label.title = name;
-    this.node = element("div", "strip", label, this.svg, element("div", "range", this.high, this.low));
+    this.node = element("div", "strip", label, this.svg, element("div", "range", this.high, this.low), this.note);
   }
 
   // Fits the scale to what `pickers` give of each row.
@@ -70,7 +74,7 @@ export class Strip extends Plot {
     for (const row of view.rows) {
       const value = pick(row);
       const here = Number.isFinite(value) ? { row, at: `${x(view, row.time)} ${this.y(value)}` } : null;
-      const joined = here && before && !isGap(before.row, row) && joins(before.row, row);
+      const joined = here && before && !isGap(view, before.row, row) && joins(before.row, row);
       if (joined) commands += `${drawing ? "" : `M${before.at}`}L${here.at}`;
       else if (here && joins(row, row)) commands += `M${here.at}h0`;
       [before, drawing] = [here, joined];
@@ -96,9 +100,9 @@ export function stretches(view, test) {
     if (!test(row)) return;
     first ??= row;
     const next = view.rows[index + 1];
-    if (next && test(next) && !isGap(row, next)) return;
+    if (next && test(next) && !isGap(view, row, next)) return;
     const left = x(view, first.time - (first.ticks - 0.5) * view.period);
-    const right = next && !isGap(row, next) ? next.time - (next.ticks - 0.5) * view.period : row.time + view.period / 2;
+    const right = next && !isGap(view, row, next) ? next.time - (next.ticks - 0.5) * view.period : row.time + view.period / 2;
     commands += `M${left} 0V${HEIGHT}H${Math.max(x(view, right), Number(left) + 1)}V0Z`;
     first = null;
   });
@@ -107,5 +111,7 @@ export function stretches(view, test) {
 
 const x = (view, time) => ((WIDTH * (time - view.start)) / (view.end - view.start)).toFixed(1);
 
-// Whether ticks are missing between two rows.
-const isGap = (row, next) => next.step - next.ticks > row.step;
+// Whether ticks are missing between two rows: they were not reported, or the loop stood still.
+function isGap(view, row, next) {
+  return next.step - next.ticks > row.step || next.time - row.time > STALL_S + 2 * next.ticks * view.period;
+}

@@ -1,22 +1,25 @@
-// One run's panels. `draw` shows a stretch of time, `point` one row of it, and `report` the latest message.
+// One run's panels, which show a stretch of time and one moment of it.
 
 import { Plot, Strip, stretches } from "./charts.js";
 import { byId, duration, element, number, setText } from "./dom.js";
+import { explain, inControl, MODES, rejectionWord } from "./explanations.js";
 import { Field } from "./field.js";
+import { isRejected } from "./run.js";
 
-const MODES = ["live", "partial", "blind", "waiting", "safe"];
 const TIMES = { interval_s: "Between ticks", latency_s: "Until command", busy_s: "Whole tick" };
 const MAX_LISTED = 4; // an actuator with more values comes as their minimum, root mean square and maximum
 
-const inControl = (row) => row.mode !== "waiting" && row.mode !== "safe";
+const HINT = "Point at a chart or tap it to look back. The ← and → keys step one tick.";
+
+const count = (value) => value.toLocaleString("en");
 
 export class Dashboard {
-  constructor(about, isRecord, onPoint) {
-    Object.assign(this, { about, onPoint, message: {}, drawn: null });
-    this.ribbon = new Plot(MODES, onPoint);
+  constructor(about, isRecord, input) {
+    Object.assign(this, { about, input, drawnView: null, drawnRow: null, drawnLinks: null });
+    this.ribbon = new Plot(MODES, input);
     this.axis = Array.from({ length: 5 }, () => element("span"));
     byId("ribbon").replaceChildren(this.ribbon.svg, element("div", "axis", ...this.axis));
-    this.sensors = about.sensors.map((name) => new Strip(name, ["idle", "forecast", "trace", "filled", "rejected"], onPoint));
+    this.sensors = about.sensors.map((name) => new Strip(name, ["idle", "forecast", "trace", "filled", "rejected"], input));
     const commands = about.actuators.flatMap((actuator, index) => this.commandStrips(actuator, index));
     const estimated = about.estimates.flatMap((estimate, index) => this.estimateStrips(estimate, index));
     const times = Object.keys(TIMES).slice(0, isRecord ? 1 : undefined);
@@ -33,16 +36,31 @@ export class Dashboard {
     byId("picture").hidden = !pictured;
     byId("estimates").hidden = !isRecord && !pictured && !estimated.length;
     byId("health").hidden = isRecord;
+    byId("field").classList.add("stale");
+  }
+
+  // `row` is the moment to show, if there is any yet, and `latest` the last report. `tense` is "present" while the page
+  // follows a rig that is heard, "stale" while it follows one that is not, and "past" while the user looks back.
+  show(view, row, tense, latest) {
+    byId("dashboard").className = tense;
+    this.showLinks((tense === "past" ? row.report : latest)?.links ?? [], tense);
+    setText(byId("clock"), row ? clock(row) : "No tick yet");
+    setText(byId("moment"), row ? this.describe(row, tense) : "");
+    setText(byId("counts"), row ? tickCounts(row) : "");
+    setText(byId("links-note"), tense === "past" ? `at ${row.time.toFixed(2)} s` : "");
+    if (!row) return;
+    if (view !== this.drawnView) this.draw(view);
+    this.point(view, row);
   }
 
   series(name, pick, { format = null, bounds = [], note = "" } = {}) {
-    return Object.assign(new Strip(name, ["idle", "bound", "trace"], this.onPoint, format), { pick, bounds, remark: note });
+    return Object.assign(new Strip(name, ["idle", "bound", "trace"], this.input, format), { pick, bounds, remark: note });
   }
 
   commandStrips({ name, size }, index) {
     const part = (place) => (row) => row.commands[index][place];
     if (size <= MAX_LISTED) return named(name, size).map((each, place) => this.series(each, part(place)));
-    return [this.series(name, part(1), { bounds: [part(0), part(2)], note: `RMS of ${size.toLocaleString("en")} values` })];
+    return [this.series(name, part(1), { bounds: [part(0), part(2)], note: `RMS of ${count(size)} values` })];
   }
 
   estimateStrips({ name, size, rank, picture }, index) {
@@ -51,6 +69,7 @@ export class Dashboard {
   }
 
   draw(view) {
+    this.drawnView = view;
     for (const mode of MODES) this.ribbon.set(mode, stretches(view, (row) => row.mode === mode));
     const decimals = view.end - view.start > 20 ? 0 : view.end - view.start > 1 ? 1 : 3;
     this.axis.forEach((label, index) => setText(label, `${(view.start + (index * (view.end - view.start)) / 4).toFixed(decimals)} s`));
@@ -63,7 +82,7 @@ export class Dashboard {
       strip.set("forecast", stretches(view, isFilled));
       strip.set("trace", strip.line(view, value, (from, to) => !isFilled(from) && !isFilled(to)));
       strip.set("filled", strip.line(view, value, (from, to) => isFilled(from) || isFilled(to)));
-      strip.set("rejected", strip.dots(view, (row) => (row.verdicts[index] === "good" ? null : row.reading[index])));
+      strip.set("rejected", strip.dots(view, (row) => (isRejected(row, index) ? row.reading[index] : null)));
     });
     for (const strip of this.others) {
       strip.fit(view, strip.pick, ...strip.bounds);
@@ -75,17 +94,16 @@ export class Dashboard {
 
   point(view, row) {
     for (const plot of [this.ribbon, ...this.sensors, ...this.others]) plot.setCursor(view, row.time);
-    setText(byId("clock"), `step ${row.step.toLocaleString("en")} · ${row.time.toFixed(2)} s`);
     this.sensors.forEach((strip, index) => {
-      strip.showValue(row.used[index] ?? row.reading[index], this.faultCounts(index));
+      strip.showValue(row.used[index] ?? row.reading[index], faultCounts(row, index));
       strip.node.classList.toggle("troubled", row.verdicts[index] !== "good");
     });
     for (const strip of this.others) strip.showValue(strip.pick(row), strip.remark);
-    if (this.field && row !== this.drawn) this.drawField(row);
+    if (this.field && row !== this.drawnRow) this.drawField(row);
   }
 
   drawField(row) {
-    this.drawn = row;
+    this.drawnRow = row;
     byId("field").classList.toggle("stale", !row.estimates);
     const kind = this.field.components > 1 ? "magnitude and direction" : "";
     setText(byId("field-note"), row.estimates ? kind : "no estimate while not in control");
@@ -95,45 +113,46 @@ export class Dashboard {
     setText(byId("high"), number(this.field.high, 3));
   }
 
-  faultCounts(sensor) {
-    const { filled, rejected, ticks } = this.message;
-    const parts = [];
-    if (filled[sensor]) parts.push(`${number((100 * filled[sensor]) / ticks, 2)}% forecast`);
-    if (rejected[sensor]) parts.push(`${rejected[sensor]} rejected`);
-    return parts.join(", ");
+  describe(row, tense) {
+    if (tense === "present") return HINT;
+    const opening = tense === "past" ? "Looking back: the mode was" : "At the last tick heard, the mode was";
+    return `${opening} ${row.mode}. ${explain(row, this.about.sensors, true)}`;
   }
 
-  report(message) {
-    this.message = message;
-    const skipped = message.skipped === undefined ? "" : `, ${message.skipped} skipped`;
-    setText(byId("counts"), `${message.ticks.toLocaleString("en")} ticks${skipped}`);
-    const links = JSON.stringify(message.links);
-    if (links !== this.links) byId("links").replaceChildren(...(message.links ?? []).map(linkItem));
-    this.links = links;
+  showLinks(links, tense) {
+    const drawn = JSON.stringify([links, tense]);
+    if (drawn !== this.drawnLinks) byId("links").replaceChildren(...links.map((link) => linkItem(link, tense)));
+    this.drawnLinks = drawn;
   }
+}
 
-  // Why the run is in that mode. With no row, as of the latest message.
-  explain(mode, row) {
-    const list = (names) => names.slice(0, 6).join(", ") + (names.length > 6 ? ` and ${names.length - 6} more` : "");
-    const { reason, unheard } = this.message.mode === mode ? this.message : {};
-    const lacking = row ? this.about.sensors.filter((_, index) => row.verdicts[index] !== "good") : [];
-    return {
-      live: "Every sensor is read.",
-      partial: `The forecast stands in for ${list(lacking) || "some sensors"}.`,
-      blind: "No sensor is read. The forecast stands in for all of them.",
-      waiting: `Waiting to hear from ${list(unheard ?? lacking) || "every sensor"}.`,
-      safe: `Actuators are at their safe values${reason ? `: ${reason}` : ""}.`,
-    }[mode];
-  }
+function clock({ step, ticks, time }) {
+  const steps = ticks > 1 ? `worst of steps ${count(step - ticks + 1)}–${count(step)}` : `step ${count(step)}`;
+  return `${steps} · ${time.toFixed(2)} s`;
+}
+
+function tickCounts({ total, report }) {
+  return `${count(total)} ticks${report.skipped === undefined ? "" : `, ${count(report.skipped)} skipped`}`;
+}
+
+function faultCounts({ filled, rejected, rejections, total }, sensor) {
+  const [parts, last] = [[], rejections[sensor]];
+  if (filled[sensor]) parts.push(`${number(Math.min((100 * filled[sensor]) / total, 100), 2)}% forecast`);
+  if (rejected[sensor]) parts.push(`${count(rejected[sensor])} rejected`);
+  if (last) parts.push(`last at step ${count(last.step)}: ${rejectionWord(last.verdict)}`);
+  return parts.join(", ");
 }
 
 function named(name, size) {
   return Array.from({ length: size }, (_, place) => (size === 1 ? name : `${name}[${place}]`));
 }
 
-function linkItem({ name, up, fault, dropped }) {
-  const counts = Object.entries(dropped).map(([kind, count]) => `${count.toLocaleString("en")} ${kind}`);
-  const state = up ? "up" : `down${fault ? `: ${fault}` : ""}`;
+// A link is green, and "up", only in the present.
+function linkItem({ name, up, fault, dropped }, tense) {
+  const counts = Object.entries(dropped).map(([kind, total]) => `${count(total)} ${kind}`);
+  const reported = up ? "up" : `down${fault ? `: ${fault}` : ""}`;
+  const state = { present: reported, past: `was ${reported}`, stale: up ? "unknown" : `unknown, last ${reported}` }[tense];
   const detail = `${state} · ${counts.length ? `dropped: ${counts.join(", ")}` : "nothing dropped"}`;
-  return element("li", up ? "live" : "safe", element("b", "", name), element("small", "", detail));
+  const tone = !up ? "safe" : tense === "present" ? "live" : "neutral";
+  return element("li", tone, element("b", "", name), element("small", "", detail));
 }
