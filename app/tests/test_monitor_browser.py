@@ -130,6 +130,15 @@ def test_a_page_opened_on_a_frozen_rig_says_so_and_then_shows_the_first_releases
             page.keyboard.press("ArrowRight")
             assert json.loads(message)["reason"] in page.locator("#moment").inner_text()
 
+            before = page.locator("#ribbon path.live").get_attribute("d").count("Z")
+            first = json.loads(message)["rows"][0]
+            rows = [{**first, "step": 8, "time": 0.8}, {**first, "step": 9, "time": 5.8}]
+            rig.publish("rig/telemetry/ticks", json.dumps({**json.loads(message), "rows": rows}))
+            page.get_by_role("button", name="Go live").click()
+            shows(page, "#clock", "step 9 ")
+            stretches_live = page.locator("#ribbon path.live").get_attribute("d").count("Z")
+            assert stretches_live == before + 2  # the 5 s for which the loop stood still are not green
+
 
 def test_looking_back_shows_that_moments_reason_links_and_counts_and_names_stay_text(
     browser, broker, monitor, tmp_path
@@ -247,6 +256,15 @@ def test_a_record_answers_touch_and_keys_and_its_field_is_drawn_the_right_way_up
             assert page.locator("#clock").inner_text().startswith(f"step {step} ")
         page.get_by_label("One tick forward").tap()
         shows(page, "#clock", "step 28 ")
+
+        chart.scroll_into_view_if_needed()
+        box, touch = chart.bounding_box(), page.context.new_cdp_session(page)
+        for kind, step in ("touchStart", 5.5), ("touchMove", 25.5), ("touchMove", 45.5):
+            finger = {"x": box["x"] + box["width"] * step / 59, "y": box["y"] + 10}
+            touch.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": [finger]})
+            shows(page, "#viewing", f"step {int(step)} ")
+        touch.send("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
+        page.wait_for_function("() => document.querySelector('#seek').value === '0.45'")
 
         go_to(page, stuck)
         assert "rejected as stuck" in page.locator("#moment").inner_text()

@@ -46,6 +46,7 @@ export class Dashboard {
     this.showLinks((tense === "past" ? row.report : latest)?.links ?? [], tense);
     setText(byId("clock"), row ? clock(row) : "No tick yet");
     setText(byId("moment"), row ? this.describe(row, tense) : "");
+    setText(byId("viewing"), tense === "past" ? `The panels show ${clock(row)}` : "");
     setText(byId("counts"), row ? tickCounts(row) : "");
     setText(byId("links-note"), tense === "past" ? `at ${row.time.toFixed(2)} s` : "");
     if (!row) return;

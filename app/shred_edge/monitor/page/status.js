@@ -38,7 +38,7 @@ export function statusNow(monitor, run) {
   // The worst of the last report, so that a fault between two reports is not missed.
   const present = { ...(rows.at(-1)?.mode === latest.mode && rows.at(-1)), mode: latest.mode, reason: latest.reason, unheard: latest.unheard };
   const worst = latest.rows.reduceRight((a, b) => (MODES.indexOf(b.mode) > MODES.indexOf(a.mode) ? b : a), present);
-  const down = latest.links.filter((link) => !link.up).map((link) => link.name);
+  const down = (latest.links ?? []).filter((link) => !link.up).map((link) => link.name);
   const text = explain(worst, about.sensors) + (down.length ? ` Down: ${list(down)}.` : "");
   return { state: worst.mode, tone: worst.mode === "live" && down.length ? "partial" : worst.mode, text, isCurrent: true };
 }
