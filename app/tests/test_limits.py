@@ -77,4 +77,6 @@ def test_a_path_that_cannot_be_used_is_named(cli, tmp_path):
     log = write_csv(tmp_path / "log.csv", episode(0))
 
     assert "File name too long" in cli.refusal("train", log, *CHANNELS, "--out", tmp_path / ("x" * 300))
+    (loop := tmp_path / "loop").symlink_to(loop)
+    assert str(loop) in cli.refusal("train", loop, *CHANNELS, "--out", tmp_path / "run")
     assert "no user's home" in cli.refusal("generate", "~.plants/mine.py:Mine", "--out", tmp_path / "data")

@@ -31,8 +31,8 @@ def is_missing_word(text: str) -> bool:
 
 
 def missing_to_nan(values: NDArray[Float]) -> NDArray[Float]:
-    """Return `values` with NaN for each infinity and overload value, copying only if there is one."""
+    """Return `values` with NaN for each overload value or one beyond float32, copying only if need be."""
     low, high = np.float64(MIN_OVERLOAD), np.float64(MAX_OVERLOAD)  # as Python floats they overflow float16
     magnitudes = np.abs(values)
-    missing = (magnitudes >= low) & ((magnitudes <= high) | np.isinf(values))
+    missing = (magnitudes >= low) & ((magnitudes <= high) | (magnitudes > np.finfo(np.float32).max))
     return np.where(missing, np.nan, values) if missing.any() else values

@@ -13,7 +13,8 @@ from shred_common.arrays import Float64
 from shred_common.errors import InputError
 from shred_data.episode import Episode, Field
 from shred_data.selection import DataSelection
-from shred_data.tables.record_columns import USED, RecordColumns
+from shred_data.tables.column_names import USED
+from shred_data.tables.record_columns import RecordColumns
 from shred_data.tables.resample import usual_step
 from shred_data.tables.segments import Segment, read_segments
 from shred_data.tables.table import LogTable

@@ -10,14 +10,16 @@ from testkit.factories.logs import episode, read_channels, write_csv
 pytestmark = pytest.mark.filterwarnings("error")
 
 
-@pytest.mark.parametrize("times", [{0: -1e308, 119: 1e308}, {119: 1e308}, {7: -1e308}, {7: 1e19}, {0: -1e17}])
+@pytest.mark.parametrize(
+    "times", [{0: -1e308, 119: 1e308}, {119: 1e308}, {7: -1e308}, {7: 1e30}, {7: 1e19}, {0: -1e17}]
+)
 @pytest.mark.parametrize("name", ["t", "time (d)"])
 def test_an_absurd_time_is_refused_by_its_line(tmp_path, name, times):
     rows = episode(0)
     rows[list(times), 0] = list(times.values())
     path = write_csv(tmp_path / "log.csv", rows, f"{name},a,b,u")
 
-    with pytest.raises(InputError, match=f"line {min(times) + 2} has .* which cannot be a time"):
+    with pytest.raises(InputError, match=f"line {min(times) + 2} has .* (too large|cannot be a time)"):
         read_channels([path], ["a"], ["u"])
 
 

@@ -106,3 +106,11 @@ def test_an_overloaded_command_in_a_log_is_not_trained_on(tmp_path):
 )
 def test_a_marker_is_told_from_a_column_name_and_from_an_underline(tmp_path, text, names, expected):
     assert_array_equal(read_text(tmp_path, text, *names), expected)
+
+
+def test_a_reading_too_large_for_the_networks_is_missing_as_it_is_on_a_link(tmp_path):
+    (tmp_path / "log.csv").write_text("a,u\n1,5\n1e39,6\n-1e308,7\n3e38,8\n")
+
+    [episode] = read_channels([tmp_path / "log.csv"], ["a"], ["u"])
+
+    assert_array_equal(episode.readings[:, 0], [1, np.nan, np.nan, 3e38])

@@ -1,6 +1,7 @@
 """What `flash` refuses before a board is changed, and what it puts in an archive."""
 
 import ast
+import json
 import os
 import stat
 import subprocess
@@ -54,6 +55,13 @@ def test_a_bundle_that_failed_its_gate_is_refused_unless_forced(cli, rig, ssh, a
     assert "FAILED the closed-loop gate" in cli("flash", bundle, "rig", "--rig", rig, status=1).err
     assert not ssh.exists()
     assert zipfile.ZipFile(archive("--force", bundle=bundle)).read("policy.shred") == bundle.read_bytes()
+
+
+@pytest.mark.parametrize(("options", "megabytes"), [((), 64), (("--record-daily", 2000), 2000)])
+def test_a_release_limits_what_its_board_records_in_a_day(archive, options, megabytes):
+    spec = json.loads(zipfile.ZipFile(archive(*options)).read("order.json"))
+
+    assert spec["daily_record_bytes"] == megabytes << 20
 
 
 def test_what_the_service_could_not_do_is_refused(cli, rig, tmp_path):

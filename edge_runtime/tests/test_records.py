@@ -1,6 +1,7 @@
 """Both kinds of record: what they hold, what they survive, and what a replay makes of them."""
 
 import csv
+import errno
 import json
 import math
 import os
@@ -262,6 +263,21 @@ def test_a_full_disk_ends_the_record_and_nothing_else(tmp_path, caplog, name):
 
     assert recording.lost == 100
     assert "No space left on device), so the record ends. Control goes on" in caplog.text
+
+
+def test_a_csv_record_on_a_full_disk_ends_on_a_whole_row(tmp_path, monkeypatch):
+    def fill_the_disk(writer):
+        writer._file.write(b"5,0.05,live,0.1")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(recorder.CsvWriter, "finish", fill_the_disk)
+    supervisor = make_supervisor()
+
+    recording = Recorder(tmp_path / "record.csv", supervisor, blocking=True)
+    with observing([recording]):
+        observe(recording, run_episode(supervisor, healthy(5)))
+
+    assert [row["step"] for row in rows(tmp_path / "record.csv")] == list("01234")
 
 
 def test_a_disk_that_hangs_costs_ticks_of_the_record_and_never_holds_up_the_loop(tmp_path, monkeypatch):

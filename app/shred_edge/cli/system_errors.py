@@ -16,9 +16,11 @@ def explained_system_errors() -> Iterator[None]:
         yield
     except MemoryError as error:
         raise ShredError(OUT_OF_MEMORY) from error
-    except RuntimeError as error:  # torch has no type of its own for this
+    except RuntimeError as error:  # neither torch nor pathlib has a type of its own for these
         if any(words in str(error) for words in TORCH_OUT_OF_MEMORY):
             raise ShredError(OUT_OF_MEMORY) from error
+        if str(error).startswith("Symlink loop"):
+            raise InputError(f"{error}. Remove that link, or name another path.") from error
         raise
     except OSError as error:
         if error.filename is None:

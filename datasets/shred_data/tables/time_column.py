@@ -82,8 +82,8 @@ class TimeColumn:
         table = self.table
         if (empty := ~np.isfinite(times)).any():
             raise InputError(
-                f'{table.label}: {table.row(lines[empty.argmax()])} has no number for "{self.name}". '
-                "Fill it in, or remove that row."
+                f'{table.label}: {table.row(lines[empty.argmax()])} has no number for "{self.name}", or one '
+                "too large. Fill it in, or remove that row."
             )
         check_countable(table, self.name, times, lines)
         if table.source.has_timestamps(self.column):
