@@ -65,7 +65,7 @@ class McapWriter:
 
     def add(self, step: int, tick: Tick) -> None:
         inputs, names = tick.input, self._sensors
-        message = {
+        message: dict[str, object] = {
             "step": step,
             "time": inputs.time_s,
             "mode": tick.mode,
