@@ -45,7 +45,7 @@ def default_sighup():
 
 
 @pytest.mark.usefixtures("default_sighup")
-@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT"])
 def test_a_signal_sends_safe_values_and_completes_the_record(run, device, tmp_path, name):
     with run("--lockstep", "--record", tmp_path / "record.csv") as running:
         running.await_log("Running")

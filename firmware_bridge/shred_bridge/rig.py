@@ -113,8 +113,9 @@ class Rig:
                 pass
             for link in self._links:
                 manager.attempt(link, link.tick)
+            surplus = self._buffer.surplus
             delivery = self._buffer.take()
-            stale = clocked and self._stalls.is_stale(time.monotonic(), drained=not has_input)
+            stale = clocked and self._stalls.is_stale(time.monotonic(), has_input, surplus)
             return self._only_set_points(delivery) if stale else delivery
 
     def latest(self, clocked: bool = False) -> NDArray[np.float64]:

@@ -19,14 +19,24 @@ class StallDetector:
         self._period_s = period_s
         self._taken_s = math.inf
         self._settled_s = self._give_up_s = -math.inf
+        self._fast_senders = False
 
-    def is_stale(self, now_s: float, drained: bool) -> bool:
-        """Whether what is taken now may be old. `drained` says that no link has input left to read."""
+    def is_stale(self, now_s: float, unread: bool, surplus: bool) -> bool:
+        """Whether what is taken now may be old.
+
+        Args:
+            now_s: The time.
+            unread: A link still has input.
+            surplus: More than one reading has come since the last call, as it does from a backlog.
+        """
         stall_s, self._taken_s = now_s - self._taken_s - self._period_s, now_s
         if stall_s > max(self._period_s, MIN_STALL_S):
             self._settled_s = max(self._settled_s, now_s + min(SETTLE_PER_STALL * stall_s, MAX_SETTLE_S))
             self._give_up_s = now_s + MAX_BACKLOG_S
-        stale = now_s < self._give_up_s
-        if drained and now_s + self._period_s / 2 >= self._settled_s:
+        if now_s >= self._give_up_s:
+            self._fast_senders = surplus
+            return False
+        catching_up = unread or (surplus and not self._fast_senders)
+        if not catching_up and now_s + self._period_s / 2 >= self._settled_s:
             self._give_up_s = -math.inf
-        return stale
+        return True

@@ -65,6 +65,11 @@ class LatestValueBuffer:
         return self._periodic <= self._reported_s.keys()
 
     @property
+    def surplus(self) -> bool:
+        """Whether any sensor has reported more than once since the last `take`."""
+        return bool(self._repeated)
+
+    @property
     def arrival(self) -> Arrival | None:
         """When a full reading arrived, or None if none has since the last `take`.
 
