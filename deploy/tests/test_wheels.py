@@ -40,16 +40,20 @@ INDEX = {
 }
 
 
+def add_wheel(folder, stem, requirements):
+    name, version, _ = stem.split("-", 2)
+    lines = ["Metadata-Version: 2.1", f"Name: {name}", f"Version: {version}"]
+    with zipfile.ZipFile(folder / f"{stem}.whl", "w") as wheel:
+        wheel.writestr(f"{name}-{version}.dist-info/WHEEL", "Wheel-Version: 1.0\n")
+        described = "\n".join([*lines, *(f"Requires-Dist: {each}" for each in requirements)])
+        wheel.writestr(f"{name}-{version}.dist-info/METADATA", described)
+
+
 @pytest.fixture(autouse=True)
 def index(tmp_path, monkeypatch):
     (folder := tmp_path / "index").mkdir()
     for stem, requirements in INDEX.items():
-        name, version, _ = stem.split("-", 2)
-        lines = ["Metadata-Version: 2.1", f"Name: {name}", f"Version: {version}"]
-        with zipfile.ZipFile(folder / f"{stem}.whl", "w") as wheel:
-            wheel.writestr(f"{name}-{version}.dist-info/WHEEL", "Wheel-Version: 1.0\n")
-            described = "\n".join([*lines, *(f"Requires-Dist: {each}" for each in requirements)])
-            wheel.writestr(f"{name}-{version}.dist-info/METADATA", described)
+        add_wheel(folder, stem, requirements)
     settings = {"PIP_NO_INDEX": 1, "PIP_FIND_LINKS": folder, "XDG_CACHE_HOME": tmp_path, "PIP_CONSTRAINT": ""}
     for name, value in settings.items():
         monkeypatch.setenv(name, str(value))
@@ -120,3 +124,15 @@ def test_an_index_that_does_not_answer_is_not_taken_for_one_with_no_interpreter(
 
         with pytest.raises(ShredError, match="pip could not fetch"):
             chosen(Target.named("pi-bookworm-64"))
+
+
+@pytest.mark.parametrize(
+    ("glibc", "engine"), [(34, "ai-edge-litert 2.3"), (31, "ai-edge-litert 2.0"), (28, None)]
+)
+def test_litert_is_chosen_by_the_glibc_that_it_needs_and_not_by_its_tag(index, glibc, engine):
+    add_wheel(index, f"ai_edge_litert-2.3-cp311-cp311-{ARM64}", ["numpy"])
+    platforms = [*(f"manylinux_2_{minor}_aarch64" for minor in range(glibc, 16, -1)), "linux_aarch64"]
+
+    found = chosen(Target("3.11.2", "cp311", platforms, numpy=None))
+
+    assert next((each for each in found if "litert" in each), None) == engine

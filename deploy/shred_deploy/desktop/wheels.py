@@ -58,7 +58,9 @@ class Wheels:
             )
         self._target, self._engine = target, engine
         self._declared = metadata.requires(DISTRIBUTION) or []
-        self.key = hashlib.sha256(repr([target, engine, self._declared]).encode()).hexdigest()[:16]
+        self._litert_limits = _litert_limits(target)
+        identity = [target, engine, self._declared, *self._litert_limits]
+        self.key = hashlib.sha256(repr(identity).encode()).hexdigest()[:16]
 
     def gather(self, refresh: bool = False) -> list[Path]:
         """Return the wheels' paths, downloading them unless they are cached and `refresh` is off.
@@ -82,8 +84,9 @@ class Wheels:
         mcap = [f"mcap{each.specifier}" for each in map(Requirement, self._declared) if each.name == "mcap"]
         common += self._applicable(["pip", *mcap])
         found = self._resolve([each for each in common if each.name != NUMPY], {}, scratch)
+        litert = [each for each in declared if each.name == LITERT]
         engines = {
-            "litert": [each for each in declared if each.name == LITERT] or self._applicable([LITERT]),
+            "litert": [*litert, *self._applicable([LITERT, *self._litert_limits])],
             "tflite-runtime": self._applicable(TFLITE_RUNTIME),
             "numpy": [],
         }
@@ -152,7 +155,11 @@ class Wheels:
         pip = [sys.executable, "-m", "pip", "download"]
         options = ["--no-deps", "--only-binary=:all:", "--disable-pip-version-check", f"--dest={folder}"]
         done = subprocess.run(
-            [*pip, *options, *tags, *requirements], capture_output=True, text=True, stdin=subprocess.DEVNULL
+            [*pip, *options, *tags, *requirements],
+            capture_output=True,
+            text=True,
+            errors="replace",
+            stdin=subprocess.DEVNULL,
         )
         if done.returncode:
             raise self._failure(done.stderr)
@@ -167,6 +174,13 @@ class Wheels:
             f"pip could not fetch the board's wheels ({last}). This machine needs pip, and a package index "
             "or a folder of wheels in PIP_FIND_LINKS, the first time that it flashes each kind of board."
         )
+
+
+def _litert_limits(target: Target) -> list[str]:
+    """Keep out the releases of LiteRT that would not load: on aarch64 they need more than their tags say."""
+    if target.machine != "aarch64" or "manylinux_2_34_aarch64" in target.platforms:
+        return []
+    return [f"{LITERT}<=2.1.0" if "manylinux_2_30_aarch64" in target.platforms else f"{LITERT}<0"]
 
 
 def _fits(wheel: Path | None, versions: SpecifierSet) -> bool:
