@@ -6,7 +6,7 @@ from shred_common.errors import ShredError
 from shred_deploy.agent import systemd
 from shred_deploy.agent.status import status
 from shred_deploy.agent.subprocesses import run_job
-from shred_deploy.shared import health_checks
+from shred_deploy.shared import health_checks, port_checks
 from shred_deploy.shared.health_checks import RigEndpoints, ok, problem, warning
 from shred_deploy.shared.layout import USER, Release, Store
 from shred_deploy.shared.results import Finding
@@ -23,7 +23,7 @@ def doctor(store: Store, desktop_s: float, endpoints: RigEndpoints | None) -> li
     findings = [*health_checks.machine(store.home.parent, desktop_s), *_check_service(store)]
     release = store.current()
     if release:
-        findings += _check_release(release, with_brokers=not endpoints)
+        findings += _check_release(release, with_rig=not endpoints)
     if endpoints:
         findings += _check_ports(endpoints["ports"], user=None)  # a flash gives the service's user access
         findings += [health_checks.broker_port(host, port) for host, port in endpoints["brokers"]]
@@ -33,17 +33,18 @@ def doctor(store: Store, desktop_s: float, endpoints: RigEndpoints | None) -> li
 
 
 def _check_ports(ports: Sequence[str], user: str | None) -> list[Finding]:
-    return health_checks.ports(ports, user, ignore_service=True)
+    return port_checks.ports(ports, user, ignore_service=True)
 
 
-def _check_release(release: Release, with_brokers: bool) -> list[Finding]:
+def _check_release(release: Release, with_rig: bool) -> list[Finding]:
     """Have the release check itself, since the agent has neither its engine nor an MQTT client."""
     try:
         findings: dict[str, list[Finding]] = run_job(release, "doctor")
     except ShredError as error:
         fix = "Flash again, with --rebuild."
         return [problem("interpreter", f"Release {release.name} cannot run: {error}", fix)]
-    return findings["interpreter"] + (findings["brokers"] if with_brokers else [])
+    of_rig = findings["brokers"] + findings.get("limits", [])  # an older release checks no limits
+    return findings["interpreter"] + (of_rig if with_rig else [])
 
 
 def _check_service(store: Store) -> list[Finding]:

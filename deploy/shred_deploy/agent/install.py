@@ -13,7 +13,7 @@ from pathlib import Path
 from shred_common.errors import ShredError
 from shred_deploy.agent import platform_info, systemd, venv
 from shred_deploy.agent.subprocesses import run, run_job
-from shred_deploy.shared import health_checks
+from shred_deploy.shared import port_checks
 from shred_deploy.shared.layout import BUNDLE, PRIVATE, SPEC, USER, Release, ReleaseSpec, Store
 from shred_deploy.shared.results import SelfTestResult
 
@@ -85,7 +85,7 @@ def _self_test(release: Release) -> SelfTestResult:
         message = str(error).replace(str(release.folder / BUNDLE), release.spec.bundle)
         message = message.replace(f"{release.folder / PRIVATE}/", "")
         raise type(error)(f"The self-test failed. {message}") from None
-    ports = health_checks.ports(release.spec.ports, USER, ignore_service=True)
+    ports = port_checks.ports(release.spec.ports, USER, ignore_service=True)
     result["warnings"] += [f"{port['found']} {port['mend']}" for port in ports if port["mend"]]
     if not release.spec.guest:
         for warning in result["warnings"]:

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from shred_common.errors import InputError, ShredError
-from shred_deploy.shared.health_checks import groups_of
 from shred_deploy.shared.layout import USER, Release
+from shred_deploy.shared.port_checks import groups_of
 
 ENVIRONMENT = {"PATH": "/usr/sbin:/usr/bin:/sbin:/bin", "LANG": "C.UTF-8", "OPENBLAS_NUM_THREADS": "1"}
 

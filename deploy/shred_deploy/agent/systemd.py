@@ -7,8 +7,8 @@ from pathlib import Path
 
 from shred_common.errors import ShredError
 from shred_deploy.agent.subprocesses import run, run_unchecked
-from shred_deploy.shared.health_checks import group_for
 from shred_deploy.shared.layout import HOME, PRIVATE, USER, Release
+from shred_deploy.shared.port_checks import group_for
 from shred_deploy.shared.results import LogEntry, LogPage
 
 SERVICE = "shred-edge.service"

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from shred_bridge.config.model import RigFile
 from shred_deploy.desktop.ssh import Board, Connection
-from shred_deploy.shared import health_checks, runtime_checks
+from shred_deploy.shared import health_checks, port_checks, runtime_checks
 from shred_deploy.shared.health_checks import RigEndpoints
 from shred_deploy.shared.results import Finding
 from shred_deploy.shared.rig_secrets import ports_of
@@ -15,12 +15,11 @@ from shred_deploy.shared.rig_secrets import ports_of
 def check_this_machine(rigfile: RigFile | None) -> list[Finding]:
     """Check that this machine is fit to run a controller, with the rig's ports and brokers if given."""
     ports = ports_of(rigfile) if rigfile else []
-    brokers = runtime_checks.brokers_of(rigfile) if rigfile else []
     return [
         *health_checks.machine(Path.cwd()),
         runtime_checks.interpreter(),
-        *health_checks.ports(ports, getpass.getuser()),
-        *map(runtime_checks.broker_login, brokers),
+        *port_checks.ports(ports, getpass.getuser()),
+        *(runtime_checks.brokers(rigfile) + runtime_checks.limits(rigfile) if rigfile else []),
     ]
 
 
@@ -29,7 +28,7 @@ def check_board(board: Board, rigfile: RigFile | None) -> list[Finding]:
     endpoints = _endpoints(rigfile) if rigfile else None
     with Connection(board) as connection:  # the time is read after the login, which may wait for a password
         findings: list[Finding] = connection.request("doctor", desktop_s=time.time(), endpoints=endpoints)
-    return findings
+    return findings + (runtime_checks.limits(rigfile) if rigfile else [])
 
 
 def _endpoints(rigfile: RigFile) -> RigEndpoints:

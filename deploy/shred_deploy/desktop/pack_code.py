@@ -41,7 +41,8 @@ sys.exit(main())
 def agent_files(with_packaging: bool) -> dict[str, bytes]:
     """The agent's files, by name. A flash also needs `packaging`, to tell which wheels the board takes."""
     common = _files("shred_common")
-    files = {f"shred_common/{name}": common[f"shred_common/{name}"] for name in ("__init__.py", "errors.py")}
+    needed = [f"shred_common/{module}.py" for module in ("__init__", "errors", "usb_adapters")]
+    files = {name: common[name] for name in needed}
     return {
         "__main__.py": MAIN.encode(),
         **files,

@@ -17,6 +17,7 @@ import serial
 from shred_bridge.links.base import LinkDown, LinkRefused
 from shred_bridge.links.serial.settings import SerialSettings
 from shred_bridge.links.socket_options import set_low_latency
+from shred_common.usb_adapters import ambiguity
 
 READ_BYTES = 1 << 16
 
@@ -54,6 +55,8 @@ def open_port(settings: SerialSettings) -> tuple[Port, bool]:
     Raises:
         LinkDown: The port is absent or cannot be set up. `LinkRefused` if it is busy or a setting is wrong.
     """
+    if shared_name := ambiguity(settings.port):  # commands could reach the wrong device
+        raise LinkRefused(" ".join(shared_name))
     try:
         with contextlib.ExitStack() as cleanup:  # on a failure, or the next attempt would find the port busy
             device, resets = _open(settings, cleanup)
