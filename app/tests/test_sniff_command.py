@@ -1,7 +1,11 @@
 """`sniff` prints a rig file that reads the device as it is."""
 
 import json
+import os
 import struct
+import subprocess
+import sys
+from types import SimpleNamespace
 
 import pytest
 from numpy.testing import assert_array_equal
@@ -9,6 +13,7 @@ from numpy.testing import assert_array_equal
 from shred_bridge.codecs import frames
 from shred_bridge.config.loader import load_rig
 from shred_bridge.rig import Rig
+from shred_bridge.sniff import draft_rig
 from shred_bridge.sniff.detect import Survey
 from shred_edge.cli.main import main
 from testkit.infrastructure.devices import TIMEOUT_S, Peer, repeating
@@ -48,6 +53,28 @@ def test_the_printed_rig_reads_the_port(device, sniff, once, line, names):
         assert list(rigfile.sensors) == names
         assert_array_equal(first_reading(rigfile), [0.25, -0.5])
     assert device.read() == b""
+
+
+def test_the_printed_rig_is_utf_8_whatever_the_locale(device):
+    command = [sys.executable, "-m", "shred_edge", "sniff", device.path, "--seconds", "0.5"]
+    with repeating(lambda: device.write("t: 0.25 °C, r: -0.5 Ω\n".encode()), 0.01):
+        printed = subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
+
+    assert 'unit = "°C"' in printed.decode()
+    assert 'unit = "Ω"' in printed.decode()
+
+
+def test_on_windows_the_rig_survives_a_shell_that_recodes_it(monkeypatch, tmp_path):
+    survey = Survey()
+    for time_s in range(3):
+        survey.add_text("küche/🌡", "0.25 °C".encode(), time_s)
+    monkeypatch.setattr(draft_rig, "sys", SimpleNamespace(platform="win32"))
+
+    text = draft_rig.draft_rig("lab", {"broker": "mqtt://lab"}, survey.channels())
+    (tmp_path / "rig.toml").write_text(text.encode().decode("cp437"), encoding="utf-16")
+
+    (sensor,) = load_rig(tmp_path / "rig.toml").sensors.values()
+    assert (sensor.topic, sensor.unit) == ("küche/🌡", "°C")
 
 
 def test_frames_are_recognised(device, sniff):

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import io
 import logging
 import os
 import sys
@@ -48,6 +49,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         # This must precede NumPy's import. BLAS threads would cost a board time and memory, and would
         # busy-wait after each matrix product.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if argv is None:
+        _set_encodings()
     args = _parse(sys.argv[1:] if argv is None else argv)
     _log_to_stderr()
     try:
@@ -93,6 +96,13 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     if not args.verb:
         parser.exit(2, parser.format_help())
     return args
+
+
+def _set_encodings() -> None:
+    """Write UTF-8 to files and pipes whatever the locale, and escape what a terminal cannot show."""
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
 
 
 class _StderrHandler(logging.Handler):

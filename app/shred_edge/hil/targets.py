@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from subprocess import PIPE
 from typing import Any, Protocol
 
 from shred_bridge.config.loader import load_rig
@@ -53,7 +54,7 @@ class LocalTarget:
         chosen = load_verified_runner(bundle, precision, engine).engine
         self.broker_url, self.engine, self.precision = broker_url, chosen.name, chosen.precision
         self._command = [sys.executable, "-m", "shred_edge", "run", str(bundle.path.resolve()), "--json"]
-        self._command += ["--precision", self.precision, "--engine", self.engine]
+        self._command += ["--precision", self.precision, "--engine", self.engine, "--until-eof"]
         if lockstep:
             self._command.append("--lockstep")
 
@@ -61,7 +62,7 @@ class LocalTarget:
     def start(self, rig_text: str) -> Iterator[Runtime]:
         with _rig_file(rig_text) as rig, (log := rig.with_name("log")).open("wb") as errors:
             command = [*self._command, "--rig", str(rig)]
-            with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, cwd=rig.parent) as process:
+            with subprocess.Popen(command, stdin=PIPE, stdout=PIPE, stderr=errors, cwd=rig.parent) as process:
                 try:
                     yield _LocalRuntime(process, log)
                 finally:
@@ -80,7 +81,7 @@ class _LocalRuntime:
             raise self._failure()
 
     def stop(self) -> dict[str, Any]:
-        self.process.terminate()
+        """Close its standard input, as `communicate` does. On Windows, `terminate` would kill it."""
         try:
             summary: dict[str, Any] = json.loads(self.process.communicate(timeout=STOP_TIMEOUT_S)[0])
         except (subprocess.TimeoutExpired, ValueError) as error:
@@ -88,7 +89,7 @@ class _LocalRuntime:
         return summary
 
     def _failure(self) -> ShredError:
-        stderr = self.log.read_text(errors="replace").strip()
+        stderr = self.log.read_text(encoding="utf-8", errors="replace").strip()
         return ShredError(f"The runtime failed, with status {self.process.returncode}. It said:\n{stderr}")
 
 

@@ -2,6 +2,7 @@
 
 import json
 import re
+import sys
 from collections.abc import Mapping, Sequence
 
 from shred_bridge.links.mqtt.settings import FILE_KEYS, BrokerSettings
@@ -78,4 +79,9 @@ def draft_rig(link: str, settings: Mapping[str, str | int], channels: Sequence[C
 
 def _toml(value: str | int) -> str:
     """Format a value as TOML. JSON's strings, integers and booleans are valid TOML, except for DEL."""
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+    text = json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+    if (
+        sys.platform == "win32"
+    ):  # PowerShell's `>` recodes all but ASCII, which would change a unit or a topic
+        return re.sub(r"[^\x00-\x7f]", lambda match: f"\\U{ord(match[0]):08x}", text)
+    return text

@@ -1,6 +1,10 @@
 """`shred-edge run`: control a rig with a bundle, until Ctrl-C."""
 
+import contextlib
+import os
+import threading
 from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
 from pathlib import Path
 
 from shred_bridge.config.loader import load_rig
@@ -45,6 +49,11 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--lockstep", action="store_true", help="tick once for each reading, not by the clock"
     )
+    parser.add_argument(
+        "--until-eof",
+        action="store_true",
+        help="also stop when standard input closes, which is how a program can stop this one on Windows",
+    )
     add_engine(parser)
     add_json(parser)
 
@@ -55,6 +64,8 @@ def main(args: Namespace) -> None:
         refuse_to_overwrite(args.record, args.bundle, args.rig)
     supervisor = Supervisor(load_verified_runner(bundle, args.precision, args.engine), rigfile)
     session = Session(supervisor, args.record, args.record_limit << 20, args.lockstep)
+    if args.until_eof:
+        _on_end_of_input(session.loop.stop)
     session.run()
 
     summary = session.summary()
@@ -63,3 +74,19 @@ def main(args: Namespace) -> None:
     text += f" The record lacks {summary['unrecorded']} of them." if summary["unrecorded"] else ""
     show(args, summary, text)
     session.require_safe()
+
+
+def _on_end_of_input(stop: Callable[[], None]) -> None:
+    """Call `stop` once standard input closes, which it also does if the program that holds it dies."""
+
+    def wait() -> None:
+        with contextlib.suppress(OSError):
+            while os.read(watched, 4096):
+                pass
+        stop()
+
+    # On Windows, a read that is pending on descriptor 0 blocks the loading of some libraries.
+    watched = os.dup(0)
+    with Path(os.devnull).open("rb") as nothing:
+        os.dup2(nothing.fileno(), 0)
+    threading.Thread(target=wait, name="standard input", daemon=True).start()
