@@ -57,11 +57,22 @@ def test_the_policy_stays_bounded_over_four_times_the_trained_horizon():
     assert result["cost"]["policy"] < 0.25 * result["cost"]["uncontrolled"]
 
 
-def test_the_report_stands_alone_and_shows_the_flow_and_the_papers_scenarios(cli, tmp_path):
-    cli.json("hil", gyre_bundle(), "--episodes", 1, "--report", tmp_path / "report.html")
+def test_the_report_stands_alone_and_gives_the_tests_verdict_and_the_papers_scenarios(cli, tmp_path):
+    options = ["--episodes", 1, "--max-ratio", 0.5, "--report", tmp_path / "report.html"]
+    printed = cli("hil", gyre_bundle(), *options, status=1).out
 
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    for text in (printed, page.partition("<table")[0]):
+        assert "FAILED the test" in text
+        assert "over the limit of 0.5" in text
+        assert "Passed" not in text
     titles = ["Closed loop", "The flow", "test scenarios", "against horizon", "against int8", "POD spectrum"]
     assert all(f"{title}</h2>" in page for title in [*titles, "Learning curves"])
     assert page.count("<img ") == page.count(' src="data:image/png') >= 9
     assert "href=" not in page
+
+
+def test_a_report_that_cannot_be_written_is_refused_before_the_test_is_run(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("shred_edge.api.hil.HilRunner", lambda *_, **__: None)  # which has no `run`
+
+    assert "is a folder" in cli.refusal("hil", gyre_bundle(), "--report", tmp_path)

@@ -2,6 +2,7 @@
 
 import argparse
 import html
+import re
 import shutil
 import subprocess
 import sys
@@ -45,6 +46,7 @@ def test_train_export_and_inspect_all_say_that_the_closed_loop_is_untested(cli, 
     ]
 
     assert all("closed loop is untested" in text and "To teach it recovery" in text for text in outputs)
+    assert all(re.search(r"Training\b.*\b1 epoch in", text) for text in outputs)
     described = cli.json("inspect", bundle)
     assert (described["sensors"], described["window"], described["period_s"]) == (["a", "b"], 3, 0.02)
     assert described["scores"]["closed_loop"] is None

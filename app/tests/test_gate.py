@@ -52,7 +52,8 @@ def test_auto_may_choose_int8_only_within_every_limit(deviation, error, cost_rat
 
 
 def test_the_users_limit_can_fail_a_policy_but_never_pass_one():
-    assert gate.hil_failure(scores(1.2), max_ratio=None) is None
-    assert gate.hil_failure(scores(1.2), max_ratio=1.2) is None
-    assert "over 1.1 times" in gate.hil_failure(scores(1.2), max_ratio=1.1)
-    assert "no better than no control" in gate.hil_failure(scores(1.2, passed=False), max_ratio=100)
+    assert gate.passes_hil(scores(1.2), max_ratio=None)
+    assert gate.passes_hil(scores(1.2), max_ratio=1.2)
+    assert not gate.passes_hil(scores(1.2), max_ratio=1.1)
+    assert not gate.passes_hil(scores(float("nan")), max_ratio=1.1)
+    assert not gate.passes_hil(scores(1.2, passed=False), max_ratio=100)

@@ -17,11 +17,7 @@ def new_file(path: Path) -> Iterator[Path]:
         InputError: `path` is a folder, or no file can be created beside it.
         ShredError: Writing failed part-way, as on a full disk.
     """
-    if path.is_dir():
-        raise InputError(f"{path}: is a folder. Name a file to write.")
-    scratch = _scratch_path(path, "partial")
-    with _translate_write_errors(path):
-        scratch.touch()
+    scratch = _scratch_file(path)
     try:
         with _translate_write_errors(path, ShredError):
             yield scratch
@@ -67,10 +63,24 @@ def new_folder(path: Path, marker: str, stale: str = "") -> Iterator[Path]:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
+def check_writable(path: Path) -> None:
+    """Raise InputError if `new_file` would refuse `path`, ahead of the long job that is to fill it."""
+    _scratch_file(path).unlink()
+
+
 def check_replaceable(path: Path, marker: str) -> None:
     """Raise InputError unless `path` is absent, an empty folder, or a folder with the file `marker`."""
     if path.exists() and not (path.is_dir() and ((path / marker).exists() or not any(path.iterdir()))):
         raise InputError(f"{path}: exists, and holds no {marker}. Choose a new or an empty folder.")
+
+
+def _scratch_file(path: Path) -> Path:
+    if path.is_dir():
+        raise InputError(f"{path}: is a folder. Name a file to write.")
+    scratch = _scratch_path(path, "partial")
+    with _translate_write_errors(path):
+        scratch.touch()
+    return scratch
 
 
 def _scratch_path(path: Path, label: str) -> Path:

@@ -12,6 +12,7 @@ from shred_edge.hil.results import HilSummary
 from shred_edge.hil.runner import HilRunner
 from shred_edge.hil.testbed import HilSetup
 from shred_edge.report.html import Report
+from shred_edge.report.verdict import hil_verdict
 from shred_runtime.bundle.archive import Bundle
 
 EPOCHS, ROUNDS = 30, 2  # half the default training, to finish in about five minutes
@@ -28,6 +29,7 @@ class DemoResult(TypedDict):
     healthy: HilSummary
     failing: HilSummary  # with half the readings lost
     report: str  # the path of the HTML report
+    verdict: str  # on both tests, in words
 
 
 def run_demo(out: Path) -> DemoResult:
@@ -41,6 +43,8 @@ def run_demo(out: Path) -> DemoResult:
 
     announce("generate", "gyre", "--preset", "quick", "--fresh", "--out", data)
     generate("gyre", data, preset="quick", fresh=True)
+    if report.is_file():
+        report.unlink()  # an earlier demo's verdict would outlast a failure of this one
 
     announce("train", data, "--epochs", EPOCHS, "--rounds", ROUNDS, "--out", run)
     train(data, run, epochs=EPOCHS, rounds=ROUNDS)
@@ -56,5 +60,12 @@ def run_demo(out: Path) -> DemoResult:
     announce("hil", policy, "--link", link, "--fault", FAULT)
     failing = runner.run(HilSetup(link, faults=[FAULT]))
 
-    Report.of_bundle(bundle, [healthy, failing]).write(report)
-    return DemoResult(commands=commands, healthy=healthy.summary, failing=failing.summary, report=str(report))
+    verdict = hil_verdict([healthy, failing], None, bundle.manifest)
+    Report.of_hil(bundle, [healthy, failing], verdict).write(report)
+    return DemoResult(
+        commands=commands,
+        healthy=healthy.summary,
+        failing=failing.summary,
+        report=str(report),
+        verdict=verdict.text,
+    )

@@ -13,6 +13,7 @@ from shred_edge.closed_loop.plant_lookup import manifest_plant
 from shred_edge.closed_loop.policies import PolicyUnderTest
 from shred_edge.closed_loop.results import GateResult
 from shred_edge.report.bundle_tables import BundleDescription, describe
+from shred_edge.report.verdict import RETRAIN, gate_finding
 from shred_export.bundle import build_bundle
 from shred_runtime.bundle.archive import Bundle
 from shred_sim.registry import EpisodeSeed, PlantSpec
@@ -46,7 +47,7 @@ def export(
         scores: training's scores, each precision's `validation` error, and `closed_loop`. That is None
             without a plant, and otherwise holds `passed` and `precisions`, with scores like those of `score`.
         provenance: the plant, the numbers of episodes, the settings and the versions used.
-        verdict: in words, what is known of the closed loop.
+        verdict: in words, what is known of the closed loop, what passing requires, and what to do next.
 
     Raises:
         InputError: `run` is not a run folder, `out` cannot be written, or the plant's sensors, controls or
@@ -69,8 +70,7 @@ def export(
         path = out.with_suffix(f".failed{out.suffix}") if out.exists() else out
         _write(bundle, path)
         raise ShredError(
-            f"{path}: failed the closed-loop gate, {gate.failure_reason(result)}. Do not put it on a rig. "
-            "Train for longer, or on more episodes, with disturbed ones among them."
+            f"{path}: failed the closed-loop gate. {gate_finding(result)} Do not put it on a rig. {RETRAIN}"
         )
     _write(bundle, out)
     return describe(bundle)

@@ -2,10 +2,13 @@
 
 from pathlib import Path
 
+from shred_common.atomic import check_writable
 from shred_edge.closed_loop.policies import parse_faults
-from shred_edge.hil.runner import HilResult, HilRunner
+from shred_edge.hil.results import HilSummary
+from shred_edge.hil.runner import HilRunner
 from shred_edge.hil.testbed import HilSetup
 from shred_edge.report.html import Report
+from shred_edge.report.verdict import Verdict, hil_verdict
 from shred_runtime.bundle.archive import Bundle
 
 
@@ -19,11 +22,14 @@ def run_hil(
     sweep: bool,
     max_ratio: float | None,
     report: Path | None,
-) -> HilResult:
+) -> tuple[HilSummary, Verdict]:
     """Run one hardware-in-the-loop test. The keywords are the command's options of the same names."""
     parse_faults(bundle, setup.faults)  # refuse a mistake now, before the baselines take their time
     runner = HilRunner(bundle, episodes, seed, landmarks=report is not None, plant=plant)
-    result = runner.run(setup, sweep=sweep, max_ratio=max_ratio)
     if report:
-        Report.of_bundle(bundle, [result]).write(report)
-    return result
+        check_writable(report)  # to find out after the test would lose its result
+    result = runner.run(setup, sweep=sweep, max_ratio=max_ratio)
+    verdict = hil_verdict([result], max_ratio, bundle.manifest)
+    if report:
+        Report.of_hil(bundle, [result], verdict).write(report)
+    return result.summary, verdict

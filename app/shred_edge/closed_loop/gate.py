@@ -13,7 +13,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from shred_common.errors import ShredError
-from shred_edge.closed_loop.results import DIVERGED_MEAN_COST, ClosedLoopScores, Driver, GateResult
+from shred_edge.closed_loop.results import ClosedLoopScores, Driver, GateResult
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.bundle.manifest import Manifest
 
@@ -23,8 +23,6 @@ GATE_EPISODES = 10
 MAX_DEVIATION = 0.01  # from torch's output, as a relative L2 error on validation episodes
 MAX_ERROR_RISE = 1.02  # its error against the demonstrations, over torch's
 MAX_COST_RISE = 1.01  # its closed-loop cost, over float32's
-
-FAILED_TEXT = "FAILED the closed-loop gate: it diverges, or is worse than no control. Do not put it on a rig."
 
 log = logging.getLogger(__name__)
 
@@ -37,16 +35,12 @@ def passes(cost: Mapping[Driver, float], diverged: bool) -> bool:
     return cost["policy"] < cost["uncontrolled"] and not diverged
 
 
-def hil_failure(scores: ClosedLoopScores, max_ratio: float | None) -> str | None:
-    """Say why a policy fails a hardware-in-the-loop test, or return None if it passes.
+def passes_hil(scores: ClosedLoopScores, max_ratio: float | None) -> bool:
+    """Whether a policy passes a hardware-in-the-loop test.
 
     `max_ratio` is the user's limit on the cost, as a multiple of the expert's.
     """
-    if not scores["passed"]:
-        return "the policy diverges, or does no better than no control"
-    if max_ratio is not None and not scores["cost_ratio"] <= max_ratio:  # written so that NaN fails
-        return f"the cost is over {max_ratio:g} times the expert's"
-    return None
+    return scores["passed"] and (max_ratio is None or scores["cost_ratio"] <= max_ratio)
 
 
 def judge(precisions: dict[str, ClosedLoopScores]) -> GateResult:
@@ -84,14 +78,6 @@ def stored_result(manifest: Manifest) -> GateResult | None:
     return result
 
 
-def failure_reason(result: GateResult) -> str:
-    """Say how the costliest precision failed, in words that follow "failed the closed-loop gate"."""
-    cost = max((scores["cost"] for scores in result["precisions"].values()), key=lambda cost: cost["policy"])
-    if cost["policy"] < DIVERGED_MEAN_COST:
-        return f"with a cost of {cost['policy']:.3g} against {cost['uncontrolled']:.3g} under no control"
-    return "by diverging"
-
-
 def check_releasable(bundle: Bundle, force: bool) -> None:
     """Raise ShredError if the bundle failed the gate, unless `force`. Warn if it has not passed."""
     result = stored_result(bundle.manifest)
@@ -99,5 +85,8 @@ def check_releasable(bundle: Bundle, force: bool) -> None:
         log.warning("%s: has no closed-loop score. Start with tight limits.", bundle.path)
     elif not result["passed"]:
         if not force:
-            raise ShredError(f"{bundle.path}: {FAILED_TEXT} To flash it all the same, add --force.")
+            raise ShredError(
+                f"{bundle.path}: FAILED the closed-loop gate: it diverges, or is no better than no control. "
+                "Do not put it on a rig. To flash it all the same, add --force."
+            )
         log.warning("%s: failed its closed-loop gate, and is flashed all the same.", bundle.path)

@@ -34,7 +34,6 @@ class HilResult:
     episodes: list[ScoredEpisode]  # on the drawn scenarios
     landmarks: list[ScoredEpisode]  # on the plant's fixed scenarios, which the summary leaves out
     summary: HilSummary
-    failure: str | None  # why the policy did not pass
 
 
 @dataclass(frozen=True)
@@ -81,11 +80,10 @@ class HilRunner:
         counted = played[: self._drawn_count]
         counts = [episode.runtime_counts for episode in counted]
         scores = summarise(drawn)
-        failure = gate.hil_failure(scores, max_ratio)
         swept: OptionalSweep = {"sweep": self._sweep(setup, faults)} if sweep else {}
         summary: HilSummary = {
             **scores,
-            "passed": failure is None,
+            "passed": gate.passes_hil(scores, max_ratio),
             "lost_share": float(np.mean([episode.lost_share for episode in counted])),
             "missed": sum(episode.missed for episode in counted),
             "readings": sum(each["readings"] for each in counts),
@@ -101,7 +99,7 @@ class HilRunner:
             "precision": testbed.target.precision,
             **swept,
         }
-        return HilResult(drawn, landmarks, summary, failure)
+        return HilResult(drawn, landmarks, summary)
 
     def _sweep(self, setup: HilSetup, faults: Sequence[Fault]) -> DropSweep:
         """Measure mean cost against the probability of losing a reading, on top of `faults`.

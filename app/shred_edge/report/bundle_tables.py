@@ -4,13 +4,25 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any, TypedDict, cast
 
+from shred_common.number_text import count_text, number_text, percent_text
 from shred_edge.closed_loop import gate
-from shred_edge.report.text import Rows, ratio_text, table
+from shred_edge.report.text import Rows, cost_ratio_text, table
+from shred_edge.report.training_tables import training_text
 from shred_edge.report.verdict import bundle_verdict
 from shred_export.scores import BundleScores
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.bundle.manifest import FORMAT, Manifest, Output
 from shred_train.summary import ImportSummary
+
+ERRORS_ON = {
+    "test": "the test episodes",
+    "validation": "the validation episodes",
+    "given": "all the given episodes, including those that it was trained on",
+}
+MEAN_RELATIVE_NOTE = (
+    "Mean relative divides each step's error by that step's true value, so it is inflated for a signal that "
+    "comes near zero: go by Relative L2 there."
+)
 
 
 class BundleDescription(TypedDict):
@@ -34,7 +46,7 @@ class BundleDescription(TypedDict):
 
 def describe(bundle: Bundle) -> BundleDescription:
     manifest = bundle.manifest
-    fields = {"format": FORMAT, **asdict(manifest), "verdict": bundle_verdict(manifest)}
+    fields = {"format": FORMAT, **asdict(manifest), "verdict": bundle_verdict(manifest).text}
     return cast(BundleDescription, fields)
 
 
@@ -43,7 +55,7 @@ def bundle_text(description: BundleDescription) -> str:
     manifest, scores = Manifest.from_json(dict(description)), description["scores"]
     paragraphs = [
         table(overview_rows(manifest)),
-        f"Offline, on the {scores['errors_on']} episodes:\n{table(error_rows(scores['errors']))}",
+        f"Offline, on {ERRORS_ON[scores['errors_on']]}:\n{errors_text(scores['errors'])}",
         table(variant_rows(manifest)),
         table(threshold_rows(manifest)),
         description["verdict"],
@@ -65,10 +77,23 @@ def overview_rows(manifest: Manifest) -> Rows:
         ("Period", f"{manifest.period_s:g} s, with a window of {window}"),
         ("Episodes", ", ".join(f"{count} {part}" for part, count in episodes.items())),
         ("Plant", f"{plant['name']} ({plant['preset']})" if plant else "none"),
+        ("Training", training_summary(manifest)),
     ]
     if imported := manifest.scores.get("imported"):
         rows.append(("Imported", f"from {imported['from']}"))
     return rows
+
+
+def training_summary(manifest: Manifest) -> str:
+    """Say how long the networks were trained."""
+    text = training_text(manifest.scores["rounds"], manifest.provenance.get("settings", {}))
+    if imported := manifest.scores.get("imported"):
+        return (
+            f"elsewhere, and the forecaster here for {text}"
+            if imported["forecaster"] == "trained"
+            else "elsewhere"
+        )
+    return text
 
 
 def import_rows(imported: ImportSummary) -> Rows:
@@ -79,15 +104,28 @@ def import_rows(imported: ImportSummary) -> Rows:
         "aligned": "rebuilt, then aligned with the network",
     }
     rows = [
-        (output["name"], str(output["modes"] or "none"), sources[output["scaling"]], f"{output['error']:.2%}")
+        (
+            output["name"],
+            str(output["modes"] or "none"),
+            sources[output["scaling"]],
+            percent_text(output["error"]),
+        )
         for output in imported["outputs"]
     ]
     return [("Output", "Modes", "Basis and scaling", "Error / spread"), *rows]
 
 
+def errors_text(errors: Mapping[str, Mapping[str, float]]) -> str:
+    """Format the offline errors for the terminal, with a note if the two measures are far apart."""
+    inflated = any(each["mean_relative"] > max(0.1, 5 * each["relative_l2"]) for each in errors.values())
+    return table(error_rows(errors)) + (f"\n{MEAN_RELATIVE_NOTE}" if inflated else "")
+
+
 def error_rows(errors: Mapping[str, Mapping[str, float]]) -> Rows:
     """List the offline errors of each output, and of the forecast."""
-    rows = [(name, f"{e['mean_relative']:.2%}", f"{e['relative_l2']:.2%}") for name, e in errors.items()]
+    rows = [
+        (name, percent_text(e["mean_relative"]), percent_text(e["relative_l2"])) for name, e in errors.items()
+    ]
     return [("Error", "Mean relative", "Relative L2"), *rows]
 
 
@@ -97,11 +135,12 @@ def variant_rows(manifest: Manifest) -> Rows:
     rows = [("Precision", "From torch", "Validation error", "Cost / expert's", "Taken by auto")]
     for precision, variant in manifest.variants.items():
         error = manifest.scores["validation"][precision]
-        cost = ratio_text(result["precisions"][precision]["cost_ratio"]) if result else "untested"
+        costs = result["precisions"][precision]["cost"] if result else None
+        cost = cost_ratio_text(costs["policy"], costs["expert"]) if costs else "untested"
         taken = "yes"
         if precision != "float32":
             taken = "where faster" if variant.harmless else "no"
-        rows.append((precision, f"{variant.deviation:.1e}", f"{error:.2%}", cost, taken))
+        rows.append((precision, percent_text(variant.deviation), percent_text(error), cost, taken))
     return rows
 
 
@@ -112,11 +151,11 @@ def threshold_rows(manifest: Manifest) -> Rows:
         return [("No calibration: readings are not screened, and there is no blind budget.",)]
 
     def duration(steps: int) -> str:
-        return f"{steps} steps ({steps * manifest.period_s:.3g} s)"
+        return f"{count_text(steps, 'step')} ({number_text(steps * manifest.period_s, 3)} s)"
 
     rows = [("Sensor", "Blind budget", "A spike beyond", "May be stuck after")]
     for name, sensor in zip(manifest.sensors, calibration.sensors, strict=True):
-        spike = "never" if sensor.spike is None else f"{sensor.spike:.3g} from the forecast"
+        spike = "never" if sensor.spike is None else f"{number_text(sensor.spike, 3)} from the forecast"
         # Two more than the allowed repeats: the first reading, and the repeat that is one too many.
         stuck = "never" if sensor.repeats is None else f"{sensor.repeats + 2} equal readings"
         rows.append((name, duration(sensor.budget), spike, stuck))

@@ -5,113 +5,92 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter
 
+from shred_common.number_text import number_text
 from shred_edge.closed_loop.evaluator import ScoredEpisode
-from shred_edge.closed_loop.results import Driver
+from shred_edge.closed_loop.results import DIVERGED_MEAN_COST, Driver
 from shred_edge.hil.results import DropSweep
+from shred_edge.report.axes import new_axes, use_log_scale, with_legend
+from shred_edge.report.text import cost_ratio_text
 from shred_sim.rollout import Outcome
 from shred_train.summary import HorizonErrors, LearningCurve, RoundResult
 
 # The same scenarios, played under each of several setups. The keys are the setups' titles.
 EpisodesBySetup = Mapping[str, Sequence[ScoredEpisode]]
 
-STYLE: dict[Any, Any] = {
-    "text.parse_math": False,  # a sensor's name may hold dollar signs
-    "figure.constrained_layout.use": True,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.titlesize": "medium",
-    "legend.frameon": False,
-}
 BASELINE_STYLES: dict[str, dict[str, Any]] = {
     "Uncontrolled": {"color": "0.6"},
     "Expert": {"color": "black", "linestyle": "--"},
 }
 FORECAST_LABEL, HOLD_LABEL = "Forecaster", "Holding the last value"
+HEADROOM = 1000  # a line that rises further above the lowest line's peak leaves the top of its chart
 
 
-def cost_over_time(setups: EpisodesBySetup) -> Figure:
+def cost_over_time(setups: EpisodesBySetup) -> list[Figure]:
     """Plot the rates of cost and of effort, averaged over the scenarios, for each setup and baseline."""
-    figure, (cost, effort) = _panels(2)
-    for title, outcomes in _outcomes_by_title(setups).items():
-        _plot_mean_rate(cost, title, outcomes, "costs")
-        _plot_mean_rate(effort, title, outcomes, "efforts")
-    _use_log_scale(cost, title="Cost, mean over the scenarios", xlabel="Time (s)")
-    effort.set(title="Control effort", xlabel="Time (s)")
-    figure.legend(*cost.get_legend_handles_labels(), loc="outside lower center", ncols=2)
-    return figure
+    outcomes = _outcomes_by_title(setups)
+    effort = new_axes(
+        "Control effort, mean over the scenarios", xlabel="Time (s)", ylabel="Effort per second"
+    )
+    for title, each in outcomes.items():
+        _plot_mean_rate(effort, title, each, "efforts")
+    return [_cost_chart("Cost, mean over the scenarios", outcomes), with_legend(effort)]
 
 
-def cost_by_scenario(setups: EpisodesBySetup) -> Figure:
-    """Plot the rate of cost with one panel for each scenario. Its title gives the first setup's ratio."""
-    episodes = next(iter(setups.values()))
-    figure, panels = _panels(len(episodes))
-    for index, (axes, episode) in enumerate(zip(panels, episodes, strict=True)):
-        for title, outcomes in _outcomes_by_title(setups).items():
-            _plot_mean_rate(axes, title, [outcomes[index]], "costs")
-        ratio = episode.policy.cost / episode.expert.cost
-        _use_log_scale(
-            axes, title=f"Cost in {scenario_title(episode)}\n{ratio:.3f} × the expert's", xlabel="Time (s)"
-        )
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
-    return figure
+def cost_by_scenario(setups: EpisodesBySetup) -> list[Figure]:
+    """Plot the rate of cost in each scenario. The titles give the first setup's ratio."""
+    figures = []
+    for index, episode in enumerate(next(iter(setups.values()))):
+        ratio = cost_ratio_text(episode.policy.cost, episode.expert.cost)
+        outcomes = {title: [each[index]] for title, each in _outcomes_by_title(setups).items()}
+        figures.append(_cost_chart(f"Cost in {scenario_title(episode)}\nPolicy / expert: {ratio}", outcomes))
+    return figures
 
 
 def scenario_title(episode: ScoredEpisode) -> str:
-    return f"scenario ({', '.join(f'{value:.3g}' for value in episode.policy.scenario)})"
+    return f"scenario ({', '.join(number_text(value, 3) for value in episode.policy.scenario)})"
 
 
 def error_against_horizon(errors: HorizonErrors, period_s: float) -> Figure:
     """Plot how the forecast's error grows once all sensors have failed, beside that of holding a value."""
-    figure, (axes,) = _panels(1)
+    axes = new_axes(
+        "Forecast error", xlabel="Time since the last reading (s)", ylabel="Error (standard deviations)"
+    )
     for label, values in ((FORECAST_LABEL, errors["forecast"]), (HOLD_LABEL, errors["hold"])):
         axes.plot(period_s * np.arange(1, len(values) + 1), values, ".-", label=label)
-    _use_log_scale(axes, xlabel="Time since the last reading (s)", ylabel="Error")
-    axes.legend()
-    return figure
+    use_log_scale(axes)
+    return with_legend(axes)
 
 
 def cost_against_drops(sweep: DropSweep, cost: Mapping[Driver, float]) -> Figure:
     """Plot cost against the probability of losing a reading, with the baselines in `cost` as level lines."""
-    figure, (axes,) = _panels(1)
+    axes = new_axes("Cost, mean over the scenarios", xlabel="Probability of losing a reading", ylabel="Cost")
     axes.plot(sweep["drop"], sweep["forecast"], ".-", label=FORECAST_LABEL)
     axes.plot(sweep["drop"], sweep["hold"], ".-", label=HOLD_LABEL)
     for label, level in (("Uncontrolled", cost["uncontrolled"]), ("Expert", cost["expert"])):
         axes.axhline(level, label=label, **BASELINE_STYLES[label])
-    _use_log_scale(axes, xlabel="Probability of losing a reading", ylabel="Cost, mean over the scenarios")
-    # With fixed limits, an episode that diverges takes its line off the top, and leaves the rest readable.
-    axes.set_ylim(
-        min(cost["expert"], *sweep["forecast"]) / 1.5, 4 * max(cost["uncontrolled"], cost["expert"])
-    )
-    axes.legend()
-    return figure
+    _scale_costs(axes)
+    return with_legend(axes)
 
 
-def learning_curves(rounds: Sequence[RoundResult]) -> Figure:
-    """Plot each network's training and validation error, with the rounds laid end to end."""
-    figure, (policy, forecaster) = _panels(2)
-    _plot_curves(policy, "Policy", [result["policy"] for result in rounds])
-    _plot_curves(forecaster, "Forecaster", [result["forecaster"] for result in rounds])
-    return figure
+def learning_curves(rounds: Sequence[RoundResult]) -> list[Figure]:
+    """Plot each network's training and validation error. A network with no curve has no figure."""
+    networks = {
+        "Policy": [result["policy"] for result in rounds if result["policy"]],
+        "Forecaster": [result["forecaster"] for result in rounds if result["forecaster"]],
+    }
+    return [_learning_chart(title, curves) for title, curves in networks.items() if curves]
 
 
 def pod_spectra(singular_values: Mapping[str, Sequence[float]], ranks: Mapping[str, int]) -> Figure:
     """Plot each output's singular values relative to its first, and mark the last mode kept."""
-    figure, (axes,) = _panels(1)
-    lines = []
+    axes = new_axes("Singular values", xlabel="Mode", ylabel="Singular value / the first")
     for name, spectrum in singular_values.items():
         shares = np.array(spectrum) / (spectrum[0] or 1.0)
-        lines += axes.plot(np.arange(1, len(shares) + 1), shares, "o-", markevery=[ranks[name] - 1])
-    _use_log_scale(axes, xlabel="Mode", ylabel="Singular value / the first")
-    axes.legend(lines, list(singular_values))
-    return figure
-
-
-def _panels(count: int) -> tuple[Figure, Any]:
-    """Make a figure with this many axes side by side."""
-    figure = Figure(figsize=(9.5 if count > 1 else 6, 3.8))
-    return figure, figure.subplots(1, count, squeeze=False)[0]
+        axes.plot(np.arange(1, len(shares) + 1), shares, "o-", markevery=[ranks[name] - 1], label=name)
+    axes.locator_params(axis="x", integer=True)
+    use_log_scale(axes)
+    return with_legend(axes)
 
 
 def _outcomes_by_title(setups: EpisodesBySetup) -> dict[str, list[Outcome]]:
@@ -123,34 +102,47 @@ def _outcomes_by_title(setups: EpisodesBySetup) -> dict[str, list[Outcome]]:
     }
 
 
+def _cost_chart(title: str, outcomes: Mapping[str, Sequence[Outcome]]) -> Figure:
+    axes = new_axes(title, xlabel="Time (s)", ylabel="Cost per second")
+    for label, each in outcomes.items():
+        _plot_mean_rate(axes, label, each, "costs")
+    _scale_costs(axes)
+    return with_legend(axes)
+
+
 def _plot_mean_rate(axes: Any, title: str, outcomes: Sequence[Outcome], series: str) -> None:
     """Plot the mean of the outcomes' "costs" or "efforts" against time."""
     rate = np.mean([getattr(outcome, series) for outcome in outcomes], axis=0)
+    if series == "efforts":  # none is measured after a divergence
+        rate[np.max([outcome.costs for outcome in outcomes], axis=0) >= DIVERGED_MEAN_COST] = np.nan
     first_step = 1 if series == "costs" else 0  # cost is taken at the end of a step, and effort at its start
     times_s = outcomes[0].period_s * (first_step + np.arange(len(rate)))
     axes.plot(times_s, rate, label=title, **BASELINE_STYLES.get(title, {}))
 
 
-def _plot_curves(axes: Any, title: str, curves: Sequence[LearningCurve]) -> None:
+def _scale_costs(axes: Any) -> None:
+    """Use a logarithmic scale on which a line that diverges runs off the top, so that the rest show."""
+    use_log_scale(axes)
+    lines = [np.asarray(line.get_ydata()) for line in axes.lines]
+    if peaks := [line.max() for line in lines if line.max() > 0]:
+        top = HEADROOM * min(peaks)
+        if max(peaks) > top:
+            axes.set_ylim(min(line[line > 0].min(initial=top) for line in lines) / 1.5, top)
+
+
+def _learning_chart(title: str, curves: Sequence[LearningCurve]) -> Figure:
+    """Plot one network's curves end to end."""
+    axes = new_axes(title, xlabel="Updates", ylabel="Scaled error")
     earlier_updates = 0
-    for curve in curves:
+    for index, curve in enumerate(curves):
         updates = [earlier_updates + point["update"] for point in curve]
         errors = {
             "training": [point["training"] for point in curve],
             "validation": [point["validation"] for point in curve],
         }
         for colour, (label, values) in enumerate(errors.items()):
-            axes.plot(updates, values, f"C{colour}", label=None if earlier_updates else label)
+            axes.plot(updates, values, f"C{colour}.-", markersize=4, label=None if index else label)
         earlier_updates = updates[-1]
-    _use_log_scale(axes, title=title, xlabel="Updates", ylabel="Scaled error")
-    axes.legend()
-
-
-def _use_log_scale(axes: Any, **labels: str) -> None:
-    """Label the axes, and make the vertical one logarithmic if there is any positive value to show."""
-    if any(np.any(np.asarray(line.get_ydata()) > 0) for line in axes.lines):
-        axes.set_yscale("log")
-        # Matplotlib's own tick labels for this scale are mathtext, which STYLE turns off.
-        axes.yaxis.set_major_formatter("{x:g}")
-        axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.4)))
-    axes.set(**labels)
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+    use_log_scale(axes)
+    return with_legend(axes)

@@ -3,20 +3,19 @@
 import math
 from collections.abc import Mapping, Sequence
 
+from shred_common.number_text import number_text, percent_text, ratio_text
 from shred_edge.closed_loop.results import DIVERGED_MEAN_COST, Driver
 from shred_edge.hil.results import DropSweep, HilSummary
-from shred_edge.report.text import Rows, ratio_text, table
+from shred_edge.report.text import Rows, cost_ratio_text, cost_text, is_yardstick, table
+from shred_edge.report.verdict import Verdict
 
-MAX_SHOWN_GAIN = 100  # a gain kept beyond this comes of a division by almost nothing, or of a divergence
 
-
-def hil_text(summary: HilSummary, failure: str | None) -> str:
+def hil_text(summary: HilSummary, verdict: Verdict) -> str:
     """Format one hardware-in-the-loop test, and its verdict, for the terminal."""
     paragraphs = [table(cost_rows([summary])), _runtime_counts_text(summary)]
     if sweep := summary.get("sweep"):
         paragraphs.append(table(sweep_rows(sweep, summary["cost"])))
-    paragraphs.append(f"FAILED: {failure}." if failure else "Passed.")
-    return "\n\n".join(paragraphs)
+    return "\n\n".join([*paragraphs, verdict.text])
 
 
 def cost_rows(summaries: Sequence[HilSummary]) -> Rows:
@@ -26,18 +25,17 @@ def cost_rows(summaries: Sequence[HilSummary]) -> Rows:
 
     def row(title: str, summary: HilSummary, driver: Driver) -> Sequence[str]:
         cost, expert_cost = summary["cost"][driver], summary["cost"]["expert"]
-        worst = gain = ""
-        if driver == "policy":
-            worst = ratio_text(summary["worst_cost_ratio"])
-            gain = f"{summary['gain_kept']:.1%}" if abs(summary["gain_kept"]) < MAX_SHOWN_GAIN else ""
+        if not cost < DIVERGED_MEAN_COST:  # its effort and measures cover only the steps before that
+            return (title, cost_text(cost), *[""] * (4 + len(measures)))
+        is_policy = driver == "policy"
         return (
             title,
-            f"{cost:.4g}" if cost < DIVERGED_MEAN_COST else "diverges",
-            ratio_text(cost / expert_cost) if expert_cost else "",
-            worst,
-            gain,
-            f"{summary['effort'][driver]:.4g}",
-            *(f"{summary['measures'][driver].get(name, math.nan):.4g}" for name in measures),
+            cost_text(cost),
+            cost_ratio_text(cost, expert_cost),
+            ratio_text(summary["worst_cost_ratio"]) if is_policy and is_yardstick(expert_cost) else "",
+            percent_text(summary["gain_kept"], 1) if is_policy and _expert_gains(summary["cost"]) else "",
+            number_text(summary["effort"][driver]),
+            *(number_text(summary["measures"][driver].get(name, math.nan)) for name in measures),
         )
 
     count = len(first["episodes"])
@@ -56,7 +54,7 @@ def sweep_rows(sweep: DropSweep, cost: Mapping[Driver, float]) -> Rows:
         ("Readings lost", "Cost / expert's: forecast", "Holding the last value", "No control")
     ]
     for drop, forecast, hold in zip(sweep["drop"], sweep["forecast"], sweep["hold"], strict=True):
-        ratios = [ratio_text(each / cost["expert"]) for each in (forecast, hold, cost["uncontrolled"])]
+        ratios = [cost_ratio_text(each, cost["expert"]) for each in (forecast, hold, cost["uncontrolled"])]
         rows.append((f"{drop:.0%}", *ratios))
     return rows
 
@@ -66,6 +64,11 @@ def setup_title(summary: HilSummary) -> str:
     failing = f", sensors failing ({', '.join(summary['faults'])})" if summary["faults"] else ""
     timing = " in real time" if summary["real_time"] else ""
     return f"Policy, {summary['precision']} over {summary['link']}{timing}{failing}"
+
+
+def _expert_gains(cost: Mapping[Driver, float]) -> bool:
+    """Whether the expert has a gain to keep. A share of its loss would rate a worse policy higher."""
+    return cost["expert"] < cost["uncontrolled"] < DIVERGED_MEAN_COST
 
 
 def _runtime_counts_text(summary: HilSummary) -> str:

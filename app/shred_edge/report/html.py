@@ -3,7 +3,8 @@
 import base64
 import io
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import datetime
 from importlib.resources import files
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
@@ -13,10 +14,9 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from shred_common.atomic import new_file
-from shred_edge.closed_loop import gate
-from shred_edge.report import bundle_tables, charts, cost_tables, field_plots
-from shred_edge.report.text import Rows, ratio_text
-from shred_edge.report.verdict import bundle_verdict, run_verdict, scored_in_closed_loop
+from shred_edge.report import axes, bundle_tables, charts, cost_tables, field_plots, training_tables
+from shred_edge.report.text import Rows
+from shred_edge.report.verdict import Verdict, bundle_verdict, run_verdict
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.bundle.manifest import Manifest
 from shred_sim.plant import Vector
@@ -29,24 +29,23 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Section:
-    """A heading and a paragraph, then a table, a figure or both. With no title, it continues the last."""
+    """A heading and a paragraph, then a table, figures or both. With no title, it continues the last."""
 
     title: str
     text: str
     rows: Rows = ()
-    figure: Figure | None = None
+    figures: Sequence[Figure] = ()
 
 
 @dataclass(frozen=True)
 class Report:
-    """The content of one page. Make it with `of_run` or `of_bundle`, and then `write` it."""
+    """The content of one page. Make it with `of_run`, `of_bundle` or `of_hil`, and then `write` it."""
 
     name: str
     manifest: Manifest
-    verdict: str
+    verdict: Verdict
     examples: Mapping[str, Vector]  # true and predicted values, by output
     points: Mapping[str, Vector]  # the coordinates of each output that is a spatial field
-    passed_gate: bool = False
     hil_results: Sequence["HilResult"] = ()
 
     @classmethod
@@ -55,23 +54,19 @@ class Report:
         return cls(name, run.manifest(), verdict, run.examples, run.model.points)
 
     @classmethod
-    def of_bundle(cls, bundle: Bundle, hil_results: Sequence["HilResult"] = ()) -> "Report":
+    def of_bundle(cls, bundle: Bundle) -> "Report":
         manifest = bundle.manifest
 
         def by_output_name(folder: str) -> dict[str, Vector]:
             arrays = bundle.arrays(folder)  # stored under the index of their output
             return {manifest.outputs[int(index)].name: array for index, array in arrays.items()}
 
-        gate_result = gate.stored_result(manifest)
-        return cls(
-            bundle.path.name,
-            manifest,
-            bundle_verdict(manifest),
-            by_output_name("examples"),
-            by_output_name("points"),
-            passed_gate=gate_result is not None and gate_result["passed"],
-            hil_results=hil_results,
-        )
+        examples, points = by_output_name("examples"), by_output_name("points")
+        return cls(bundle.path.name, manifest, bundle_verdict(manifest), examples, points)
+
+    @classmethod
+    def of_hil(cls, bundle: Bundle, results: Sequence["HilResult"], verdict: Verdict) -> "Report":
+        return replace(cls.of_bundle(bundle), verdict=verdict, hil_results=results)
 
     @property
     def scores(self) -> TrainingScores:
@@ -81,12 +76,14 @@ class Report:
         environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
         environment.filters["png"] = _png_data_url
         template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
-        with rc_context(charts.STYLE):
+        overview = list(bundle_tables.overview_rows(self.manifest))
+        if self.hil_results:  # a test that ends in an error leaves the last one's report in place
+            overview.insert(0, ("Tested", f"{datetime.now().astimezone():%Y-%m-%d %H:%M %Z}"))
+        with rc_context(axes.STYLE):
             page = template.render(
                 name=self.name,
                 verdict=self.verdict,
-                passed_gate=self.passed_gate,
-                overview=bundle_tables.overview_rows(self.manifest),
+                overview=overview,
                 sections=[*self._hil_sections(), *self._offline_sections(), *self._training_sections()],
             )
         with new_file(path) as scratch:
@@ -108,39 +105,43 @@ class Report:
                 "Cost against lost readings",
                 "Each sensor, each step, is lost with this probability. These episodes ran without links.",
                 cost_tables.sweep_rows(sweep, first.summary["cost"]),
-                charts.cost_against_drops(sweep, first.summary["cost"]),
+                [charts.cost_against_drops(sweep, first.summary["cost"])],
             )
         shown = first.landmarks[len(first.landmarks) // 2] if first.landmarks else first.episodes[0]
         if flow := field_plots.fields_by_driver(shown, self.points):
-            yield Section("The flow", f"Halfway through {charts.scenario_title(shown)}.", figure=flow)
+            yield Section("The flow", f"Halfway through {charts.scenario_title(shown)}.", figures=flow)
         if first.landmarks:
             landmarks = {title: result.landmarks for title, result in by_setup.items()}
             yield Section(
                 "The plant's own test scenarios",
-                "These are fixed, and are not counted in the table above. A built-in plant has those of the "
-                "SHRED control paper.",
-                figure=charts.cost_by_scenario(landmarks),
+                "These are fixed, and count neither in the table above nor in the verdict. A built-in plant "
+                "has those of the SHRED control paper.",
+                figures=charts.cost_by_scenario(landmarks),
             )
+        at_export = bundle_verdict(self.manifest)
+        yield Section(
+            "The release gate",
+            "This is a separate test, which export runs with no links and no faults. "
+            f"The bundle's result there: {at_export.state}. {at_export.finding}",
+        )
 
     def _offline_sections(self) -> Iterator[Section]:
         scores = self.scores
         yield Section(
             "Offline errors",
-            f"On the {scores['errors_on']} episodes. Mean relative averages each step's relative error, so "
-            "it means little for a single signal that crosses zero. The figures compare true and "
-            "predicted outputs in the first of those episodes.",
+            f"On {bundle_tables.ERRORS_ON[scores['errors_on']]}. {bundle_tables.MEAN_RELATIVE_NOTE} The "
+            "figures compare true and predicted outputs in the first of those episodes.",
             bundle_tables.error_rows(scores["errors"]),
         )
         for output in self.manifest.outputs:
             example, points = self.examples[output.name], self.points.get(output.name)
-            yield Section(
-                "", "", figure=field_plots.true_and_predicted(output, example, points, self.manifest.period_s)
-            )
+            figures = field_plots.true_and_predicted(output, example, points, self.manifest.period_s)
+            yield Section("", "", figures=figures)
         yield Section(
             "Forecast error against horizon",
             "All sensors fail, and the forecaster runs on its own output. The readings are those of the "
             "demonstrations, and the error is in standard deviations of each sensor.",
-            figure=charts.error_against_horizon(scores["horizon"], self.manifest.period_s),
+            figures=[charts.error_against_horizon(scores["horizon"], self.manifest.period_s)],
         )
         if self.manifest.calibration:
             yield Section(
@@ -157,27 +158,21 @@ class Report:
 
     def _training_sections(self) -> Iterator[Section]:
         rounds, spectra = self.scores["rounds"], self.scores["spectra"]
-        closed_loop = scored_in_closed_loop(rounds)
-        measure = (
-            "Closed-loop cost / expert's, with and without faults" if closed_loop else "Validation error"
-        )
-        rows = []
-        for result in rounds:
-            score = ratio_text(result["score"]) if closed_loop else f"{result['score']:.4g}"
-            rows.append((str(result["round"]), score, "kept" if result["kept"] else ""))
+        text = f"Training: {bundle_tables.training_summary(self.manifest)}."
+        if len(rounds) > 1:
+            text += " Later rounds also train on readings that the forecaster filled in."
+        if training_tables.scored_in_closed_loop(rounds):
+            text += " The cost is in closed-loop trials, half of which lose readings."
         yield Section(
-            "Learning curves",
-            "Rounds after the first also train on readings that the forecaster filled in.",
-            [("Round", measure, ""), *rows],
-            charts.learning_curves(rounds),
+            "Learning curves", text, training_tables.round_rows(rounds), charts.learning_curves(rounds)
         )
         if spectra:
             ranks = {output.name: output.rank for output in self.manifest.outputs}
             text = "Singular values of the training snapshots. The dot marks the last mode kept."
-            yield Section("POD spectrum", text, figure=charts.pod_spectra(spectra, ranks))
+            yield Section("POD spectrum", text, figures=[charts.pod_spectra(spectra, ranks)])
 
 
 def _png_data_url(figure: Figure) -> str:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110)
+    figure.savefig(buffer, format="png", dpi=130)
     return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from shred_common.errors import InputError, ShredError
+from shred_common.number_text import percent_text
 from shred_data.dataset import common_period, split
 from shred_data.episode import Episode
 from shred_runtime.bundle.manifest import Manifest, Output
@@ -68,7 +69,8 @@ def match(
     found = Matcher(network, episodes, settings, hints).match()
     fix = "Check --window, the order of --sensors, --outputs and --skip, or give --basis."
     for head in found.heads:
-        problem = f'{network.path}: misses "{head.name}" in the data by {head.error:.0%} of its spread'
+        share = percent_text(head.error, 0)
+        problem = f'{network.path}: misses "{head.name}" in the data by {share} of its spread'
         if head.name in first.controls and not head.error <= max_error:
             raise ShredError(
                 f"{problem}, so nothing was written. {fix} If it is that poor, raise --max-error."

@@ -2,6 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
+from shred_common.number_text import percent_text
 from shred_edge.cli.options.common import add_bundle, add_engine, add_json, seconds, show
 from shred_edge.report.text import table
 from shred_runtime.benchmark import BenchResult, Times, benchmark_bundle
@@ -43,7 +44,9 @@ def _text(result: BenchResult) -> str:
     legend = "act: from a reading to its command. step: that and the forecast. Neither includes a link."
     share = at_period["step"]["p99"] / result["period_s"]
     verdict = f"`run` would take {chosen}. "
-    verdict += f"A step takes up to {share:.1%} of the period of {result['period_s']:g} s"
+    verdict += (
+        f"The 99th percentile of a step is {percent_text(share, 1)} of the period of {result['period_s']:g} s"
+    )
     fix = ", so it does NOT fit. Train with a longer period, a shorter window or a smaller network."
     return "\n\n".join([table(rows), legend, verdict + ("." if result["fits"] else fix)])
 

@@ -28,6 +28,7 @@ def main(args: Namespace) -> int:
     paragraphs = [
         f"\nThe demo did what these commands do:\n{commands}",
         table(cost_rows(summaries)),
+        result["verdict"],
         f"See {result['report']}",
     ]
     show(args, result, "\n\n".join(paragraphs))

@@ -6,8 +6,7 @@ from pathlib import Path
 import shred_edge
 from shred_edge.cli.options.common import add_bundle, add_engine, add_json, show
 from shred_edge.cli.options.data import DATA_HELP, add_time
-from shred_edge.report.bundle_tables import error_rows
-from shred_edge.report.text import table
+from shred_edge.report.bundle_tables import errors_text
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -26,4 +25,4 @@ def main(args: Namespace) -> None:
     if recorded := result["policy_episodes"]:
         which = "The commands" if recorded == result["episodes"] else f"In {recorded} episodes, the commands"
         heading += f"\n{which} compared with are a policy's, from a record, and not an expert's."
-    show(args, result, f"{heading}\n{table(error_rows(result['errors']))}")
+    show(args, result, f"{heading}\n{errors_text(result['errors'])}")

@@ -1,6 +1,7 @@
 """`shred-edge hil`: close the loop with a simulated plant, over real links."""
 
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from contextlib import suppress
 from pathlib import Path
 
 from shred_deploy.desktop.ssh import Board
@@ -58,7 +59,7 @@ def configure(parser: ArgumentParser) -> None:
     add("--broker", metavar="URL", help="an MQTT broker that needs no password (default: an embedded one)")
     add(
         "--max-ratio",
-        type=float,
+        type=_ratio,
         metavar="X",
         help="also fail if the cost is over X times the expert's (default: no limit)",
     )
@@ -96,7 +97,7 @@ def main(args: Namespace) -> int:
         board=None if args.board is None else Board(args.board, args.ssh_config, args.python),
         cable=Cable(args.serial[0], args.serial[1], args.baud) if args.serial else None,
     )
-    result = run_hil(
+    summary, verdict = run_hil(
         bundle,
         setup,
         episodes=args.episodes,
@@ -106,5 +107,13 @@ def main(args: Namespace) -> int:
         max_ratio=args.max_ratio,
         report=args.report,
     )
-    show(args, result.summary, hil_text(result.summary, result.failure))
-    return 0 if result.summary["passed"] else 1
+    show(args, summary, hil_text(summary, verdict))
+    return 0 if summary["passed"] else 1
+
+
+def _ratio(text: str) -> float:
+    """Parse a limit on the cost. A negative one, or NaN, is a mistake, and not a failed test."""
+    with suppress(ValueError):
+        if float(text) >= 0:
+            return float(text)
+    raise ArgumentTypeError(f'"{text}" is not a multiple of the expert\'s cost, such as 1.25')

@@ -6,9 +6,10 @@ from pathlib import Path
 import shred_edge
 from shred_edge.cli.options.common import add_json, show
 from shred_edge.cli.options.data import DATA_HELP, DATA_OPTIONS, add_data_options, channels, counts
-from shred_edge.report.bundle_tables import error_rows, import_rows
+from shred_edge.report.bundle_tables import ERRORS_ON, errors_text, import_rows
 from shred_edge.report.text import table
-from shred_edge.report.verdict import run_warning
+from shred_edge.report.training_tables import training_text
+from shred_edge.report.verdict import run_verdict
 
 OPTIONS = (
     *("window", "forecaster", "basis", "outputs", "ranks", "pyshred", "train_share", "max_error"),
@@ -94,12 +95,16 @@ def main(args: Namespace) -> None:
     options = {name: value for name in OPTIONS if (value := getattr(args, name)) is not None}
     result = shred_edge.import_model(args.checkpoint, args.data, args.out, **options)
     imported = result["imported"]
+    forecaster = "imported with it"
+    if imported["forecaster"] == "trained":
+        forecaster = f"trained here for {training_text(result['rounds'], result['settings'])}"
     lines = [
-        f"A model of {imported['from']}, whose forecaster was {imported['forecaster']} here.",
+        f"A model of {imported['from']}, whose forecaster was {forecaster}.",
         table(import_rows(imported)),
-        "Offline, on all the given episodes, including those that it was trained on:",
-        table(error_rows(result["errors"])),
+        f"Offline, on {ERRORS_ON['given']}:",
+        errors_text(result["errors"]),
         f"Wrote {args.out}, with report.html in it.",
-        run_warning(result["plant"], result["rounds"]),
+        "",
+        run_verdict(result["plant"], result["rounds"]).text,
     ]
     show(args, result, "\n".join(lines))

@@ -4,6 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from shred_bridge.config.loader import load_rig
+from shred_common.number_text import number_text, percent_text
 from shred_edge.cli.options.common import add_bundle, add_engine, add_json, refuse_to_overwrite, show
 from shred_edge.cli.options.data import add_time
 from shred_runtime.bundle.archive import Bundle
@@ -52,6 +53,6 @@ def _format_difference(name: str, difference: Difference) -> str:
     if not difference["largest"]:
         return f"{name}: the same as in the record."
     return (
-        f"{name}: differs from the record by {100 * difference['relative_l2']:.3g}% (relative L2), "
-        f"and by {difference['largest']:.3g} at most, at step {difference['step']}."
+        f"{name}: differs from the record by {percent_text(difference['relative_l2'])} (relative L2), "
+        f"and by {number_text(difference['largest'], 3)} at most, at step {difference['step']}."
     )

@@ -6,9 +6,9 @@ from pathlib import Path
 import shred_edge
 from shred_edge.cli.options.common import add_json, add_plant, names, show
 from shred_edge.cli.options.data import DATA_HELP, DATA_OPTIONS, add_data_options
-from shred_edge.report.bundle_tables import error_rows
-from shred_edge.report.text import table
-from shred_edge.report.verdict import run_warning
+from shred_edge.report.bundle_tables import ERRORS_ON, errors_text
+from shred_edge.report.training_tables import training_text
+from shred_edge.report.verdict import run_verdict
 
 SETTINGS = ("window", "epochs", "rounds", "seed", "recipe", "estimates", *DATA_OPTIONS)
 
@@ -68,10 +68,11 @@ def main(args: Namespace) -> None:
     settings = {name: getattr(args, name) for name in SETTINGS}
     result = shred_edge.train(args.data, args.out, config=args.config, plant=args.plant, **settings)
     lines = [
-        f"Offline, on the {result['errors_on']} episodes:",
-        table(error_rows(result["errors"])),
+        f"Training: {training_text(result['rounds'], result['settings'])}.",
+        f"Offline, on {ERRORS_ON[result['errors_on']]}:",
+        errors_text(result["errors"]),
         f"Wrote {args.out}, with report.html in it.",
+        "",
+        run_verdict(result["plant"], result["rounds"]).text,
     ]
-    if warning := run_warning(result["plant"], result["rounds"]):
-        lines.append(warning)
     show(args, result, "\n".join(lines))

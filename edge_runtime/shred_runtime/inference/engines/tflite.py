@@ -11,6 +11,7 @@ from shred_common.arrays import Float32
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.bundle.verified_zip import LARGE_BYTES
 from shred_runtime.inference.engines import base
+from shred_runtime.inference.engines.xnnpack_notice import discard_notice
 from shred_runtime.inference.equations import Memory
 
 
@@ -18,6 +19,7 @@ class Graph:
     """One TFLite graph as a function. Tensors are bound by name, since conversion may reorder them."""
 
     def __init__(self, module: Any, content: bytes, inputs: Sequence[str], outputs: Sequence[str]) -> None:
+        discard_notice(module)
         interpreter = _interpreter(module, content)
         interpreter.allocate_tensors()
         details = interpreter.get_input_details() + interpreter.get_output_details()
