@@ -70,9 +70,3 @@ def test_the_report_stands_alone_and_gives_the_tests_verdict_and_the_papers_scen
     assert all(f"{title}</h2>" in page for title in [*titles, "Learning curves"])
     assert page.count("<img ") == page.count(' src="data:image/png') >= 9
     assert "href=" not in page
-
-
-def test_a_report_that_cannot_be_written_is_refused_before_the_test_is_run(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("shred_edge.api.hil.HilRunner", lambda *_, **__: None)  # which has no `run`
-
-    assert "is a folder" in cli.refusal("hil", gyre_bundle(), "--report", tmp_path)

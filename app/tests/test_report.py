@@ -199,3 +199,9 @@ def test_on_a_phone_a_failure_shows_first_in_red_and_nothing_is_cut_off(tmp_path
         assert red > 3 * green
         assert "Passed" not in page.locator("body").inner_text()
         assert widest == phone["width"]
+
+
+def test_a_report_that_cannot_be_written_is_refused_before_the_test_is_run(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("shred_edge.api.hil.HilRunner", lambda *_, **__: None)  # which has no `run`
+
+    assert "is a folder" in cli.refusal("hil", STORED_BUNDLE, "--report", tmp_path)
