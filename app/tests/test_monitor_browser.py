@@ -5,6 +5,7 @@ import json
 import signal
 import threading
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import numpy as np
 import pytest
@@ -38,6 +39,12 @@ def broker():
 def monitor(broker):
     with Monitoring(broker.url) as monitor:
         yield monitor
+
+
+def stored_telemetry():
+    """The first release's `about` message, and its last `ticks` message."""
+    texts = [(SAMPLES / f"telemetry-{kind}.jsonl").read_text() for kind in ("about", "ticks")]
+    return [json.loads(text.splitlines()[-1]) for text in texts]
 
 
 def shows(page, selector, text):
@@ -140,6 +147,26 @@ def test_a_page_opened_on_a_frozen_rig_says_so_and_then_shows_the_first_releases
             assert stretches_live == before + 2  # the 5 s for which the loop stood still are not green
 
 
+def test_a_monitor_that_is_started_again_does_not_revive_a_dead_rig(browser, broker, monitor):
+    about, ticks = stored_telemetry()
+    modes_shown = """() => {
+        window.shown = new Set();
+        const mode = document.querySelector("#mode");
+        new MutationObserver(() => shown.add(mode.textContent)).observe(mode, { childList: true });
+    }"""
+    with Peer(broker) as rig, visiting(browser, monitor.url) as page:
+        rig.publish("rig/telemetry/about", json.dumps(about), retain=True)
+        rig.publish("rig/telemetry/ticks", json.dumps({**ticks, "mode": "live", "rows": ticks["rows"][:1]}))
+        shows(page, "#clock", "step 0 ")
+        monitor.interrupt()
+        shows(page, "#meaning", "Is it still running?")
+        page.evaluate(modes_shown)
+        with Monitoring(broker.url, "--port", urlsplit(monitor.url).port):
+            shows(page, "#mode", "silent")
+
+        assert "live" not in page.evaluate("[...shown]")
+
+
 def test_looking_back_shows_that_moments_reason_links_and_counts_and_names_stay_text(
     browser, broker, monitor, tmp_path
 ):
@@ -183,8 +210,7 @@ def test_looking_back_shows_that_moments_reason_links_and_counts_and_names_stay_
 def test_a_new_run_waits_for_whoever_examines_the_last_and_takes_neither_scroll_nor_focus(
     browser, broker, monitor
 ):
-    about = json.loads((SAMPLES / "telemetry-about.jsonl").read_text())
-    ticks = json.loads((SAMPLES / "telemetry-ticks.jsonl").read_text().splitlines()[-1])
+    about, ticks = stored_telemetry()
     place = "[scrollY, document.activeElement.id]"
 
     def begin(run, topic="rig/telemetry"):

@@ -47,7 +47,7 @@ class Monitoring(Running):
     """A `shred-edge monitor` process. Once entered, it is serving at `url`."""
 
     def __init__(self, *arguments):
-        super().__init__("monitor", *arguments, "--port", 0, "--json")
+        super().__init__("monitor", "--port", 0, "--json", *arguments)
 
     def __enter__(self):
         super().__enter__()

@@ -43,7 +43,7 @@ export class Dashboard {
   // follows a rig that is heard, "stale" while it follows one that is not, and "past" while the user looks back.
   show(view, row, tense, latest) {
     byId("dashboard").className = tense;
-    this.showLinks((tense === "past" ? row.report : latest)?.links ?? [], tense);
+    this.showLinks((tense === "past" ? row.report : (latest ?? row?.report))?.links ?? [], tense);
     setText(byId("clock"), row ? clock(row) : "No tick yet");
     setText(byId("moment"), row ? this.describe(row, tense) : "");
     setText(byId("viewing"), tense === "past" ? `The panels show ${clock(row)}` : "");

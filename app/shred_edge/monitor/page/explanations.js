@@ -9,7 +9,7 @@ const MAX_NAMES = 6;
 const MAX_REJECTIONS = 2;
 // By verdict: a word for a sensor's note, and the reason in full.
 const REJECTIONS = {
-  spike: ["a spike", "as a spike: it was too far from both the forecast and the last good reading"],
+  spike: ["a spike", "as a spike: too far from the forecast and the last good reading"],
   stuck: ["stuck", "as stuck: it kept repeating exactly while other sensors changed"],
   missing: ["too large", "as too large to be a measurement"],
   rejected: ["a spike or stuck", "as a spike or as stuck: this record does not say which"],

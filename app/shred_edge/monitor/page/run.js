@@ -16,6 +16,11 @@ export class Run {
     Object.assign(this, { rows: [], latest: null, count: 0, emptyReports: 0 });
   }
 
+  // Starts again with a server that has newly learned of this run. Its rows stay, but the last report is no news.
+  restart() {
+    Object.assign(this, { latest: null, count: 0 });
+  }
+
   // Takes in the server's answer: the messages past `count`.
   append({ count, messages }, isExamined) {
     this.count = count;

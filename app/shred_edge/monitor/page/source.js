@@ -45,8 +45,8 @@ export class Source {
       run.append(await fetchJson(`runs/${next.number}/0`), false);
       if (wanted || !isExamined()) Object.assign(this, { run, successor: null, contemporaries: new Set(runs.map(keyOf)) });
     } else if (shown) {
-      const isRenumbered = started !== this.monitor.started || shown.number !== this.run.entry?.number;
-      this.run.append(await fetchJson(`runs/${shown.number}/${isRenumbered ? 0 : this.run.count}`), isExamined());
+      if (started !== this.monitor.started || shown.number !== this.run.entry?.number) this.run.restart();
+      this.run.append(await fetchJson(`runs/${shown.number}/${this.run.count}`), isExamined());
       this.run.entry = shown;
       if (isReporting(shown)) this.contemporaries = new Set(runs.map(keyOf));
     } else if (this.run) {
