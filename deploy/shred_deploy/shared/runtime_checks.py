@@ -13,6 +13,7 @@ from shred_bridge.links.base import LinkDown
 from shred_bridge.links.mqtt.acl import denied_topics
 from shred_bridge.links.mqtt.blocking_client import BlockingClient, Subscription
 from shred_bridge.links.mqtt.connect import Broker
+from shred_bridge.links.mqtt.ownership import owner_topic
 from shred_bridge.links.mqtt.settings import BrokerSettings
 from shred_common.errors import ShredError
 from shred_deploy.shared.health_checks import ok, problem, warning
@@ -72,6 +73,7 @@ def _broker(rigfile: RigFile, settings: BrokerSettings) -> Finding:
 
     commands = [actuator.topic or "" for actuator in rigfile.actuators_on(link)]
     others = [settings.status, *(estimate.topic for estimate in rigfile.estimates_on(link))]
+    others += map(owner_topic, rigfile.actuators_on(link))
     if (telemetry := rigfile.telemetry) and telemetry.broker == settings:
         others += [f"{telemetry.topic}/{leaf}" for leaf in (telemetry.ABOUT, telemetry.TICKS)]
     denied = denied_topics(broker, filter(None, [*commands, *others]))

@@ -46,7 +46,7 @@ class Ownership:
         self, link: str, actuators: Sequence[Actuator], after_round_trip: Callable[[Callable[[], None]], None]
     ) -> None:
         self._link, self._after_round_trip = link, after_round_trip
-        self.topics = list(dict.fromkeys(map(_owner_topic, actuators)))
+        self.topics = list(dict.fromkeys(map(owner_topic, actuators)))
         self._name = f"{os.getpid()}@{socket.gethostname()}/{os.urandom(4).hex()}".encode()
         self._hang_ups, self._warned = 0, False
         self.reset()
@@ -143,7 +143,7 @@ class Ownership:
             log.warning(message, self._link, OWNER_TOPICS)
 
 
-def _owner_topic(actuator: Actuator) -> str:
+def owner_topic(actuator: Actuator) -> str:
     """Actuators that share a topic are told apart by their templates, as they are within one rig file."""
     suffix = f"/{zlib.crc32(actuator.template.encode()):08x}" if actuator.template else ""
     return f"{OWNER_TOPICS}{actuator.topic}{suffix}"
