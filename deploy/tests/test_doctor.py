@@ -74,7 +74,10 @@ def test_a_clock_that_is_behind_the_desktops_is_found():
 )
 def test_a_brokers_acl_is_checked_and_no_actuator_hears_of_it(cli, tmp_path, setting, writable, state, said):
     acl = tmp_path / "acl"
-    acl.write_text("topic read #\n" + "".join(f"topic write {topic}\n" for topic in [*writable, "shred-edge/owner/#", "end"]))
+    acl.write_text(
+        "topic read #\n"
+        + "".join(f"topic write {topic}\n" for topic in [*writable, "shred-edge/owner/#", "end"])
+    )
     with Mosquitto(f"acl_file {acl}", setting) as broker, Peer(broker, "#") as peer:
         link = {"broker": broker.url, "status": "rig/status"}
         rig = write_rig(tmp_path, link, {"a": {"topic": "a"}}, {"u": {"topic": "u", "min": -1}})

@@ -83,5 +83,10 @@ def _toml(value: str | int) -> str:
     if (
         sys.platform == "win32"
     ):  # PowerShell's `>` recodes all but ASCII, which would change a unit or a topic
-        return re.sub(r"[^\x00-\x7f]", lambda match: f"\\U{ord(match[0]):08x}", text)
+        return re.sub(r"[^\x00-\x7f]", _escape, text)
     return text
+
+
+def _escape(character: re.Match[str]) -> str:
+    code = ord(character[0])
+    return f"\\u{code:04x}" if code <= 0xFFFF else f"\\U{code:08x}"

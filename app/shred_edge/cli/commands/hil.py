@@ -1,5 +1,6 @@
 """`shred-edge hil`: close the loop with a simulated plant, over real links."""
 
+import os
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from contextlib import suppress
 from pathlib import Path
@@ -25,8 +26,9 @@ def configure(parser: ArgumentParser) -> None:
     add(
         "--link",
         choices=("serial", "mqtt"),
-        default="serial",
-        help="the link that carries the readings. Commands always go over MQTT (default: %(default)s)",
+        default="serial" if hasattr(os, "openpty") else None,
+        help="the link that carries the readings. Commands always go over MQTT "
+        "(default: serial, or on Windows mqtt unless --serial is given)",
     )
     add(
         "--fault",
@@ -88,7 +90,7 @@ def main(args: Namespace) -> int:
     if args.report:
         refuse_to_overwrite(args.report, args.bundle)
     setup = HilSetup(
-        link=args.link,
+        link=args.link or ("serial" if args.serial else "mqtt"),
         faults=args.fault,
         precision=args.precision,
         engine=args.engine,

@@ -60,9 +60,10 @@ def open_port(settings: SerialSettings) -> tuple[Port, bool]:
     try:
         with contextlib.ExitStack() as cleanup:  # on a failure, or the next attempt would find the port busy
             device, resets = _open(settings, cleanup)
-            native = type(device) is serial.Serial
-            if os.name == "posix" and (native or settings.port.startswith("socket://")):
-                return DescriptorPort(device, native, cleanup), resets
+            if settings.port.startswith("socket://"):
+                return SocketPort(device, cleanup), resets
+            if os.name == "posix" and type(device) is serial.Serial:
+                return DescriptorPort(device, cleanup), resets
             return ThreadedPort(device, cleanup), resets
     except (ValueError, OverflowError, NotImplementedError, re.error) as error:
         raise LinkRefused(f"{settings.port} cannot be used: {error}. Check port, baud and bits.") from error
@@ -136,19 +137,14 @@ class DescriptorPort:
     It takes over `cleanup`, which closes the device.
     """
 
-    def __init__(self, device: serial.Serial, native: bool, cleanup: contextlib.ExitStack) -> None:
+    def __init__(self, device: serial.Serial, cleanup: contextlib.ExitStack) -> None:
         self._device = device
-        self._native = native
         self._fd = device.fileno()
-        if not native:
-            with socket.socket(fileno=os.dup(self._fd)) as connection:
-                connection.setblocking(False)
-                set_low_latency(connection, give_up_s=1.0)
         self._cleanup = cleanup.pop_all()
 
     @property
     def backlog(self) -> int:
-        return self._device.out_waiting if self._native else 0
+        return self._device.out_waiting
 
     def fileno(self) -> int:
         return self._fd
@@ -170,8 +166,39 @@ class DescriptorPort:
             self._cleanup.close()
 
 
+class SocketPort:
+    """A `Port` for socket://, which uses the socket directly, since pyserial can only read it byte by byte.
+
+    It takes over `cleanup`, which closes the device.
+    """
+
+    backlog = 0
+
+    def __init__(self, device: serial.Serial, cleanup: contextlib.ExitStack) -> None:
+        self._socket: socket.socket = vars(device)["_socket"]
+        self._socket.setblocking(False)
+        set_low_latency(self._socket, give_up_s=1.0)
+        self._cleanup = cleanup.pop_all()
+
+    def fileno(self) -> int:
+        return self._socket.fileno()
+
+    def read(self) -> bytes:
+        return _read(self._socket.recv)
+
+    def write(self, data: bytes) -> int:
+        try:
+            return self._socket.send(data)
+        except BlockingIOError:
+            return 0
+
+    def close(self) -> None:
+        with contextlib.suppress(OSError):
+            self._cleanup.close()
+
+
 class ThreadedPort:
-    """A `Port` with a thread each way, where pyserial can only block: Windows, and URLs like rfc2217://.
+    """A `Port` with a thread each way, where pyserial can only block: COM ports, and URLs like rfc2217://.
 
     It takes over `cleanup`, which closes the device.
     """
