@@ -41,7 +41,7 @@ def _headline(status: BoardStatus) -> str:
 
 
 def _release_line(release: ReleaseStatus, active: str | None) -> str:
-    step = f"{1000 * release['step_s']:.2g} of {1000 * release['period_s']:g} ms a step"
+    step = f"{round(1000 * release['step_s'], 3):g} of {1000 * release['period_s']:g} ms a step"
     line = f"{release['release']}  {release['bundle']}  {release['precision']} on {release['engine']}, {step}"
     failure = indent(f"\nNot taken: {release['failure']}", "    ") if release["failure"] else ""
     return f"{'*' if release['release'] == active else ' '} {line}{failure}"
