@@ -26,7 +26,7 @@ def percent_text(share: float, decimals: int = 2) -> str:
     smallest = 10.0 ** -(decimals + 2)
     if 0 < share < smallest:
         return f"under {smallest:.{decimals}%}"
-    return f"{share:,.{decimals if abs(share) < 1 else 0}%}"
+    return f"{share:,.{decimals if abs(share) < 2 else 0}%}"
 
 
 def ratio_text(ratio: float) -> str:
