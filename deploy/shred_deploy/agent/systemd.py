@@ -40,8 +40,8 @@ TimeoutStopSec=20
 # The loop sets the watchdog's time from its own period.
 WatchdogSec=60
 WatchdogSignal=SIGKILL
-# Signals go to the controller alone, so that its helper lives to unlock a pseudo-terminal.
-KillMode=mixed
+# Kill the controller alone. Its only child must outlive it to unlock a pseudo-terminal, and then ends.
+KillMode=process
 OOMScoreAdjust=-500
 Environment=OPENBLAS_NUM_THREADS=1 TMPDIR=/var/lib/shred-edge
 SyslogIdentifier=shred-edge
