@@ -70,6 +70,85 @@ def test_a_sender_that_restarts_is_accepted_again_at_its_third_message():
     assert ages([*steady(500, 503), *steady(0, 5, late=520)]) == [0, 0, 0, None, None, 0, 0, 0]
 
 
+def uptime(first_ms, at, count):
+    """Return the messages of a device that stamps them in milliseconds, from period number `at` on."""
+    return [(at + step, first_ms + 100 * step) for step in range(count)]
+
+
+@pytest.mark.parametrize("first_ms", [0, 2400, 2500, 3000, 4900])
+def test_a_rebooted_device_is_accepted_again_whatever_its_first_stamp(first_ms):
+    found = ages([*uptime(2000, at=0, count=6), *uptime(first_ms, at=55, count=5)], "ms")
+
+    assert found[6:] == [None, None, 0, 0, 0]
+
+
+def test_a_reboot_that_is_shorter_than_the_longest_usable_delay_leaves_no_lag():
+    assert ages([*uptime(0, at=0, count=3), *uptime(900, at=14, count=4)], "ms")[3:] == [5, 5, 0, 0]
+
+
+@pytest.mark.parametrize("first_ms", [60_600, 61_000])
+def test_a_clock_that_stood_still_is_accepted_late_and_loudly_unless_no_stamp_is_missing(first_ms, caplog):
+    found = ages([*uptime(60_000, at=0, count=6), *uptime(first_ms, at=100, count=400)], "ms")
+
+    could_be_a_clock = first_ms != 60_600
+    assert set(found[6:300]) == {None}
+    assert found[-1] == (0 if could_be_a_clock else None)
+    assert ("a change of the device's clock" in caplog.text) == could_be_a_clock
+
+
+def test_a_reboot_whose_first_stamp_happens_to_follow_on_is_accepted_in_the_end():
+    assert ages([*uptime(2000, at=0, count=6), *uptime(2600, at=55, count=400)], "ms")[-1] == 0
+
+
+@pytest.mark.parametrize("change", [-36_000, -17, -5, -1, 1, 5, 36_000])
+def test_a_clock_that_is_set_forwards_or_back_is_followed(change):
+    found = ages(
+        [
+            *steady(10**9, 10**9 + 5, -(10**9)),
+            *steady(10**9 + 5 + change, 10**9 + 15 + change, -(10**9) - change),
+        ]
+    )
+
+    assert found[7:] == [0] * 8
+
+
+@pytest.mark.parametrize(("bits", "unit", "per_step"), [(8, "step", 1), (16, "ms", 100), (32, "us", 100_000)])
+@pytest.mark.parametrize("signed", [False, True])
+def test_a_counter_that_wraps_loses_no_reading(bits, unit, per_step, signed):
+    half = 2 ** (bits - 1) * signed
+    messages = [(step, step * per_step % 2**bits - half) for step in range(-5, 600)]
+
+    assert set(ages(messages, unit)) == {0}
+
+
+def test_a_counter_of_any_other_range_is_followed_too():
+    assert ages([(step, step % 10) for step in range(20)])[12:] == [0] * 8
+
+
+def test_a_fast_sender_whose_stamp_has_frozen_does_not_pass_for_a_new_clock():
+    assert set(ages([*steady(0, 100), *[(100 + step / 4, 50) for step in range(200)]])[100:]) == {None}
+
+
+@pytest.mark.parametrize("unit", ["step", "s", "us"])
+@pytest.mark.parametrize("wrong", [[1e308], [-1e308], [1e308, -1e308, 1e308], [-1e308, 1e308], [1e30, 1e30]])
+@pytest.mark.parametrize("before", [0, 3])
+def test_stamps_too_large_to_be_times_cost_only_their_own_readings(unit, wrong, before):
+    per_step = {"step": 1, "s": PERIOD_S, "us": 1e6 * PERIOD_S}[unit]
+    stamps = [step * per_step for step in range(10)]
+    stamps[before : before + len(wrong)] = wrong
+
+    assert ages(enumerate(stamps), unit) == [None if stamp in wrong else 0 for stamp in stamps]
+
+
+@pytest.mark.parametrize("overload", [9.9e37, -9.9e37, 9.91e37, float(np.float32(9.9e37))])
+def test_an_overload_value_is_missing_however_it_was_encoded_or_is_scaled(overload):
+    buffer = LatestValueBuffer([Sensor("a", "daq", scale=1e-37)], {"daq": DropCounter("daq")}, PERIOD_S)
+
+    buffer.put({"a": overload})
+
+    assert np.isnan(buffer.take().reading).all()
+
+
 def test_old_readings_never_pass_for_new_ones():
     backlog = [(100 + step / 100, step) for step in range(40)]
 

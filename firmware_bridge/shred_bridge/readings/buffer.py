@@ -10,6 +10,7 @@ from shred_bridge.channels import Sensor, stamp_channel
 from shred_bridge.drop_counter import DropCounter
 from shred_bridge.readings.timestamps import AgedReading, StampedReadings
 from shred_common.errors import ShredError
+from shred_common.missing import MAX_OVERLOAD, MIN_OVERLOAD
 from shred_common.toml_table import MAX_FLOAT32
 
 MAX_STEPS = 1_000_000
@@ -121,6 +122,8 @@ class LatestValueBuffer:
         return {name: self._scaled(name, raw) for name, raw in report.items() if name in self._sensors}
 
     def _scaled(self, name: str, raw: float) -> float:
+        if MIN_OVERLOAD <= abs(raw) <= MAX_OVERLOAD:
+            return math.nan
         sensor = self._sensors[name]
         value = raw * sensor.scale + sensor.offset
         if math.isnan(value) or (sensor.valid[0] <= value <= sensor.valid[1] and abs(value) <= MAX_FLOAT32):
