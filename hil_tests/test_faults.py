@@ -1,11 +1,17 @@
 """Sensor faults over real links, with the demo's policy controlling the gyre."""
 
+import numpy as np
 import pytest
 
 import shred_edge
+from shred_edge.closed_loop.episode_spec import EpisodeSpec
+from shred_edge.closed_loop.plant_lookup import bundle_plant
+from shred_edge.closed_loop.policies import PolicyUnderTest, parse_faults
 from shred_edge.hil.runner import HilRunner
 from shred_edge.hil.testbed import HilSetup
 from shred_runtime.bundle.archive import Bundle
+from shred_sim import rollout
+from shred_sim.registry import EpisodeSeed
 from testkit.factories.gyre import gyre_bundle
 
 EVERY_FAULT = [
@@ -35,6 +41,20 @@ def test_every_fault_at_once_in_real_time():
     (episode,) = result.episodes
     assert result.summary["late"] > 50
     assert episode.policy.costs[:20].sum() < episode.uncontrolled.costs[:20].sum()
+
+
+def test_at_90_percent_loss_the_loop_goes_safe_for_good_before_it_costs_more_than_no_control():
+    bundle = Bundle.load(gyre_bundle())
+    policy = PolicyUnderTest(bundle, "litert", "float32", parse_faults(bundle, ["drop=0.9"]))
+
+    for index in range(4):
+        episode = EpisodeSpec(bundle_plant(bundle), EpisodeSeed("test", 0, index))
+        outcome, ticks = policy.run_episode(episode)
+        idle = episode.score(rollout.idle(episode.plant.build()))
+
+        in_control = np.array([tick.mode != "safe" for tick in ticks])
+        assert not in_control[-1]
+        assert outcome.costs[in_control].sum() < idle.costs[in_control].sum()
 
 
 def test_the_sweep_is_plotted_beside_holding_and_beside_no_control(cli, tmp_path):

@@ -2,17 +2,22 @@
 
 import re
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import shred_edge
+from shred_edge.closed_loop.blind_budgets import with_safe_budgets
 from shred_edge.closed_loop.evaluator import ScoredEpisode, summarise
+from shred_runtime.bundle.archive import Bundle
+from shred_sim.registry import PlantSpec
 from shred_sim.rollout import DIVERGED, Outcome
 from testkit.factories import toy_plants
 
 SMALL = {"window": 3, "hidden": 8, "decoder": [16], "epochs": 150}
+LONG_PLANT = "\nclass Long(Integrator):\n    steps = 60\n"
 MARK_IF_RUN = "\nPath(__file__).with_name('ran').touch()\n"
 
 
@@ -35,7 +40,24 @@ def test_it_relabels_gates_and_sets_the_defaults_that_the_user_leaves(project, c
     assert bundle["provenance"]["plant"] == {"name": "mine.py:Mine", "preset": "quick"}
     assert bundle["scores"]["rounds"][1]["relabelled"] > 0
     assert bundle["scores"]["closed_loop"]["passed"]
+    assert bundle["provenance"]["blind_budgets"] == "closed_loop"
     assert (bundle["window"], bundle["provenance"]["settings"]["epochs"]) == (3, 60)
+
+
+def test_a_sensor_that_calm_episodes_do_not_need_gets_the_budget_that_holds_under_a_load(project, tmp_path):
+    (tmp_path / "long.py").write_text(Path(toy_plants.__file__).read_text("utf-8") + LONG_PLANT, "utf-8")
+    bundle = Bundle.load(project / "policy.shred")
+    calibration = bundle.manifest.calibration
+    calm = replace(calibration, budget=199, sensors=[replace(calibration.sensors[0], budget=199)])
+    bundle = replace(bundle, manifest=replace(bundle.manifest, calibration=calm))
+
+    tested = with_safe_budgets(bundle, PlantSpec.named(f"{tmp_path / 'long.py'}:Long", "quick")).manifest
+    untested = with_safe_budgets(bundle, None).manifest
+
+    # Feedback holds a load d to an error of 2d. Without it the error grows by d a step, and doubles that in 4.
+    assert 2 <= tested.calibration.budget == tested.calibration.sensors[0].budget <= 8
+    assert untested.calibration.budget == untested.calibration.sensors[0].budget == 10
+    assert [each.provenance["blind_budgets"] for each in (tested, untested)] == ["closed_loop", "capped"]
 
 
 def test_hil_reports_its_measures_and_the_gain_kept(project, cli):

@@ -81,6 +81,13 @@ class Session:
         if manifest.calibration is None:
             message = "%s: has no calibration, so no screening and no blind budget. Export it again."
             log.warning(message, runner.bundle.path)
+        if untested := supervisor.budget.untested:
+            log.warning(
+                "%s: the long blind budgets of %s were never tried under a disturbance, so a dead sensor may "
+                "go unanswered for too long. Export it again, or give each a budget in the rig file.",
+                runner.bundle.path,
+                ", ".join(untested),
+            )
 
     def run(self) -> None:
         """Control the rig until a signal ends it. Call it from the main thread, which gets the signals."""

@@ -5,6 +5,7 @@ import errno
 import json
 import math
 import os
+import re
 import threading
 from dataclasses import replace
 from pathlib import Path
@@ -19,7 +20,7 @@ from numpy import nan
 from shred_bridge.readings.timestamps import AgedReading
 from shred_common.errors import InputError
 from shred_runtime.bundle.archive import pack
-from shred_runtime.control.supervisor import TickInput
+from shred_runtime.control.supervisor import Supervisor, TickInput
 from shred_runtime.observers.base import observing
 from shred_runtime.records import mcap, recorder
 from shred_runtime.records.reader import open_record, read_replay_input
@@ -142,6 +143,29 @@ def test_an_mcap_record_replays_exactly_with_no_rig_file(cli, bundle, tmp_path):
     assert [row["mode"] for row in rows(tmp_path / "out.csv")] == [tick.mode for tick in ticks]
     assert (result["modes"]["safe"], result["late"]) == (9, 1)
     assert [each["largest"] for each in result["differences"].values()] == [0, 0]
+
+
+@pytest.mark.parametrize("name", ["record.csv", "record.mcap"])
+@pytest.mark.parametrize("is_old", [False, True])
+def test_a_record_of_heavy_loss_replays_by_the_rule_that_it_ran_under(
+    cli, bundle, tmp_path, monkeypatch, name, is_old
+):
+    readings, path, supervisor = healthy(200), tmp_path / name, Supervisor(make_supervisor().runner)
+    readings[np.random.default_rng(0).random((200, 3)) < 0.8] = nan
+    if is_old:
+        supervisor.budget.ignore_scattered_loss()
+        settings = mcap._settings
+        monkeypatch.setattr(
+            mcap, "_settings", lambda *of: {k: v for k, v in settings(*of).items() if "loss" not in k}
+        )
+    record(path, supervisor, [TickInput(step * PERIOD_S, row) for step, row in enumerate(readings.tolist())])
+    if is_old and name.endswith(".csv"):
+        path.write_text(re.sub(r",(ok|\w+\.link)\b", "", path.read_text("utf-8")), "utf-8")
+
+    result = cli.json("replay", bundle, path, "--precision", "float32", "--out", tmp_path / "out.csv")
+
+    assert bool(supervisor.budget.loss.lossy) != is_old
+    assert {each["largest"] for each in result["differences"].values()} == {0}
 
 
 def test_another_bundle_shows_how_its_commands_would_differ(cli, tmp_path):

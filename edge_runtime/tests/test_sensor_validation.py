@@ -104,6 +104,7 @@ def test_each_kind_of_trouble_is_counted_and_logged_once(caplog):
         "s0: 20 is too far",
         "s1: seems stuck at 2",
         "s2: 4.5 is outside the range",
+        "s0, s1, s2: gone",
         "no good reading of s0, s1, s2",
     ]
     assert all(part in line for part, line in zip(said, caplog.messages, strict=True))

@@ -102,14 +102,9 @@ def test_a_reboot_whose_first_stamp_happens_to_follow_on_is_accepted_in_the_end(
 
 @pytest.mark.parametrize("change", [-36_000, -17, -5, -1, 1, 5, 36_000])
 def test_a_clock_that_is_set_forwards_or_back_is_followed(change):
-    found = ages(
-        [
-            *steady(10**9, 10**9 + 5, -(10**9)),
-            *steady(10**9 + 5 + change, 10**9 + 15 + change, -(10**9) - change),
-        ]
-    )
+    messages = [(step, 10**9 + step + change * (step >= 5)) for step in range(15)]
 
-    assert found[7:] == [0] * 8
+    assert ages(messages)[7:] == [0] * 8
 
 
 @pytest.mark.parametrize(("bits", "unit", "per_step"), [(8, "step", 1), (16, "ms", 100), (32, "us", 100_000)])

@@ -7,6 +7,7 @@ from pathlib import Path
 from shred_common.atomic import new_file
 from shred_common.errors import ShredError
 from shred_edge.closed_loop import gate
+from shred_edge.closed_loop.blind_budgets import with_safe_budgets
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
 from shred_edge.closed_loop.evaluator import ClosedLoopEvaluator, summarise
 from shred_edge.closed_loop.plant_lookup import manifest_plant
@@ -26,8 +27,9 @@ def export(
     """Turn a run folder into a bundle: one verified file that holds all that a board needs.
 
     The networks are converted to float32 and int8 graphs, and checked against torch. The thresholds for
-    sensor faults are measured on the validation episodes. If there is a plant, each precision then goes
-    through the release gate: on ten fresh scenarios, it must cost less than no control and never diverge.
+    sensor faults are measured on the validation episodes. If there is a plant, the blind budgets are cut
+    to what holds on it under a disturbance, and each precision goes through the release gate: on ten fresh
+    scenarios, it must cost less than no control and never diverge. With no plant, no budget exceeds 10 steps.
 
     Args:
         run: A folder written by `train` or `import_model`.
@@ -59,7 +61,7 @@ def export(
     out = Path(out)
     trained = Run.load(Path(run))
     spec = manifest_plant(trained.manifest(), plant)
-    bundle = build_bundle(trained, out)
+    bundle = with_safe_budgets(build_bundle(trained, out), spec)
     result = None
     if spec:
         bundle = _with_plant(bundle, spec)

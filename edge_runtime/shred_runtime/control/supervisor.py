@@ -77,7 +77,7 @@ class Supervisor:
         self.actuators = Actuators(runner.bundle, rigfile, runner.engine.decoders)
         self.validator = ReadingValidator(self.manifest, rigfile)
         self.auto_resume = rigfile is None or rigfile.safety.resume == "auto"
-        self._budget = BlindBudget(self.manifest, rigfile)
+        self.budget = BlindBudget(self.manifest, rigfile)
         self._history = StepHistory(runner, self.validator)
         self._mode: Mode = "waiting"
         self._reason = ""
@@ -99,6 +99,7 @@ class Supervisor:
         """Decide this tick's mode and commands. Work that can wait is left to `advance`."""
         elapsed_s, skipped = max(inputs.time_s - self._time_s, 0.0), self._skipped_steps(inputs.time_s)
         stood_still = self.stood_still(inputs.time_s)
+        self.budget.loss.observe(inputs.reading, inputs.late)
         self._time_s, self._unreachable = inputs.time_s, inputs.actuators_with("lost")
         if stood_still:
             self.enter_safe(f"the loop stood still for {skipped} steps")
@@ -118,6 +119,7 @@ class Supervisor:
 
     def advance(self) -> Float32 | None:
         """Finish the tick. Returns the policy's latent state, (1, hidden), or None while not in control."""
+        self.budget.loss.judge(in_safe=self._mode == "safe")
         return self._history.advance() if self._mode in CONTROL_MODES else None
 
     def step(self, inputs: TickInput) -> Tick:
@@ -138,7 +140,7 @@ class Supervisor:
 
     def stood_still(self, time_s: float) -> bool:
         """Whether a tick at this time would come too long after the last for control to go on."""
-        most_skipped = min(self._budget.joint, MAX_SKIPPED)
+        most_skipped = min(self.budget.joint, MAX_SKIPPED)
         return self._mode in CONTROL_MODES and self._skipped_steps(time_s) > most_skipped
 
     def unreachable(self) -> list[str]:
@@ -146,20 +148,22 @@ class Supervisor:
         return self._unreachable
 
     def unheard(self) -> list[str]:
-        """The sensors that have no recent reading, and so keep control from starting. Empty in control."""
+        """The sensors that have too few recent readings for control to start. Empty in control."""
         if self._mode in CONTROL_MODES:
             return []
-        rows = zip(self.manifest.sensors, self._presence, self._budget.per_sensor, strict=True)
+        rows = zip(self.manifest.sensors, self._presence, self.budget.per_sensor, strict=True)
         return [
             name
-            for name, state, steps in rows
-            if math.isnan(state.last_valid) or state.missed_steps > min(steps, self._budget.joint)
+            for index, (name, state, steps) in enumerate(rows)
+            if math.isnan(state.last_valid)
+            or state.missed_steps > min(steps, self.budget.joint)
+            or index in self.budget.loss.lossy
         ]
 
     def _control_tick(self, inputs: TickInput, reading: list[float], elapsed_s: float) -> Tick:
         used, coefficients = self._history.act(reading)
         states = self._history.sensor_states
-        reason = self._budget.exceeded_reason(states)
+        reason = self.budget.exceeded_reason(states)
         behind = inputs.actuators_with("behind")
         commands = None if reason else self.actuators.command(coefficients, elapsed_s, behind)
         if commands is None:
@@ -203,7 +207,7 @@ class Supervisor:
 
     def _all_present(self) -> bool:
         all_reported = not any(math.isnan(state.last_valid) for state in self._presence)
-        return all_reported and not self._unreachable and not self._budget.exceeded_reason(self._presence)
+        return all_reported and not self._unreachable and not self.budget.exceeded_reason(self._presence)
 
 
 def _control_mode(verdicts: list[Verdict]) -> Mode:

@@ -2,35 +2,42 @@
 
 import logging
 import math
-from collections import Counter
+from collections import Counter, defaultdict, deque
 
 from shred_runtime.control.sensor_validation import SensorValidator
 from shred_runtime.control.supervisor import CONTROL_MODES, Supervisor, Tick
+from shred_runtime.observers.absence import Absence
 from shred_runtime.observers.base import Observer, TickReport
 from shred_runtime.results import EventCounts
 
 LOG_EVERY_S = 60.0  # for each kind of event and each sensor
+MAX_CHANGES_LOGGED = 5  # in that time, of going away or going safe. One more is logged later, if it lasts
 WAITING_WARNING_S = 5.0  # before a sensor that has not reported is named
 
 log = logging.getLogger(__name__)
 
 
 class EventLog(Observer):
-    """Counts and logs changes of mode, spikes, stuck sensors, and readings outside the range of training."""
+    """Counts and logs changes of mode, sensors that go away and return, and readings that are suspect."""
 
     def __init__(self, supervisor: Supervisor) -> None:
         self._names, self._validators = supervisor.manifest.sensors, supervisor.validator.sensors
         self._auto_resume, self._mode = supervisor.auto_resume, supervisor.mode
+        self._budget = supervisor.budget
+        self._absences = [Absence() for _ in self._names]
+        self._logged_away: set[str] = set()
         self._modes: Counter[str] = Counter()
         self._readings = self._late = 0
         self._events: dict[str, Counter[str]] = {kind: Counter() for kind in ("spike", "stuck", "unfamiliar")}
-        self._logged_s: dict[tuple[str, str], float] = {}
-        self._warned_of_safe = False
+        self._logged_s: defaultdict[tuple[str, str], deque[float]] = defaultdict(deque)
+        self._warned_of_safe = self._warned_of_loss = False
 
     def on_tick(self, report: TickReport) -> None:
         tick = report.tick
         self._modes[tick.mode] += 1
         self._late += len(tick.input.late)
+        self._note_absences(tick)
+        self._note_loss(tick)
         self._note_mode(tick)
         rows = zip(self._names, self._validators, tick.input.reading, tick.verdicts, strict=True)
         for name, validator, value, verdict in rows:
@@ -56,11 +63,42 @@ class EventLog(Observer):
             "unfamiliar": dict(self._events["unfamiliar"]),
         }
 
+    def _note_absences(self, tick: Tick) -> None:
+        late = {sensor for _, sensor, value in tick.input.late if math.isfinite(value)}
+        gone, back = [], []
+        for sensor, (name, verdict) in enumerate(zip(self._names, tick.verdicts, strict=True)):
+            away = self._absences[sensor].update(verdict in ("good", "spike") or sensor in late)
+            if name in self._logged_away:
+                if not away:
+                    back.append(name)
+            elif away and self._may_log(tick, "away", name, MAX_CHANGES_LOGGED):
+                gone.append(name)
+        if gone:
+            log.warning("%s: gone, with no good reading (at %.3f s).", ", ".join(gone), tick.input.time_s)
+            self._logged_away.update(gone)
+        if back:
+            log.warning("%s: back (at %.3f s).", ", ".join(back), tick.input.time_s)
+            self._logged_away.difference_update(back)
+
+    def _note_loss(self, tick: Tick) -> None:
+        """Say so when scattered loss keeps control from resuming, since the sensors then seem to be back."""
+        if not (lossy := self._budget.loss.lossy):
+            self._warned_of_loss = False
+        elif not self._warned_of_loss and self._may_log(tick, "lossy"):
+            message = (
+                "%s: most readings are being lost (at %.3f s). Control needs half of them. Check the link."
+            )
+            log.warning(message, ", ".join(self._names[sensor] for sensor in lossy), tick.input.time_s)
+            self._warned_of_loss = True
+
     def _note_mode(self, tick: Tick) -> None:
         time_s = tick.input.time_s
-        went_safe = tick.mode == "safe" and self._mode != "safe"
-        # Under manual resume the operator must act, so that warning is never held back.
-        if went_safe and (not self._auto_resume or self._may_log(tick, "safe")):
+        if self._auto_resume:
+            is_news = tick.mode == "safe" and not self._warned_of_safe
+            warn_of_safe = is_news and self._may_log(tick, "safe", times=MAX_CHANGES_LOGGED)
+        else:  # the operator must act, so the warning is never held back
+            warn_of_safe = tick.mode == "safe" and self._mode != "safe"
+        if warn_of_safe:
             way = "once every sensor and actuator is back" if self._auto_resume else "on SIGUSR1"
             log.warning("Safe at %.3f s: %s. Control resumes %s.", time_s, tick.reason, way)
             self._warned_of_safe = True
@@ -85,9 +123,12 @@ class EventLog(Observer):
             count = self._events[kind][name]
             log.warning("%s: %s (at %.3f s, %d so far).", name, what, tick.input.time_s, count)
 
-    def _may_log(self, tick: Tick, kind: str, name: str = "") -> bool:
-        """True at most once in `LOG_EVERY_S` of the run's time, for each kind and name."""
-        if tick.input.time_s - self._logged_s.get((kind, name), -math.inf) < LOG_EVERY_S:
-            return False
-        self._logged_s[kind, name] = tick.input.time_s
+    def _may_log(self, tick: Tick, kind: str, name: str = "", times: int = 1) -> bool:
+        """True at most this many `times` in `LOG_EVERY_S` of the run's time, for each kind and name."""
+        logged_s = self._logged_s[kind, name]
+        if len(logged_s) == times:
+            if tick.input.time_s - logged_s[0] < LOG_EVERY_S:
+                return False
+            logged_s.popleft()
+        logged_s.append(tick.input.time_s)
         return True

@@ -84,6 +84,8 @@ class CsvRecord:
         modes = table.texts(table.column("mode"))
         self._modes = [MODES.get(modes.get(line, "")) for line in lines.tolist()]
         self._faults = _faults(columns.commands, actuators, lines.tolist())
+        # The columns of actuators' faults came with the release that first counted it.
+        self.counts_scattered_loss = any(columns.commands.has(name + LINK) for name in actuators)
         times_s = self._values[:, 1]
         self.period_s = float(np.median(np.diff(times_s))) if len(times_s) > 1 else 1.0
 

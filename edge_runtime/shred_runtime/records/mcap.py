@@ -124,6 +124,7 @@ class McapRecord:
                 raise InputError(f'{path}: has no sensor "{name}". {suggest(name, recorded)}')
         self.period_s: float = self._settings["period_s"]
         self.start_ns: int = self._settings["start_ns"]
+        self.counts_scattered_loss: bool = self._settings.get("counts_scattered_loss", False)
         self.origin: dict[str, str] = {key: self._settings[key] for key in ("bundle", "engine", "precision")}
 
     def rigfile(self) -> RigFile | None:
@@ -177,6 +178,7 @@ def _settings(supervisor: Supervisor, start_ns: int) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "start_ns": start_ns,
+        "counts_scattered_loss": True,
         "bundle": supervisor.runner.bundle.path.name,
         "engine": engine.name,
         "precision": engine.precision,

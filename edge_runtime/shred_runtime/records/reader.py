@@ -47,6 +47,7 @@ class ReplayInput:
     rigfile: RigFile | None = None
     precision: str = "auto"
     start_ns: int | None = None  # the wall time of the first tick
+    counts_scattered_loss: bool = True  # False for a record from before that spent the blind budget
 
 
 def open_record(path: Path) -> Record:
@@ -111,7 +112,9 @@ def _from_mcap(path: Path, manifest: Manifest, rigfile: RigFile | None) -> Repla
             f"{manifest.period_s:g} s. Replay it with a bundle of the same period."
         )
     rigfile, precision = rigfile or record.rigfile(), record.origin["precision"]
-    return ReplayInput(_recorded_steps(record), rigfile, precision, record.start_ns)
+    return ReplayInput(
+        _recorded_steps(record), rigfile, precision, record.start_ns, record.counts_scattered_loss
+    )
 
 
 def _from_csv_record(columns: RecordColumns, manifest: Manifest, rigfile: RigFile | None) -> ReplayInput:
@@ -126,7 +129,7 @@ def _from_csv_record(columns: RecordColumns, manifest: Manifest, rigfile: RigFil
             step._replace(input=step.input._replace(time_s=row * manifest.period_s))
             for row, step in enumerate(steps)
         )
-    return ReplayInput(steps, rigfile)
+    return ReplayInput(steps, rigfile, counts_scattered_loss=record.counts_scattered_loss)
 
 
 def _recorded_steps(record: Record) -> Iterator[ReplayStep]:

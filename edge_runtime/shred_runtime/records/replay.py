@@ -46,7 +46,10 @@ def supervisor_for(bundle: Bundle, logged: ReplayInput, precision: str, engine: 
     """A supervisor with the recorded run's settings. "auto" takes its precision, if that can run here."""
     if precision == "auto" and engines_for(engine, logged.precision):
         precision = logged.precision
-    return Supervisor(load_verified_runner(bundle, precision, engine), logged.rigfile)
+    supervisor = Supervisor(load_verified_runner(bundle, precision, engine), logged.rigfile)
+    if not logged.counts_scattered_loss:
+        supervisor.budget.ignore_scattered_loss()
+    return supervisor
 
 
 def replay(supervisor: Supervisor, source: Path, logged: ReplayInput, out: Path) -> ReplayResult:
