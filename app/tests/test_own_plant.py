@@ -54,7 +54,7 @@ def test_a_sensor_that_calm_episodes_do_not_need_gets_the_budget_that_holds_unde
     tested = with_safe_budgets(bundle, PlantSpec.named(f"{tmp_path / 'long.py'}:Long", "quick")).manifest
     untested = with_safe_budgets(bundle, None).manifest
 
-    # Feedback holds a load d to an error of 2d. Without it the error grows by d a step, and doubles that in 4.
+    # Feedback holds a load d to an error of 2d. Without it the error grows by d a step, to twice that.
     assert 2 <= tested.calibration.budget == tested.calibration.sensors[0].budget <= 8
     assert untested.calibration.budget == untested.calibration.sensors[0].budget == 10
     assert [each.provenance["blind_budgets"] for each in (tested, untested)] == ["closed_loop", "capped"]
