@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import signal
+import subprocess
 import time
 
 import pytest
@@ -15,7 +16,7 @@ from testkit.infrastructure.mosquitto import Mosquitto
 from testkit.processes import Running
 
 SAFE, SLEW = 8.0, 0.5  # far from the policy's commands, so the motor is always on a ramp
-MOTOR = {"motor": {"safe": SAFE, "slew": SLEW}}
+MOTOR = {"motor": {"min": -9, "max": 9, "safe": SAFE, "slew": SLEW}}
 SENSORS = {name: {"screen": False} for name in NAMES}
 
 
@@ -119,6 +120,31 @@ def test_a_record_that_never_opens_holds_up_neither_control_nor_the_safe_values(
 
     assert float(device.read(TIMEOUT_S).split()[-1]) == SAFE
     assert summary["unrecorded"] == summary["ticks"]
+
+
+def test_a_log_that_nobody_reads_holds_up_neither_control_nor_the_safe_values(run, two_ports, device):
+    reader, writer = os.pipe()
+    os.set_blocking(writer, False)
+    with contextlib.suppress(BlockingIOError):
+        while True:
+            os.write(writer, b" " * 512)
+    os.set_blocking(writer, True)
+    rig = two_ports()
+    rig.write_text(
+        rig.read_text() + 'jets = { link = "daq", index = 0, min = -1, max = 1 }\n'
+    )  # or start-up warns of it
+    with (
+        os.fdopen(reader),
+        os.fdopen(writer, "w"),
+        subprocess.Popen(run(rig).command, stderr=writer) as process,
+    ):
+        try:
+            await_ramp(device.read_until)
+            process.terminate()
+
+            until(lambda: float(device.read_until()) == SAFE, step=lambda: None)
+        finally:
+            process.kill()
 
 
 def test_a_stop_just_after_the_port_was_lost_waits_for_it_to_return(run, two_ports, device):

@@ -15,11 +15,11 @@ class Running:
     """A `shred-edge` process with these arguments. As a context manager, it kills the process on exit."""
 
     def __init__(self, *arguments):
-        self._command = [sys.executable, "-m", "shred_edge", *map(str, arguments)]
+        self.command = [sys.executable, "-m", "shred_edge", *map(str, arguments)]
 
     def __enter__(self):
         self._log = tempfile.NamedTemporaryFile()
-        self.process = subprocess.Popen(self._command, stdout=subprocess.PIPE, stderr=self._log, text=True)
+        self.process = subprocess.Popen(self.command, stdout=subprocess.PIPE, stderr=self._log, text=True)
         return self
 
     def __exit__(self, *exception):

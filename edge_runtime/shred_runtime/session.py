@@ -15,6 +15,7 @@ from shred_runtime.observers.base import Observer, observing
 from shred_runtime.observers.estimate_publisher import EstimatePublisher
 from shred_runtime.observers.event_log import EventLog
 from shred_runtime.realtime.loop import Loop
+from shred_runtime.realtime.queued_logging import queued_logging
 from shred_runtime.realtime.signals import on_resume, on_stop, on_suspend
 from shred_runtime.records.base import is_csv
 from shred_runtime.records.recorder import LIMIT_BYTES, Recorder
@@ -95,7 +96,7 @@ class Session:
         on_stop(self.loop.stop)
         on_suspend(self.loop.suspend)
         on_resume(self.loop.resume)
-        with self.opened():
+        with queued_logging(), self.opened():
             gc.freeze()  # or a full collection would go through every import, for several milliseconds
             log.info(
                 "Running %s in %s on %s.", runner.bundle.path, runner.engine.precision, runner.engine.name

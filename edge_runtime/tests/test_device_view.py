@@ -128,7 +128,7 @@ class Faults(RuleBasedStateMachine):
 
     @rule(pause_s=PAUSES_S)
     def press_ctrl_z(self, pause_s):
-        self._then(self.run.loop.suspend, 0.3 + pause_s)
+        self._then(self.run.loop.suspend, 0.4 + pause_s)
 
     @rule(retain=st.booleans(), pause_s=PAUSES_S)
     def change_the_set_point(self, retain, pause_s):
@@ -216,6 +216,17 @@ def _within(spans, start_s, end_s):
 TestFaults = Faults.TestCase
 # Shrinking would take minutes, and a script is short enough to read as it is.
 TestFaults.settings = settings(max_examples=40, stateful_step_count=12, phases=[Phase.generate])
+
+
+def test_a_command_that_waited_while_the_firmware_timed_out_is_not_sent():
+    script = Faults()
+    script.start("text", "frames", "auto", budget=40, pause_s=0.2)
+    script.stall_the_motor(0.3, pause_s=0.03)
+    script.freeze_the_process("await_arrival", 0.3, pause_s=0.1)
+
+    script.teardown()
+
+    assert "lost" in [tick.input.faults.get("motor") for _, tick in script.run.ticks[10:]]
 
 
 @pytest.mark.parametrize("driving", DRIVING)

@@ -63,7 +63,7 @@ class ActuatorLinks:
                     context.drops.counts["unsent"] += 1
 
     def deliver(self, safe: Commands, last: bool) -> Sequence[Link]:
-        """Send safe values, again on each new connection, until they have left or the time is up.
+        """Send safe values, again whenever a link has been lost, until they have left or the time is up.
 
         Args:
             safe: The values, by actuator.
@@ -73,13 +73,16 @@ class ActuatorLinks:
             The links on which the values may not have arrived. Each has been logged.
         """
         manager, waiting = self._manager, list(self._contexts)
-        sent_on: dict[Link, int] = {}
+        sent_on: dict[Link, int] = {}  # the connection that has taken them
+        faults: dict[Link, ActuatorFault | None] = {}
 
         def advance(link: Link) -> None:
-            if sent_on.get(link) != manager.connections[link]:
+            newly_lost = faults.get(link) != "lost" and self._fault(link) == "lost"
+            if newly_lost or sent_on.get(link) != manager.connections[link]:
                 sent_on[link] = manager.connections[link]
                 self._send(link, safe)
-            if manager.is_ready(link) and (link.finish() if last else not _own_fault(link)):
+            faults[link] = self._fault(link)
+            if faults[link] != "lost" and (link.finish() if last else not faults[link]):
                 waiting.remove(link)
 
         def delivered() -> bool:
@@ -112,12 +115,9 @@ class ActuatorLinks:
             or self._commanded_on.get(link) != self._manager.connections[link]
         ):
             return "lost"
-        return None if self._contexts[link].lockstep else _own_fault(link)
+        # A link from another package need not derive from `Link`.
+        return None if self._contexts[link].lockstep else getattr(link, "fault", None)
 
     def _is_simulating(self, links: Sequence[Link]) -> bool:
         """Whether one of these is connected to a simulation, which may take its time over what is queued."""
         return any(self._contexts[link].lockstep and self._manager.is_ready(link) for link in links)
-
-
-def _own_fault(link: Link) -> ActuatorFault | None:
-    return getattr(link, "fault", None)  # a link from another package need not derive from `Link`

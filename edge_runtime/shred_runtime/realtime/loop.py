@@ -99,6 +99,7 @@ class Loop:
                 self._supervisor.enter_safe("the process was suspended")
             self._announce(self._supervisor.mode)
             self._rig.make_safe(self._supervisor.actuators.safe())
+            self._rig.idle(STOP_CHECK_S)  # for the log to be written
             self._suspending, self._interrupted = False, True
             if not self._stopping:
                 suspend_process()

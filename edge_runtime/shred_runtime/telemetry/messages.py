@@ -95,6 +95,7 @@ class TelemetryEncoder:
             "mode": worst.mode,
             "reason": worst.reason,
             "unheard": list(worst.unheard),
+            "unreachable": worst.input.actuators_with("lost"),
             "verdicts": [tick.verdicts[index] for index, tick in enumerate(shown)],
             "reading": [_rounded(tick.input.reading[index], 9) for index, tick in enumerate(shown)],
             "used": [_rounded(tick.used[index], 9) for index, tick in enumerate(shown)],

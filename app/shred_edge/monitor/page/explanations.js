@@ -27,12 +27,14 @@ export const rejectionWord = (verdict) => REJECTIONS[verdict]?.[0] ?? verdict;
 export function explain(row, sensors, isPast = false) {
   const [is, are, stands] = isPast ? ["was", "were", "stood"] : ["is", "are", "stands"];
   const lacking = row.verdicts ? sensors.filter((_, sensor) => row.verdicts[sensor] !== "good") : [];
+  const unreachable = row.unreachable ?? [];
+  const awaited = [...(row.unheard?.length ? row.unheard : lacking), ...unreachable];
   const mode = {
     live: `Every sensor ${is} read.`,
     partial: `The forecast ${stands} in for ${list(lacking) || "some sensors"}.`,
     blind: `No sensor ${is} read. The forecast ${stands} in for all of them.`,
-    waiting: `Waiting to hear from ${list(row.unheard?.length ? row.unheard : lacking) || "every sensor"}.`,
-    safe: `Actuators ${are} at their safe values${row.reason ? `: ${row.reason}` : ""}.`,
+    waiting: `Waiting to hear from ${list(awaited) || "every sensor"}.`,
+    safe: `Actuators ${unreachable.length ? "that can be reached " : ""}${are} at their safe values${row.reason ? `: ${row.reason}` : ""}.`,
   }[row.mode];
   const rejections = sensors.flatMap((name, sensor) => {
     if (!row.verdicts || !isRejected(row, sensor)) return [];

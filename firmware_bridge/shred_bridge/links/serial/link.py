@@ -41,6 +41,7 @@ class SerialLink:
         self._unwritten = b""  # the rest of a message that has begun, and must be finished
         self._booted_s = self._recheck_s = math.inf
         self._commanded_s = -math.inf  # when the last command began to leave
+        self._continues = False  # the pending command assumes that the device still holds that one
         self.blocked = False
         if not context.lockstep and not settings.port.startswith(("socket://", "loop://")):
             self._refuse_if_slow()
@@ -56,8 +57,7 @@ class SerialLink:
 
     @property
     def fault(self) -> ActuatorFault | None:
-        now_s = time.monotonic()
-        if now_s < self._booted_s or now_s - self._commanded_s > TIMEOUT_MARGIN * self._protocol.timeout_s:
+        if time.monotonic() < self._booted_s or self._has_timed_out():
             return "lost"
         return "behind" if self._pending else None
 
@@ -101,6 +101,7 @@ class SerialLink:
         if len(self._pending) == self._pending.maxlen:
             self._context.drops.counts["unsent"] += 1
         self._pending.append(self._protocol.encode(commands))
+        self._continues = not self._context.lockstep and not self._has_timed_out()
         self._write()
 
     def announce(self, mode: str) -> None:
@@ -125,6 +126,10 @@ class SerialLink:
         if self._protocol.booted:
             self._booted_s = 0.0
 
+    def _has_timed_out(self) -> bool:
+        """Whether the device may have gone back to its own safe values, for want of commands."""
+        return time.monotonic() - self._commanded_s > TIMEOUT_MARGIN * self._protocol.timeout_s
+
     def _forget_commands(self) -> None:
         self._pending.clear()
         self._commanded_s = -math.inf
@@ -137,6 +142,9 @@ class SerialLink:
         now_s = time.monotonic()
         if now_s < self._booted_s:
             return
+        if self._pending and self._continues and self._has_timed_out():
+            self._context.drops.counts["unsent"] += 1
+            self._forget_commands()
         try:
             if not self._unwritten and now_s >= self._protocol.request_s:
                 self._unwritten = self._protocol.request(now_s)
