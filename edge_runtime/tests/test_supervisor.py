@@ -160,6 +160,13 @@ def test_control_waits_for_every_actuator_and_ends_when_one_is_lost(resume, afte
     assert abs(commands(ticks)[[2, 6]] - LIMITS["safe"]).max() <= LIMITS["slew"] * PERIOD_S
 
 
+def test_control_does_not_start_from_a_reading_older_than_an_actuators_return():
+    supervisor = make_supervisor()
+    with_faults(supervisor, ["lost"])
+
+    assert modes(run_episode(supervisor, [[nan] * 3, [0.0] * 3], start=1)) == ["waiting", "live"]
+
+
 def test_an_actuator_that_is_behind_slews_no_further_while_the_others_do():
     ticks = with_faults(make_supervisor(limits={"slew": 0.1, "safe": 9}), [None, "behind", "behind", None])
 

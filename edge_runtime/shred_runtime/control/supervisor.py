@@ -100,7 +100,8 @@ class Supervisor:
         elapsed_s, skipped = max(inputs.time_s - self._time_s, 0.0), self._skipped_steps(inputs.time_s)
         stood_still = self.stood_still(inputs.time_s)
         self.budget.loss.observe(inputs.reading, inputs.late)
-        self._time_s, self._unreachable = inputs.time_s, inputs.actuators_with("lost")
+        self._time_s = inputs.time_s
+        self._note_unreachable(inputs.actuators_with("lost"))
         if stood_still:
             self.enter_safe(f"the loop stood still for {skipped} steps")
         elif self._mode in CONTROL_MODES and self._unreachable:
@@ -186,8 +187,14 @@ class Supervisor:
     def _enter_safe(self, reason: str, states: Sequence[SensorState]) -> None:
         """Forget everything but which sensors are stuck: those count as absent until their value changes."""
         self._mode, self._reason = "safe", reason
-        self._presence = [SensorState(last_value=state.last_value, stuck=state.stuck) for state in states]
+        self._presence = _only_stuck(states)
         self._history.reset()
+
+    def _note_unreachable(self, names: list[str]) -> None:
+        """Once the actuators are back, wait for new readings. An old one would get a whole budget again."""
+        if self._unreachable and not names:
+            self._presence = _only_stuck(self._presence)
+        self._unreachable = names
 
     def _update_presence(self, inputs: TickInput, skipped: int) -> None:
         """Keep each sensor's newest value and its age. With no forecast, there is no check for spikes."""
@@ -208,6 +215,10 @@ class Supervisor:
     def _all_present(self) -> bool:
         all_reported = not any(math.isnan(state.last_valid) for state in self._presence)
         return all_reported and not self._unreachable and not self.budget.exceeded_reason(self._presence)
+
+
+def _only_stuck(states: Sequence[SensorState]) -> list[SensorState]:
+    return [SensorState(last_value=state.last_value, stuck=state.stuck) for state in states]
 
 
 def _control_mode(verdicts: list[Verdict]) -> Mode:
