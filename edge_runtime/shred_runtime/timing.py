@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from shred_common import clock
 from shred_common.arrays import Float64
 from shred_runtime.controller import Controller
 
@@ -78,11 +79,11 @@ def at_period(trials: Mapping[Key, Trial], period_s: float, count: int) -> dict[
 
 def lateness(period_s: float, count: int) -> list[float]:
     """How late a loop that does nothing wakes for each tick. No controller can be more punctual."""
-    start_s, late = time.monotonic(), []
+    start_s, late = clock.monotonic(), []
     for tick in range(1, count + 1):
         due_s = start_s + tick * period_s
-        time.sleep(max(due_s - time.monotonic(), 0))
-        late.append(time.monotonic() - due_s)
+        time.sleep(max(due_s - clock.monotonic(), 0))
+        late.append(clock.monotonic() - due_s)
     return late
 
 

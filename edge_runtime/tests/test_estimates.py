@@ -3,7 +3,6 @@
 import json
 import signal
 import threading
-import time
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,6 +12,7 @@ from numpy.testing import assert_allclose
 
 from shred_bridge.channels import Actuator
 from shred_bridge.codecs.commands import PIECE, payload_encoder
+from shred_common import clock
 from shred_common.errors import InputError
 from shred_runtime.inference.policy_runner import PolicyRunner
 from shred_runtime.observers.background import BackgroundWorker, SlackGate
@@ -151,14 +151,14 @@ def test_a_background_thread_works_only_in_the_time_just_after_a_tick(ago, ended
     period_s, rig, went_on = 1000.0, SimpleNamespace(taken_s=-np.inf), threading.Event()
     gate = SlackGate(rig, period_s, lockstep=False)
     worker = BackgroundWorker("test", lambda: (gate.pause(), went_on.set()), gate)
-    rig.taken_s = time.monotonic() - ago * period_s
+    rig.taken_s = clock.monotonic() - ago * period_s
     if ended:
         gate.ticked()
     worker.start()
     until(lambda: gate._waiting or went_on.is_set())
 
     assert went_on.wait(0.05) != waits
-    rig.taken_s = time.monotonic()
+    rig.taken_s = clock.monotonic()
     gate.ticked()
     assert went_on.wait(TIMEOUT_S)
 

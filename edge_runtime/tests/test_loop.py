@@ -11,6 +11,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 from numpy.testing import assert_allclose
 
 from shred_bridge.channels import stamp_channel
+from shred_common import clock
 from shred_runtime.realtime.loop import Loop
 from shred_runtime.realtime.scheduler import WARM_UP_LEAD_S
 from testkit.factories.supervisors import (
@@ -141,7 +142,7 @@ def test_the_caches_are_warmed_just_before_each_reading_and_no_command_changes()
 def test_the_wall_clock_is_never_read(monkeypatch):
     sim = SimulatedLoop()
     sim.feed(0.5 + np.arange(10))
-    assert Loop(sim.rig, sim.supervisor)._clock is time.monotonic
+    assert Loop(sim.rig, sim.supervisor)._clock is clock.monotonic
 
     with monkeypatch.context() as patch:
         patch.setattr(time, "time", None)

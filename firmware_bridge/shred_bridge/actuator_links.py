@@ -1,13 +1,13 @@
 """`ActuatorLinks`: sends commands over a rig's links, and knows which of them the actuators are getting."""
 
 import logging
-import time
 from collections.abc import Mapping, Sequence
 
 from shred_bridge.channels import ActuatorFault
 from shred_bridge.codecs.commands import Commands
 from shred_bridge.links.base import Link, LinkContext
 from shred_bridge.links.manager import LOCKSTEP_TIMEOUT_S, LinkManager
+from shred_common import clock
 
 MAX_BEHIND_S = 0.25  # an actuator that is behind at every tick for longer than this counts as lost
 DELIVERY_S = 3.0  # how long safe values are tried for, besides the time that a device takes to boot
@@ -37,7 +37,7 @@ class ActuatorLinks:
     def faults(self) -> dict[str, ActuatorFault]:
         """The fault of each actuator that has one. Ask once a tick, before working out its commands."""
         faults: dict[str, ActuatorFault] = {}
-        now_s = time.monotonic()
+        now_s = clock.monotonic()
         self._trusted.clear()
         with self._manager.lock:
             for link, context in self._contexts.items():

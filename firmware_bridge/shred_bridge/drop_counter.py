@@ -2,8 +2,9 @@
 
 import logging
 import math
-import time
 from collections import Counter
+
+from shred_common import clock
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +37,7 @@ class DropCounter:
             count: How many messages were dropped.
         """
         self.counts[kind] += count
-        now_s = time.monotonic()
+        now_s = clock.monotonic()
         if now_s - self._logged_s.get(kind, -math.inf) >= LOG_EVERY_S:
             self._logged_s[kind] = now_s
             log.warning("%s: dropped %s (%s: %d so far)", self._link, what, kind, self.counts[kind])

@@ -1,12 +1,12 @@
 """Sample a rig once a period while another controller drives it, for `shred-edge record`."""
 
 import math
-import time
 from collections.abc import Iterator
 
 import numpy as np
 
 from shred_bridge.rig import Rig
+from shred_common import clock
 from shred_common.arrays import Float64
 
 STOP_CHECK_S = 0.1  # the longest that a call of `stop` goes unnoticed
@@ -19,7 +19,7 @@ class PassiveSampler:
     def __init__(self, rig: Rig, period_s: float, duration_s: float) -> None:
         self._rig = rig
         self._period_s = period_s
-        self._end_s = time.monotonic() + duration_s
+        self._end_s = clock.monotonic() + duration_s
 
     def stop(self) -> None:
         """End `rows` soon. Safe to call from a signal handler."""
@@ -45,20 +45,20 @@ class PassiveSampler:
         A third of a period is allowed for a late reading, and as much again for the other controller's
         answer, so that a reading and its command share a row.
         """
-        start_s, slot, grace_s = time.monotonic(), 0, self._period_s / 3
+        start_s, slot, grace_s = clock.monotonic(), 0, self._period_s / 3
         while True:
             due_s = start_s + slot * self._period_s
             if any(map(self._rig.wait, self._short_waits(due_s + grace_s))):
-                due_s = max(due_s, time.monotonic() + grace_s)
+                due_s = max(due_s, clock.monotonic() + grace_s)
             for wait_s in self._short_waits(due_s):
                 self._rig.idle(wait_s)
-            if time.monotonic() >= self._end_s:
+            if clock.monotonic() >= self._end_s:
                 return
-            slot = max(slot, int((time.monotonic() - start_s) / self._period_s))
+            slot = max(slot, int((clock.monotonic() - start_s) / self._period_s))
             yield slot * self._period_s, self._rig.latest(clocked=True)
             slot += 1
 
     def _short_waits(self, until_s: float) -> Iterator[float]:
         """Split the time until `until_s` into waits short enough to notice `stop`."""
-        while (left_s := min(until_s, self._end_s) - time.monotonic()) > 0:
+        while (left_s := min(until_s, self._end_s) - clock.monotonic()) > 0:
             yield min(left_s, STOP_CHECK_S)

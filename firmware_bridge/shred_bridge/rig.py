@@ -1,7 +1,6 @@
 """`Rig`: all of a rig's links as the control loop sees them, with readings in and commands out."""
 
 import math
-import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -17,6 +16,7 @@ from shred_bridge.links.base import Link, LinkContext
 from shred_bridge.links.manager import LinkManager, build_link
 from shred_bridge.readings.buffer import Arrival, Delivery, LatestValueBuffer, LockstepQueue
 from shred_bridge.stall_detector import StallDetector
+from shred_common import clock
 from shred_common.errors import InputError, suggest
 
 
@@ -107,15 +107,15 @@ class Rig:
         """
         manager = self._manager
         with manager.lock:
-            self.taken_s = time.monotonic()
+            self.taken_s = clock.monotonic()
             give_up_s = self.taken_s + self._drain_s
-            while (has_input := manager.poll(0)) and time.monotonic() < give_up_s:
+            while (has_input := manager.poll(0)) and clock.monotonic() < give_up_s:
                 pass
             for link in self._links:
                 manager.attempt(link, link.tick)
             surplus = self._buffer.surplus
             delivery = self._buffer.take()
-            stale = clocked and self._stalls.is_stale(time.monotonic(), has_input, surplus)
+            stale = clocked and self._stalls.is_stale(clock.monotonic(), has_input, surplus)
             return self._only_set_points(delivery) if stale else delivery
 
     def latest(self, clocked: bool = False) -> NDArray[np.float64]:
@@ -155,7 +155,7 @@ class Rig:
     def send(self, commands: Mapping[str, NDArray[Any]]) -> None:
         """Send an array to each actuator. A link that is down or behind drops it, and never sends it late."""
         self._actuators.send(_flat(commands))
-        self.sent_s = time.monotonic()
+        self.sent_s = clock.monotonic()
 
     def make_safe(self, safe: Mapping[str, NDArray[Any]]) -> None:
         """Send safe values, and wait a bounded time for a link that is down. A failure is logged."""

@@ -11,7 +11,6 @@ import queue
 import select
 import socket
 import struct
-import time
 from collections import deque
 from functools import partial
 from types import SimpleNamespace
@@ -35,7 +34,7 @@ class Wires:
         self._events, self._order = [], itertools.count()
         for end in ends.values():
             end.wires = self
-        patch.setattr(time, "monotonic", self.clock)
+        patch.setattr("shred_common.clock.monotonic", self.clock)
         patch.setattr("shred_bridge.rig.LatestValueBuffer", partial(LatestValueBuffer, clock=self.clock))
         patch.setattr("shred_bridge.links.manager.select", SimpleNamespace(select=self._select))
         patch.setattr("shred_bridge.links.manager.RETRY_S", 0)  # `FarEnd.dial` does the waiting

@@ -4,10 +4,10 @@ import contextlib
 import math
 import os
 import socket
-import time
 from collections.abc import Callable
 from pathlib import Path
 
+from shred_common import clock
 from shred_deploy.shared.layout import write_json
 from shred_runtime.observers.base import Observer, TickReport
 from shred_runtime.results import Status
@@ -50,7 +50,7 @@ class Heartbeat(Observer):
         self._address = "\0" + address[1:] if address.startswith("@") else address
 
     def on_tick(self, report: TickReport) -> None:
-        if (now_s := time.monotonic()) >= self._due_s:
+        if (now_s := clock.monotonic()) >= self._due_s:
             self._due_s = now_s + EVERY_S
             self.write()
             self._notify(f"WATCHDOG=1\nSTATUS={report.tick.mode}")
@@ -58,7 +58,7 @@ class Heartbeat(Observer):
     def write(self, **more: object) -> None:
         """Replace the file with the current status, and any `more` keys."""
         status = self._status()
-        state = {"time_s": time.monotonic(), **status, "reason": status["reason"] or None}
+        state = {"time_s": clock.monotonic(), **status, "reason": status["reason"] or None}
         with contextlib.suppress(OSError):  # no reason to stop controlling
             write_json(self._path, {**self._fixed, **state, **more})
 

@@ -4,10 +4,10 @@ import contextlib
 import logging
 import queue
 import threading
-import time
 from collections.abc import Callable
 
 from shred_bridge.rig import Rig
+from shred_common import clock
 
 # In periods, from a tick's start.
 SLACK_PERIODS = 0.5  # the next tick does not come sooner
@@ -63,7 +63,7 @@ class SlackGate:
 
     def _is_slack(self) -> bool:
         taken_s = self._rig.taken_s
-        periods = (time.monotonic() - taken_s) / self._period_s
+        periods = (clock.monotonic() - taken_s) / self._period_s
         return taken_s == self._last_finished_s and not SLACK_PERIODS <= periods < IDLE_PERIODS
 
 

@@ -1,6 +1,5 @@
 """Sends the rig file's estimates, such as the plant's state, on connections that carry no commands."""
 
-import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -13,6 +12,7 @@ from shred_bridge.codecs.commands import Commands, Pause, payload_encoder
 from shred_bridge.config.model import RigFile
 from shred_bridge.links.mqtt.settings import BrokerSettings
 from shred_bridge.output_port import OutputPort
+from shred_common import clock
 from shred_common.arrays import Float32
 from shred_common.errors import InputError
 from shred_runtime.control.output_map import OutputMap, check_output_map
@@ -97,9 +97,9 @@ class EstimatePublisher(Observer):
     def _work(self) -> None:
         maintain_s = 0.0
         while not self._gate.closing.is_set():
-            if time.monotonic() >= maintain_s:
+            if clock.monotonic() >= maintain_s:
                 self._transport.maintain()
-                maintain_s = time.monotonic() + MAINTAIN_EVERY_S
+                maintain_s = clock.monotonic() + MAINTAIN_EVERY_S
             self._send_newest()
             self._gate.await_tick(MAINTAIN_EVERY_S, unless=lambda: self._newest)
 

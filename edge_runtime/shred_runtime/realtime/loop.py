@@ -1,11 +1,11 @@
 """The control loop: takes a reading from the rig, asks the supervisor, and sends its commands."""
 
 import math
-import time
 from collections.abc import Callable, Sequence
 
 from shred_bridge.channels import ActuatorFault
 from shred_bridge.rig import Rig
+from shred_common import clock
 from shred_runtime.control.supervisor import CONTROL_MODES, Supervisor, TickInput
 from shred_runtime.observers.base import Observer, TickReport
 from shred_runtime.realtime.scheduler import TickScheduler
@@ -30,7 +30,7 @@ class Loop:
         rig: Rig,
         supervisor: Supervisor,
         observers: Sequence[Observer] = (),
-        clock: Callable[[], float] = time.monotonic,
+        clock: Callable[[], float] = clock.monotonic,
     ) -> None:
         self.ticks = self.skipped = 0
         self._rig, self._supervisor, self._observers = rig, supervisor, observers

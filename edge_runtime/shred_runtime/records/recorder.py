@@ -7,12 +7,12 @@ import math
 import os
 import queue
 import threading
-import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from pathlib import Path
 from typing import BinaryIO
 
+from shred_common import clock
 from shred_common.errors import InputError
 from shred_common.growing_files import SYNC_S, drop_partial_line
 from shred_runtime.control.supervisor import Supervisor, Tick
@@ -154,7 +154,7 @@ class Recorder(Observer):
         """Write queued ticks until the file is full or the run has ended, syncing every `SYNC_S`."""
         with self._file as file:
             writer, due = self._new_writer(file), self._budget.due
-            flushed_s, synced_bytes = time.monotonic(), 0
+            flushed_s, synced_bytes = clock.monotonic(), 0
             while not self._done() and file.tell() < self._part_bytes:
                 if not due:
                     self._receive(self._earlier_parts_bytes + file.tell())
@@ -162,12 +162,12 @@ class Recorder(Observer):
                     self._pause()
                     writer.add(*due.popleft())
                     self._added += 1
-                if self._added > self._saved and time.monotonic() - flushed_s >= SYNC_S:
+                if self._added > self._saved and clock.monotonic() - flushed_s >= SYNC_S:
                     writer.flush()
                     if not self._budget.limited or abs(file.tell() - synced_bytes) >= MIN_SYNC_BYTES:
                         self._sync()
                         synced_bytes = file.tell()
-                    flushed_s = time.monotonic()
+                    flushed_s = clock.monotonic()
             writer.finish()
             self._sync()
             self._earlier_parts_bytes += file.tell()

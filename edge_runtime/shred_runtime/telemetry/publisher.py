@@ -3,13 +3,13 @@
 import logging
 import math
 import os
-import time
 from collections import deque
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from shred_bridge.config.model import RigFile
 from shred_bridge.links.mqtt.publisher import Publisher
+from shred_common import clock
 from shred_common.errors import InputError
 from shred_runtime.inference.policy_runner import PolicyRunner
 from shred_runtime.observers.background import BackgroundWorker, SlackGate
@@ -73,7 +73,7 @@ class TelemetryPublisher(Observer):
         tick_bytes = 2000 + 100 * len(manifest.sensors) + 4 * sum(widths.values())
         # The fields of each `TimedTick`, which the loop need not take the time to build.
         self._backlog: deque[tuple[Any, ...]] = deque(maxlen=max(BACKLOG_BYTES // tick_bytes, 2))
-        self._taken_s, self._started_s = math.nan, time.monotonic()
+        self._taken_s, self._started_s = math.nan, clock.monotonic()
         # Waiting for a slow loop's next tick would look like silence, and it has time to spare.
         self._pause = gate.pause if manifest.period_s <= EVERY_S else lambda: None
         self._worker = BackgroundWorker("telemetry", self._work, gate)
@@ -87,7 +87,7 @@ class TelemetryPublisher(Observer):
         if latent is not None:
             latent = latent.copy()  # it may be a view of a larger array, which the backlog would keep alive
         interval_s, self._taken_s = taken_s - self._taken_s, taken_s
-        self._backlog.append((step, tick, latent, interval_s, sent_s - taken_s, time.monotonic() - taken_s))
+        self._backlog.append((step, tick, latent, interval_s, sent_s - taken_s, clock.monotonic() - taken_s))
         self._gate.ticked()
 
     def close(self) -> None:
@@ -136,7 +136,7 @@ class TelemetryPublisher(Observer):
         return rows
 
     def _message(self, rows: list[Json]) -> Json:
-        taken_s, now_s = self._taken_s, time.monotonic()
+        taken_s, now_s = self._taken_s, clock.monotonic()
         return {
             "format": FORMAT,
             "run": self._run_id,

@@ -1,10 +1,10 @@
 """Split a byte stream into messages, and limit their size and rate so that no sender can swamp us."""
 
 import math
-import time
 from collections import deque
 
 from shred_bridge.drop_counter import DropCounter
+from shred_common import clock
 
 MAX_MESSAGES_PER_S = 10_000
 WINDOW_S = 0.1
@@ -57,7 +57,7 @@ class Throttle:
 
     def admit(self, messages: list[bytes]) -> list[bytes]:
         """Return the messages that may be parsed now, oldest first."""
-        if (now_s := time.monotonic()) >= self._renew_s:
+        if (now_s := clock.monotonic()) >= self._renew_s:
             self._allowance, self._renew_s = round(MAX_MESSAGES_PER_S * WINDOW_S), now_s + WINDOW_S
             messages = self.release() + messages
         admitted, excess = messages[: self._allowance], messages[self._allowance :]

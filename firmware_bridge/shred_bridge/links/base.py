@@ -70,7 +70,7 @@ class Link(Protocol):
 
     @property
     def due_s(self) -> float:
-        """When, on `time.monotonic`, to call `service` even if nothing has arrived. Infinity for never."""
+        """When, on `shred_common.clock`, to call `service` even if nothing has arrived, or infinity."""
         return float("inf")
 
     @property

@@ -12,12 +12,12 @@ import math
 import select
 import socket
 import threading
-import time
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
 from shred_bridge.links.base import Link, LinkContext, LinkDown, LinkRefused
 from shred_bridge.links.settings import LinkSettings
+from shred_common import clock
 from shred_common.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -100,10 +100,10 @@ class LinkManager:
 
     def run_until(self, done: Callable[[], bool], timeout_s: float) -> bool:
         """Poll the links until `done()` is true or the time is up, and return `done()`."""
-        deadline_s = time.monotonic() + timeout_s
+        deadline_s = clock.monotonic() + timeout_s
         with self.lock:
             while not done():
-                left_s = deadline_s - time.monotonic()
+                left_s = deadline_s - clock.monotonic()
                 self.poll(left_s)
                 if left_s <= 0:
                     return done()
@@ -116,13 +116,13 @@ class LinkManager:
         """
         links = list(self._open)
         due_s = min([link.due_s for link in links], default=math.inf)
-        timeout_s = max(0.0, min(timeout_s, due_s - time.monotonic(), MAX_SELECT_S))
+        timeout_s = max(0.0, min(timeout_s, due_s - clock.monotonic(), MAX_SELECT_S))
         blocked = [link for link in links if link.blocked]
         watched: list[Link | socket.socket] = [self._wakeup_reader, *links]
         readable, writable, _ = select.select(watched, blocked, [], timeout_s)
         if self._wakeup_reader in readable:
             self._wakeup_reader.recv(4096)
-        now_s = time.monotonic()
+        now_s = clock.monotonic()
         for link in links:
             if link in readable or link in writable or link.due_s <= now_s:
                 self.attempt(link, link.service)
@@ -208,8 +208,8 @@ class LinkManager:
     def _log_fault(self, link: Link, fault: LinkDown) -> None:
         """Log each distinct fault once in `REPEAT_LOG_AFTER_S`, so that a flapping link cannot flood."""
         seen, logged_s = self._logged.get(link, ("", -math.inf))
-        if time.monotonic() - logged_s >= REPEAT_LOG_AFTER_S:
-            seen, logged_s = "", time.monotonic()
+        if clock.monotonic() - logged_s >= REPEAT_LOG_AFTER_S:
+            seen, logged_s = "", clock.monotonic()
         if str(fault) not in seen:
             self._logged[link] = (seen + str(fault), logged_s)
             self._log_on_recovery.add(link)

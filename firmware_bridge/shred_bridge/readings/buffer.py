@@ -1,7 +1,6 @@
 """Buffer readings for the control loop: the newest of each in real time, and all of them in lockstep."""
 
 import math
-import time
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -9,6 +8,7 @@ from typing import NamedTuple
 from shred_bridge.channels import Sensor, stamp_channel
 from shred_bridge.drop_counter import DropCounter
 from shred_bridge.readings.timestamps import AgedReading, StampedReadings
+from shred_common import clock
 from shred_common.errors import ShredError
 from shred_common.missing import MAX_OVERLOAD, MIN_OVERLOAD
 from shred_common.toml_table import MAX_FLOAT32
@@ -46,7 +46,7 @@ class LatestValueBuffer:
         sensors: Sequence[Sensor],
         drops: Mapping[str, DropCounter],
         period_s: float,
-        clock: Callable[[], float] = time.monotonic,
+        clock: Callable[[], float] = clock.monotonic,
     ) -> None:
         self._sensors = {sensor.name: sensor for sensor in sensors}
         self._drops, self._period_s, self._clock = drops, period_s, clock

@@ -2,7 +2,6 @@
 
 import contextlib
 import select
-import time
 
 from shred_bridge.codecs import frames
 from shred_bridge.codecs.stream import Splitter
@@ -18,6 +17,7 @@ from shred_bridge.links.serial.port import Port, open_port
 from shred_bridge.links.serial.protocols import MAX_LINE_BYTES
 from shred_bridge.links.serial.settings import BOOT_S, SerialSettings
 from shred_bridge.sniff.detect import Survey
+from shred_common import clock
 from shred_common.errors import InputError
 
 QUERY_EVERY_S = 0.25
@@ -49,14 +49,14 @@ def _survey_port(port: Port, settings: SerialSettings, boot_s: float, duration_s
     for line in as_text.feed(port.read()):  # from before we listened, so it would inflate the rates
         survey.add_header(line_syntax.decode(line))
     mid_line = True
-    query_s = time.monotonic() + boot_s
+    query_s = clock.monotonic() + boot_s
     end_s = query_s + duration_s
-    while (now_s := time.monotonic()) < end_s:
+    while (now_s := clock.monotonic()) < end_s:
         if settings.query is not None and now_s >= query_s:
             port.write((settings.query + settings.newline).encode())
             query_s = now_s + QUERY_EVERY_S
         select.select([port], [], [], min(end_s - now_s, QUERY_EVERY_S / 5))
-        data, now_s = port.read(), time.monotonic()
+        data, now_s = port.read(), clock.monotonic()
         survey.size += len(data)
         for frame in as_frames.feed(data):
             survey.add_frame(frame, now_s)
@@ -76,7 +76,7 @@ def listen_to_broker(settings: BrokerSettings, topics: str, duration_s: float) -
     def on_message(topic: str, payload: bytes, retained: bool) -> None:
         survey.size += len(payload)
         if len(payload) <= MAX_PAYLOAD_BYTES and topic.isprintable() and not topic.startswith(OWNER_TOPICS):
-            survey.add_text(topic, payload, None if retained else time.monotonic())
+            survey.add_text(topic, payload, None if retained else clock.monotonic())
 
     try:
         with contextlib.closing(Subscription(Broker(settings), [topics], on_message)) as subscription:

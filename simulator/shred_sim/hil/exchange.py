@@ -5,6 +5,7 @@ import time
 
 import numpy as np
 
+from shred_common import clock
 from shred_sim.faults import Sample
 from shred_sim.hil.plant_io import HealthCheck, PlantLinks
 from shred_sim.plant import Vector
@@ -34,17 +35,17 @@ class RealTimeExchange:
     def __init__(self, links: PlantLinks, check: HealthCheck, period_s: float) -> None:
         self.missed = 0  # steps for which no command came in time
         self._links, self._check, self._period_s = links, check, period_s
-        self._due_s = math.nan  # when the current step began, by `time.monotonic`
+        self._due_s = math.nan  # when the current step began, by `clock.monotonic`
 
     def __call__(self, sample: Sample) -> Vector:
         links = self._links
         if math.isnan(self._due_s):
-            self._due_s = time.monotonic()
+            self._due_s = clock.monotonic()
             links.send(sample)
             self._command = links.first_command(self._check)
             return self._command
         self._due_s += self._period_s
-        time.sleep(max(self._due_s - time.monotonic(), 0))
+        time.sleep(max(self._due_s - clock.monotonic(), 0))
         self._check()
         late = links.newest_command(until_s=0)
         if np.isfinite(sample.values).any():

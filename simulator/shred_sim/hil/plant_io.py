@@ -5,7 +5,6 @@ import math
 import os
 import queue
 import socket
-import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
@@ -18,6 +17,7 @@ import tomli_w
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
+from shred_common import clock
 from shred_common.errors import InputError, ShredError
 from shred_sim.faults import Sample
 from shred_sim.plant import Vector
@@ -125,15 +125,15 @@ class PlantLinks:
         newest = None
         with suppress(queue.Empty):
             while True:
-                timeout_s = max(until_s - time.monotonic(), 0) if newest is None else 0
+                timeout_s = max(until_s - clock.monotonic(), 0) if newest is None else 0
                 kind, payload = self._events.get(timeout=timeout_s)
                 newest = np.frombuffer(payload, "<f4") if kind == "command" else newest
         return newest
 
     def _wait_for(self, kind: str, check: HealthCheck = lambda: None) -> bytes:
         """Return the payload of the next event of this kind, skipping events of other kinds."""
-        deadline = time.monotonic() + TIMEOUT_S
-        while time.monotonic() < deadline:
+        deadline = clock.monotonic() + TIMEOUT_S
+        while clock.monotonic() < deadline:
             try:
                 arrived, payload = self._events.get(timeout=0.1)
             except queue.Empty:

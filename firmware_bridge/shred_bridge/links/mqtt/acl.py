@@ -10,7 +10,6 @@ import contextlib
 import logging
 import socket
 import struct
-import time
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -20,6 +19,7 @@ from paho.mqtt.enums import MQTTProtocolVersion
 from shred_bridge.links.base import LinkRefused
 from shred_bridge.links.mqtt.connect import Broker
 from shred_bridge.links.socket_options import discard_unsent_on_close
+from shred_common import clock
 
 TIMEOUT_S = 3
 MOSQUITTO_ID_PREFIX = "auto-"  # of the id that it assigns to a client with none
@@ -93,8 +93,8 @@ def _connection(broker: Broker, client_id: str) -> Iterator[tuple[socket.socket,
     assert isinstance(connection, socket.socket)
     discard_unsent_on_close(connection, False)
     with connection:
-        give_up_s = time.monotonic() + TIMEOUT_S
-        while not answers and client.socket() and time.monotonic() < give_up_s:
+        give_up_s = clock.monotonic() + TIMEOUT_S
+        while not answers and client.socket() and clock.monotonic() < give_up_s:
             with contextlib.suppress(KeyError, ValueError, struct.error):  # paho, on an MQTT 3 answer
                 client.loop(TIMEOUT_S)
         if not answers or answers[0][0].is_failure:

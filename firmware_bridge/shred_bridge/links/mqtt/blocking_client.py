@@ -2,7 +2,6 @@
 
 import contextlib
 import socket
-import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +12,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from shred_bridge.links.base import LinkDown
 from shred_bridge.links.mqtt.connect import PROBE_TOPIC, Broker
 from shred_bridge.links.socket_options import set_background_priority
+from shred_common import clock
 from shred_common.errors import InputError
 
 KEEPALIVE_S = 10
@@ -46,12 +46,12 @@ class BlockingClient:
 
     def _await_answer(self) -> Any:
         """Wait for the broker's next CONNACK, SUBACK or UNSUBACK, and return its reason codes."""
-        give_up_s = time.monotonic() + TIMEOUT_S
+        give_up_s = clock.monotonic() + TIMEOUT_S
         while not self._answers:
-            if time.monotonic() > give_up_s:
+            if clock.monotonic() > give_up_s:
                 raise LinkDown(f"{self._broker.url} does not answer. See the broker's log.")
             self._run_network(1.0)
-        self._answered_s = time.monotonic()
+        self._answered_s = clock.monotonic()
         return self._answers.pop()
 
     def _run_network(self, timeout_s: float) -> None:
@@ -75,7 +75,7 @@ class BlockingPublisher(BlockingClient):
         The wait keeps messages from piling up. It is skipped if the broker answered within `trust_s`.
         """
         failed = [self._client.publish(topic, payload, retain=retain).rc for topic, payload in messages]
-        if any(failed) or self._client.want_write() or time.monotonic() - self._answered_s >= trust_s:
+        if any(failed) or self._client.want_write() or clock.monotonic() - self._answered_s >= trust_s:
             self._client.unsubscribe(PROBE_TOPIC)
             self._await_answer()
 
@@ -106,8 +106,8 @@ class Subscription(BlockingClient):
             raise broker.forbidden(filters[0])
 
     def listen(self, duration_s: float) -> None:
-        end_s = time.monotonic() + duration_s
-        while (left_s := end_s - time.monotonic()) > 0:
+        end_s = clock.monotonic() + duration_s
+        while (left_s := end_s - clock.monotonic()) > 0:
             self._run_network(min(left_s, 1.0))
 
     def _on_message(self, client: Client, _: Any, message: MQTTMessage) -> None:

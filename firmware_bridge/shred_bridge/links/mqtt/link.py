@@ -5,7 +5,6 @@ import math
 import select
 import socket
 import ssl
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -24,6 +23,7 @@ from shred_bridge.links.mqtt.ownership import Ownership
 from shred_bridge.links.mqtt.retained import RetainedHistory
 from shred_bridge.links.mqtt.settings import BrokerSettings
 from shred_bridge.links.socket_options import discard_unsent_on_close
+from shred_common import clock
 from shred_common.errors import InputError
 
 MAX_PAYLOAD_BYTES = 1 << 16
@@ -159,7 +159,7 @@ class MqttLink:
 
     def service(self) -> None:
         drained = self._read()
-        now_s = time.monotonic()
+        now_s = clock.monotonic()
         if now_s >= self.due_s:
             self._housekeeping(now_s)
             self.due_s = now_s + HOUSEKEEPING_S
@@ -249,7 +249,7 @@ class MqttLink:
         self._round_trips[message_id] = then
 
     def _congested(self) -> bool:
-        return self.blocked or time.monotonic() - self._probed_s > MAX_ANSWER_S
+        return self.blocked or clock.monotonic() - self._probed_s > MAX_ANSWER_S
 
     def _note_backlog(self, now_s: float) -> None:
         """Fail if a backlog lasts: every reading is then old, and only a new connection discards them."""

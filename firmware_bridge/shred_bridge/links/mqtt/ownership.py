@@ -10,7 +10,6 @@ import logging
 import math
 import os
 import socket
-import time
 import zlib
 from collections.abc import Callable, Iterable, Sequence
 
@@ -18,6 +17,7 @@ from paho.mqtt.client import Client
 
 from shred_bridge.channels import Actuator
 from shred_bridge.drop_counter import excerpt
+from shred_common import clock
 
 OWNER_TOPICS = "shred-edge/owner/"
 ANSWER_S = 1.0  # a controller that is alive reads its links at least every 0.4 s
@@ -117,7 +117,7 @@ class Ownership:
             self._claim()
 
     def _await_answer(self) -> None:
-        self._hang_ups, self._claim_s = 0, time.monotonic() + ANSWER_S
+        self._hang_ups, self._claim_s = 0, clock.monotonic() + ANSWER_S
 
     def _claim(self) -> None:
         self._claimed, self._claim_s, self._foreign = True, math.inf, set()
@@ -125,7 +125,7 @@ class Ownership:
         self._after_round_trip(self._hold)
 
     def _hold(self) -> None:
-        self.held, self._hang_ups, self._echo_s = not self.rival, 0, time.monotonic() + ANSWER_S
+        self.held, self._hang_ups, self._echo_s = not self.rival, 0, clock.monotonic() + ANSWER_S
 
     def _publish(self, verb: bytes, topics: Iterable[str]) -> None:
         for topic in topics:

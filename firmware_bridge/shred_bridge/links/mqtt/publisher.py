@@ -2,13 +2,13 @@
 
 import logging
 import math
-import time
 from collections.abc import Sequence
 
 from shred_bridge.links.base import LinkDown
 from shred_bridge.links.mqtt.blocking_client import BlockingPublisher
 from shred_bridge.links.mqtt.connect import Broker
 from shred_bridge.links.mqtt.settings import BrokerSettings
+from shred_common import clock
 
 RETRY_S = 1.0
 REPEAT_LOG_AFTER_S = 600.0
@@ -40,8 +40,8 @@ class Publisher:
 
     def connect(self) -> bool:
         """Connect if need be, at most once in `RETRY_S`. Return whether there is a connection."""
-        if self._client is None and time.monotonic() >= self._retry_s:
-            self._retry_s = time.monotonic() + RETRY_S
+        if self._client is None and clock.monotonic() >= self._retry_s:
+            self._retry_s = clock.monotonic() + RETRY_S
             try:
                 self._client = BlockingPublisher(self._broker, self._retained_topic)
                 self.connections += 1
@@ -70,6 +70,6 @@ class Publisher:
         self._client = None
 
     def _log(self, fault: Exception) -> None:
-        if time.monotonic() - self._logged_s >= REPEAT_LOG_AFTER_S:
-            self._logged_s = time.monotonic()
+        if clock.monotonic() - self._logged_s >= REPEAT_LOG_AFTER_S:
+            self._logged_s = clock.monotonic()
             log.warning("%s: %s Control goes on.", self._subject, fault)

@@ -1,7 +1,6 @@
 """The serial link: readings and commands over one port."""
 
 import math
-import time
 from collections import deque
 
 import numpy as np
@@ -14,6 +13,7 @@ from shred_bridge.links.serial.port import Port, open_port
 from shred_bridge.links.serial.protocols import FrameProtocol, LineProtocol, SerialProtocol
 from shred_bridge.links.serial.settings import BOOT_S, SerialSettings
 from shred_bridge.links.socket_options import unacknowledged_bytes
+from shred_common import clock
 from shred_common.errors import InputError
 
 RECHECK_S = 0.002  # between checks on a port that still has bytes to transmit
@@ -57,13 +57,13 @@ class SerialLink:
 
     @property
     def fault(self) -> ActuatorFault | None:
-        if time.monotonic() < self._booted_s or self._has_timed_out():
+        if clock.monotonic() < self._booted_s or self._has_timed_out():
             return "lost"
         return "behind" if self._pending else None
 
     def open(self) -> None:
         self._port, resets = open_port(self._settings)
-        now_s = time.monotonic()
+        now_s = clock.monotonic()
         boot_s = self._settings.boot_s
         if boot_s is None:
             boot_s = BOOT_S if resets else 0.0
@@ -111,7 +111,7 @@ class SerialLink:
         self._write()
         if not (self._pending or self._unwritten or self._port.backlog or self._unacknowledged()):
             return True
-        self._recheck_s = time.monotonic() + RECHECK_S
+        self._recheck_s = clock.monotonic() + RECHECK_S
         return False
 
     def close(self) -> None:
@@ -128,7 +128,7 @@ class SerialLink:
 
     def _has_timed_out(self) -> bool:
         """Whether the device may have gone back to its own safe values, for want of commands."""
-        return time.monotonic() - self._commanded_s > TIMEOUT_MARGIN * self._protocol.timeout_s
+        return clock.monotonic() - self._commanded_s > TIMEOUT_MARGIN * self._protocol.timeout_s
 
     def _forget_commands(self) -> None:
         self._pending.clear()
@@ -139,7 +139,7 @@ class SerialLink:
 
     def _write(self) -> None:
         """Write what is waiting. A command starts only once the last has left, so none ages in a buffer."""
-        now_s = time.monotonic()
+        now_s = clock.monotonic()
         if now_s < self._booted_s:
             return
         if self._pending and self._continues and self._has_timed_out():
