@@ -10,13 +10,14 @@ from shred_common.metrics import relative_l2
 from shred_edge import Controller
 from shred_runtime import timing
 from shred_runtime.bundle.archive import Bundle
+from shred_train.model.shred import decode
 
 
 def main(work: Path, length: float) -> None:
     model = paper_model()
     short, long = export(model, work / "25.shred"), export(paper_model(window=250), work / "250.shred")
     others, trials = peers(model, work), {}
-    exact = model.decode(model.trace(READINGS)[0])["control"]
+    exact = decode(model.manifest.outputs, model.bases, model.trace(READINGS)[0])["control"]
     ours = {f"Ours, {precision}": Controller.load(short, precision).step for precision in ("float32", "int8")}
     for name, policy in (others | ours).items():
         error = relative_l2(exact, np.array([policy(reading).copy() for reading in READINGS]))

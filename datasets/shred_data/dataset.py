@@ -1,7 +1,7 @@
 """Finding episodes in files and folders, checking that they agree, and splitting them."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, pairwise
 from pathlib import Path
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from shred_common.errors import InputError
+from shred_common.errors import InputError, suggest
 from shred_common.paths import matching_paths
 from shred_common.periods import same_period
 from shred_data.episode import Episode
@@ -42,6 +42,10 @@ def read_demonstrations(paths: Sequence[Path], selection: DataSelection = DEFAUL
     Raises:
         InputError: A file is absent, unreadable or ambiguous, or the episodes do not agree.
     """
+    if selection.applied:  # read as further controls, and then set apart
+        selection = replace(
+            selection, controls=(*(selection.controls or ["control"]), *selection.applied.values())
+        )
     names = [*selection.sensors, *selection.controls]
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f'"{twice[0]}" is named twice among the sensors and controls. Name it once.')
@@ -52,7 +56,19 @@ def read_demonstrations(paths: Sequence[Path], selection: DataSelection = DEFAUL
             selection = replace(selection, sensors=episodes[0].sensors)
     _check_same_channels(episodes)
     _warn_of_records(episodes)
-    return episodes
+    return [_with_applied(episode, selection.applied) for episode in episodes]
+
+
+def _with_applied(episode: Episode, columns: Mapping[str, str]) -> Episode:
+    """Move the columns that hold what was applied out of the controls."""
+    controls = {name: field for name, field in episode.controls.items() if name not in columns.values()}
+    for name, column in columns.items():
+        if name not in controls:
+            raise InputError(f'--applied names "{name}", which is not a control. {suggest(name, controls)}')
+        if episode.controls[column].size != controls[name].size:
+            raise InputError(f'{episode.label}: "{column}" and "{name}" differ in size. Check --applied.')
+    applied = {name: episode.controls[column] for name, column in columns.items()}
+    return replace(episode, controls=controls, applied=applied)
 
 
 def common_period(episodes: Sequence[Episode], requested_s: float | None = None) -> float:

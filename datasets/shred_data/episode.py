@@ -42,6 +42,15 @@ class Episode:
     period_s: float | None = None  # None if the file does not say
     origin: Mapping[str, Any] = field(default_factory=dict)  # from `generate`: plant, preset, disturbed
     units: Mapping[str, str] = field(default_factory=dict)  # of the channels whose log states one
+    applied: Mapping[str, Field] = field(default_factory=dict)  # by control: what the plant really got
+    cut_from: "Episode | None" = None  # the episode of which this one is a stretch
+    first_row: int = 0  # in that episode
+
+    @property
+    def log(self) -> "Episode":
+        """The whole episode: this one, or the one that it was cut from."""
+        return self.cut_from or self
+
     by_policy: bool = False  # read from a record, so the commands are a policy's and not an expert's
 
     @property
@@ -58,4 +67,21 @@ class Episode:
             readings=self.readings[rows],
             controls={name: control.rows(rows) for name, control in self.controls.items()},
             estimates={name: estimate.rows(rows) for name, estimate in self.estimates.items()},
+            applied={name: applied.rows(rows) for name, applied in self.applied.items()},
+            cut_from=self.log,
+            first_row=self.first_row + start,
         )
+
+    def with_warm_up(self) -> "Episode":
+        """This stretch with all that came before it, which a policy with memory must have read."""
+        return self.log.rows(0, self.first_row + len(self.readings)) if self.first_row else self
+
+    def shortfall(self, widths: Mapping[str, int]) -> Float64:
+        """What was applied, less the command, for these controls side by side. 0 where nothing says."""
+        parts = [
+            self.applied[name].load() - self.controls[name].load()
+            if name in self.applied and self.applied[name].size == width
+            else np.zeros((len(self.readings), width))
+            for name, width in widths.items()
+        ]
+        return np.hstack(parts).astype(np.float64)

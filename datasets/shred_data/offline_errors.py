@@ -9,12 +9,12 @@ from shred_common.arrays import Float64
 from shred_common.metrics import ErrorNorms
 from shred_data.episode import Episode, Snapshots
 
-# From an episode's readings to the values of each output, and the forecast of each step.
-Predictor = Callable[[Float64], tuple[Mapping[str, Snapshots], Float64]]
+# From an episode to the values of each output, and the forecast of each step.
+Predictor = Callable[[Episode], tuple[Mapping[str, Snapshots], Float64]]
 
 
 def offline_errors(predict: Predictor, episodes: Iterable[Episode]) -> dict[str, dict[str, float]]:
-    """Run `predict` on each episode's readings, and compare its outputs with the episode's fields.
+    """Run `predict` on each episode, and compare its outputs with the episode's fields.
 
     Returns:
         `mean_relative` and `relative_l2` for each output that the episodes have, and for "forecast", the
@@ -22,7 +22,7 @@ def offline_errors(predict: Predictor, episodes: Iterable[Episode]) -> dict[str,
     """
     errors: dict[str, ErrorNorms] = defaultdict(ErrorNorms)
     for episode in episodes:
-        outputs, forecasts = predict(episode.readings)
+        outputs, forecasts = predict(episode)
         for name, values in outputs.items():
             if name in episode.fields:
                 errors[name].add(episode.fields[name].load(), values)

@@ -14,6 +14,9 @@ class DataSelection:
     time: str | None = None  # the time column's name, or "none"
     skip: dict[str, int] = field(default_factory=dict)  # steps to leave out at the start of an array
     seed: int = 0  # for sensors that are placed at random
+    setpoints: dict[str, str] = field(default_factory=dict)  # by sensor: the sensor that it should follow
+    limits: dict[str, tuple[float, float]] = field(default_factory=dict)  # by control: where it saturates
+    applied: dict[str, str] = field(default_factory=dict)  # by control: the column that the plant really got
 
 
 DEFAULT_SELECTION = DataSelection()  # enough for the files that `generate` writes

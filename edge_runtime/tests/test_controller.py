@@ -16,6 +16,7 @@ import shred_runtime
 from shred_common.metrics import relative_l2
 from shred_edge import Controller, InputError
 from shred_runtime.inference.engine_selection import load_verified_runner
+from shred_train.model.shred import decode
 from testkit.factories.models import by_the_paper, random_bundle
 
 SHAPES = [
@@ -72,7 +73,11 @@ def test_the_golden_reference_is_the_papers_too(episode):
     coefficients, forecasts = model.trace(readings)
     expected = by_the_paper(model, readings)
 
-    assert_allclose(model.decode(coefficients)["state"], [step["state"] for step in expected], atol=1e-5)
+    assert_allclose(
+        decode(model.manifest.outputs, model.bases, coefficients)["state"],
+        [step["state"] for step in expected],
+        atol=1e-5,
+    )
     assert_allclose(forecasts, [step["forecast"] for step in expected], atol=1e-5)
 
 

@@ -16,6 +16,7 @@ from shred_export.fault_thresholds import calibrate
 from shred_export.onnx.quantise import quantise
 from shred_export.onnx.trace import step_graphs
 from shred_export.scores import BundleScores
+from shred_export.stateful_weights import stateful_weights
 from shred_export.tflite.from_onnx import to_tflite
 from shred_export.tflite.int8_basis import quantised_basis
 from shred_export.weights import start_memory, step_weights
@@ -25,8 +26,8 @@ from shred_runtime.inference.engine_selection import GOLDEN_STRIDE, golden_error
 from shred_runtime.inference.engines import open_engine
 from shred_runtime.inference.engines.base import decode_member
 from shred_runtime.inference.policy_runner import PolicyRunner
-from shred_train.model.shred import Model
 from shred_train.run_folder import Run
+from shred_train.stateful.model import AnyModel, StatefulModel
 
 FLOAT_TOLERANCE = 1e-4  # far above rounding, and far below any fault
 INT8_MARGIN = 3.0  # interpreters round activations differently
@@ -34,12 +35,15 @@ GOLDEN_STEPS = 40
 GOLDEN_FIELDS = 8  # the last steps, for which decoded fields are stored too
 
 
-def float_bundle(model: Model, path: Path) -> Bundle:
+def float_bundle(model: AnyModel, path: Path) -> Bundle:
     """Build a minimal bundle, which only the NumPy engine can run. Training uses it for its rollouts."""
-    weights = step_weights(model)
+    if isinstance(model, StatefulModel):
+        weights, start = stateful_weights(model)
+    else:
+        start = start_memory(model, weights := step_weights(model))
     members = {
         **pack("weights", weights),
-        **pack("start", start_memory(model, weights)._asdict()),
+        **pack("start", start._asdict()),
         **pack("bases", _by_output_index(model, model.bases)),
         **pack("points", _by_output_index(model, model.points)),
     }
@@ -98,13 +102,13 @@ def build_bundle(run: Run, path: Path) -> Bundle:
     return replace(bundle, manifest=manifest)
 
 
-def _by_output_index(model: Model, arrays: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
+def _by_output_index(model: AnyModel, arrays: Mapping[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
     """Key arrays by their output's position, since a user's name for it may not suit an archive."""
     names = [output.name for output in model.manifest.outputs]
     return {str(names.index(name)): array for name, array in arrays.items()}
 
 
-def _golden_vectors(model: Model, readings: Float64) -> dict[str, Any]:
+def _golden_vectors(model: AnyModel, readings: Float64) -> dict[str, Any]:
     """Record torch's results on real readings, for a board to check its engine against.
 
     Some readings are removed, so that the check covers the forecaster too.
@@ -116,7 +120,7 @@ def _golden_vectors(model: Model, readings: Float64) -> dict[str, Any]:
 
 
 def _int8_decoders(
-    model: Model, coefficients: Float32, golden: dict[str, Any]
+    model: AnyModel, coefficients: Float32, golden: dict[str, Any]
 ) -> tuple[dict[str, bytes], float]:
     """Return the members that decode large controls in int8, and the largest error among them."""
     members, errors = dict[str, bytes](), [0.0]
@@ -129,12 +133,13 @@ def _int8_decoders(
 
 
 def _measure_variants(
-    bundle: Bundle, model: Model, validation: Sequence[tuple[Float64, Float32]], basis_error: float
+    bundle: Bundle, model: AnyModel, validation: Sequence[tuple[Float64, Float32]], basis_error: float
 ) -> tuple[dict[str, Variant], dict[str, float]]:
     """Compare each precision with torch, and measure the error of all three against the demonstrations."""
     demonstrated = np.concatenate([coefficients for _, coefficients in validation])
     exact = np.concatenate([_control_part(model, model.trace(readings)[0]) for readings, _ in validation])
-    variants, errors = {}, {"torch": relative_l2(demonstrated, exact)}
+    labelled = np.isfinite(demonstrated).all(axis=1)  # the other rows only warm a stateful policy up
+    variants, errors = {}, {"torch": relative_l2(demonstrated[labelled], exact[labelled])}
     for precision in ("float32", "int8"):
         runner = PolicyRunner(bundle, open_engine(bundle, "litert", precision))
         exported = np.concatenate([runner.trace(readings).coefficients for readings, _ in validation])
@@ -144,7 +149,7 @@ def _measure_variants(
                 f"{bundle.path}: the float32 graphs differ from torch by {max(deviation, golden):.2g}, so "
                 "nothing was written. The network is too sensitive to rounding: train it with another seed."
             )
-        errors[precision] = relative_l2(demonstrated, exported)
+        errors[precision] = relative_l2(demonstrated[labelled], exported[labelled])
         tolerance = FLOAT_TOLERANCE
         if precision == "int8":  # the rounding of a basis is independent of the network's
             deviation = float(np.hypot(deviation, basis_error))
@@ -153,5 +158,5 @@ def _measure_variants(
     return variants, errors
 
 
-def _control_part(model: Model, coefficients: Float32) -> Float32:
+def _control_part(model: AnyModel, coefficients: Float32) -> Float32:
     return coefficients[:, : sum(output.rank for output in model.manifest.controls)]

@@ -5,8 +5,9 @@ import torch
 from torch import Tensor, nn
 
 from shred_common.arrays import Float32
-from shred_runtime.inference.engines.numpy import numpy_equations
+from shred_runtime.inference.engines.numpy import NumpyOperators
 from shred_runtime.inference.equations import Memory
+from shred_runtime.inference.window_equations import WindowEquations
 from shred_train.model.shred import Model
 
 
@@ -46,7 +47,7 @@ def step_weights(model: Model) -> dict[str, Float32]:
 @torch.no_grad()
 def start_memory(model: Model, weights: dict[str, Float32]) -> Memory:
     """Compute the recurrent state before the first reading, when every window holds only padding."""
-    equations = numpy_equations(weights, model.manifest)
+    equations = WindowEquations(weights, model.manifest, NumpyOperators(weights))
     padding = model.scaled(np.array([model.manifest.padding])).cpu().numpy()
     latent = np.zeros((1, equations.hidden("policy")), np.float32)  # the paper pads latents with zeros
     states = {}

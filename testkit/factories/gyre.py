@@ -9,7 +9,7 @@ from testkit.scratch import kept_folder
 
 def _train_and_export(folder):
     shred_edge.generate("gyre", folder / "data")
-    shred_edge.train(folder / "data", folder / "run", epochs=EPOCHS, rounds=ROUNDS)
+    shred_edge.train(folder / "data", folder / "run", encoder="window", epochs=EPOCHS, rounds=ROUNDS)
     shred_edge.export(folder / "run", folder / "policy.shred")
 
 

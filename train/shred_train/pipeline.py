@@ -9,12 +9,14 @@ import torch
 from shred_common.errors import InputError
 from shred_data.dataset import Split, common_period, split
 from shred_data.episode import Episode
+from shred_train.encoder_choice import EncoderChoice
 from shred_train.evaluation import evaluate_model, validation_sample
 from shred_train.fit.checkpoints import CheckpointStore
-from shred_train.fit.rounds import Rounds, Simulator
-from shred_train.model.build import as_windows, prepare
+from shred_train.fit.simulator import Simulator
+from shred_train.model.build import describe
 from shred_train.run_folder import Run
 from shred_train.settings import Settings
+from shred_train.stateful.model import AnyModel
 from shred_train.summary import PlantDescription, RunSummary
 
 log = logging.getLogger(__name__)
@@ -31,7 +33,7 @@ def train_run(
     episodes: Sequence[Episode],
     settings: Settings,
     checkpoints: CheckpointStore,
-    simulator: Simulator | None,
+    simulator: Simulator[AnyModel] | None,
     plant: PlantDescription | None = None,
 ) -> Run:
     """Train a policy and a forecaster. The caller's torch random state is left as it was.
@@ -52,18 +54,20 @@ def train_run(
     """
     period_s = common_period(episodes, settings.period)
     check_rows(episodes)
+    settings.check_names(episodes[0].sensors, list(episodes[0].controls))
     parts = split(episodes, settings.seed)
     with torch.random.fork_rng():
-        torch.manual_seed(settings.seed)
-        model, windows, pods = prepare(parts.train, settings, period_s)
-        validation = as_windows(model, parts.validation)
-        rounds = Rounds(model, windows, validation, settings, checkpoints, simulator).run()
+        description = describe(parts.train, settings, period_s)
+        (model, settings, rounds), choice = EncoderChoice(
+            description, parts, settings, checkpoints, simulator
+        ).train()
         evaluation = evaluate_model(model, _held_out(parts))
     summary: RunSummary = {
         "episodes": {name: [episode.label for episode in part] for name, part in vars(parts).items()},
         "plant": plant,
         "rounds": rounds,
-        "spectra": {name: pod.singular_values.tolist() for name, pod in pods.items()},
+        "encoder": choice,
+        "spectra": {name: pod.singular_values.tolist() for name, pod in description.pods.items()},
         "errors_on": "test" if parts.test else "validation",
         "errors": evaluation.errors,
         "horizon": evaluation.horizon,

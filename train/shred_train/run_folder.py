@@ -17,9 +17,10 @@ from shred_runtime.bundle.manifest import Manifest
 from shred_train.model.build import networks
 from shred_train.model.shred import Model
 from shred_train.settings import Settings
+from shred_train.stateful.model import AnyModel, StatefulModel
 from shred_train.summary import RunSummary, TrainingScores
 
-FORMAT = 1
+FORMAT = 2  # the newest. A run has the format of its policy's manifest
 RUN_FILE, ARRAYS = "run.json", "arrays.npz"
 DAMAGE_ERRORS = (OSError, EOFError, KeyError, TypeError, ValueError, RuntimeError, zipfile.BadZipFile)
 
@@ -28,7 +29,7 @@ DAMAGE_ERRORS = (OSError, EOFError, KeyError, TypeError, ValueError, RuntimeErro
 class Run:
     """The result of training or importing a model, and the input to export."""
 
-    model: Model
+    model: AnyModel
     settings: Settings
     summary: RunSummary
     validation: list[tuple[Float64, Float32]]  # each episode's readings, and the control's coefficients
@@ -52,14 +53,13 @@ class Run:
         """Write `run.json` and `arrays.npz` into an existing folder. Neither holds a pickle."""
         model = self.model
         described = {
-            "format": FORMAT,
+            "format": model.manifest.format,
             "manifest": asdict(model.manifest),
             "settings": self.settings.to_json(),
         }
         (folder / RUN_FILE).write_text(json.dumps({**described, "summary": self.summary}, indent=1))
         groups: dict[str, Mapping[Any, Any]] = {
-            "policy": _as_arrays(model.policy),
-            "forecaster": _as_arrays(model.forecaster),
+            **_fitted_arrays(model),
             "bases": model.bases,
             "points": model.points,
             "readings": {index: readings for index, (readings, _) in enumerate(self.validation)},
@@ -97,16 +97,26 @@ class Run:
         manifest = Manifest.from_json(described["manifest"])
         chosen = {key: value for key, value in described["settings"].items() if value is not None}
         settings = Settings().changed(RUN_FILE, chosen)
-        policy, forecaster = networks(manifest, settings)
-        for name, network in (("policy", policy), ("forecaster", forecaster)):
-            network.load_state_dict({key: torch.tensor(array) for key, array in group(name).items()})
+        model: AnyModel
+        if manifest.encoder == "stateful":
+            model = StatefulModel.from_arrays(manifest, group("bases"), group("points"), group("stateful"))
+        else:
+            model = Model(manifest, *networks(manifest, settings), group("bases"), group("points"))
+            for name, network in (("policy", model.policy), ("forecaster", model.forecaster)):
+                network.load_state_dict({key: torch.tensor(array) for key, array in group(name).items()})
         return cls(
-            Model(manifest, policy, forecaster, group("bases"), group("points")),
+            model,
             settings,
             described["summary"],
             list(zip(group("readings").values(), group("coefficients").values(), strict=True)),
             group("examples"),
         )
+
+
+def _fitted_arrays(model: AnyModel) -> dict[str, dict[str, NDArray[Any]]]:
+    if isinstance(model, StatefulModel):
+        return {"stateful": model.arrays()}
+    return {"policy": _as_arrays(model.policy), "forecaster": _as_arrays(model.forecaster)}
 
 
 def _as_arrays(network: torch.nn.Module) -> dict[str, NDArray[Any]]:

@@ -1,6 +1,6 @@
 """What a user may choose about training, and its checks. See `docs/reference/training-settings.md`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from math import inf
 from pathlib import Path
@@ -11,6 +11,19 @@ from shred_common.text_files import read_toml
 from shred_data.selection import DataSelection
 from shred_train.recipes import RECIPES
 
+# Only a windowed policy has these settings, so giving one asks for that encoder, unless `encoder` is given.
+WINDOW_KEYS = {
+    "window",
+    "jitter",
+    "hidden",
+    "layers",
+    "decoder",
+    "cell",
+    "layer_norm",
+    "forecaster_hidden",
+    "forecaster_layers",
+}
+
 
 @dataclass(frozen=True)
 class Settings(DataSelection):
@@ -20,6 +33,8 @@ class Settings(DataSelection):
     """
 
     recipe: Literal["default", "paper"] = "default"
+    encoder: Literal["auto", "window", "stateful"] | None = None  # None: auto, but see `WINDOW_KEYS`
+    max_weights: int | None = None
     window: int = 25  # rows that the networks read, the current one included
     epochs: int | None = None
     rounds: int = 3
@@ -39,6 +54,9 @@ class Settings(DataSelection):
     def to_json(self) -> dict[str, Any]:
         """Return every setting, in the order of `RULES`. A checkpoint's identity depends on that order."""
         values = asdict(self)
+        values["limits"] = {
+            name: [None if x in (-inf, inf) else x for x in pair] for name, pair in self.limits.items()
+        }
         return {key: values[key] for key in RULES}
 
     def changed(self, source: str, changes: dict[str, Any]) -> "Settings":
@@ -54,7 +72,24 @@ class Settings(DataSelection):
             if not accepts(value):
                 raise InputError(f"{source}: {key} is {value!r}. Make it {wanted}.")
         frozen: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in changes.items()}
+        if self.encoder is None and (changes.keys() & WINDOW_KEYS or changes.get("recipe") == "paper"):
+            frozen.setdefault("encoder", "window")
         return replace(self, **frozen)
+
+    def check_names(self, sensors: Sequence[str], controls: Sequence[str]) -> None:
+        """Refuse set points and limits that name a channel which the data lack."""
+        for key, names, kind, known in (
+            ("setpoints", [*self.setpoints, *self.setpoints.values()], "sensor", sensors),
+            ("limits", list(self.limits), "control", controls),
+        ):
+            for name in names:
+                if name not in known:
+                    raise InputError(f'--{key} names "{name}", which is not a {kind}. {suggest(name, known)}')
+        for name, setpoint in self.setpoints.items():
+            if name == setpoint:
+                raise InputError(
+                    f'--setpoints makes "{name}" its own set point. Write it as READING=SETPOINT.'
+                )
 
 
 def load_settings(config: Path | None, options: dict[str, Any], verb: str = "train") -> Settings:
@@ -81,6 +116,21 @@ def _positive(x: Any) -> bool:
     return type(x) in (int, float) and 0 < x < inf
 
 
+def _is_range(x: Any) -> bool:
+    """Two rising numbers. A run stores an infinite one as None, which JSON can hold."""
+    if not (
+        isinstance(x, list | tuple) and len(x) == 2 and all(v is None or type(v) in (int, float) for v in x)
+    ):
+        return False
+    low, high = as_range(x)
+    return low < high
+
+
+def as_range(limits: Sequence[float | None]) -> tuple[float, float]:
+    """The lowest and highest value of one entry of `limits`."""
+    return (-inf if limits[0] is None else limits[0], inf if limits[1] is None else limits[1])
+
+
 def _list_of(accepts: Callable[[Any], bool], wanted: str) -> Rule:
     return Rule(lambda x: isinstance(x, list | tuple) and all(map(accepts, x)), f"a list of {wanted}")
 
@@ -93,7 +143,8 @@ def _one_of(*choices: str) -> Rule:
     return Rule(lambda x: x in choices, " or ".join(f'"{choice}"' for choice in choices))
 
 
-NAMES = _list_of(lambda x: isinstance(x, str) and bool(x), "names")
+NAME = Rule(lambda x: isinstance(x, str) and bool(x), "a name")
+NAMES = _list_of(NAME.accepts, "names")
 SWITCH = Rule(lambda x: isinstance(x, bool), "true or false")
 WIDTH, STEPS = _whole(1, 4096), _whole(0, 10**9)
 RULES: dict[str, Rule] = {
@@ -120,4 +171,9 @@ RULES: dict[str, Rule] = {
     "layer_norm": SWITCH,
     "forecaster_hidden": WIDTH,
     "forecaster_layers": _whole(1, 8),
+    "encoder": _one_of("auto", "window", "stateful"),
+    "max_weights": _whole(1, 10**9),
+    "setpoints": _table_of(NAME.accepts, 'T1 = "SP1"'),
+    "limits": _table_of(_is_range, "Q1 = [0, 100]"),
+    "applied": _table_of(NAME.accepts, 'command = "plant_input"'),
 }

@@ -30,7 +30,7 @@ class _OptionalRoundKeys(TypedDict, total=False):
 class RoundResult(_OptionalRoundKeys):
     """The outcome of one round, in which both networks were fitted and then scored."""
 
-    round: int  # counted from 1
+    round: int  # counted from 1. Round 0 is a stateful policy's linear law alone
     kept: bool  # whether the run holds this round's weights
     policy: LearningCurve
     forecaster: LearningCurve
@@ -65,7 +65,15 @@ ImportSummary = TypedDict(
 )
 
 
+class EncoderSummary(TypedDict):
+    """Which encoder training chose."""
+
+    name: Literal["window", "stateful"]
+    reason: str
+
+
 class _OptionalScoreKeys(TypedDict, total=False):
+    encoder: EncoderSummary  # absent for an imported model, and from runs of the first release
     imported: ImportSummary  # present only for a model that was trained elsewhere
 
 

@@ -46,8 +46,8 @@ def run_demo(out: Path) -> DemoResult:
     if report.is_file():
         report.unlink()  # an earlier demo's verdict would outlast a failure of this one
 
-    announce("train", data, "--epochs", EPOCHS, "--rounds", ROUNDS, "--out", run)
-    train(data, run, epochs=EPOCHS, rounds=ROUNDS)
+    announce("train", data, "--encoder", "window", "--epochs", EPOCHS, "--rounds", ROUNDS, "--out", run)
+    train(data, run, encoder="window", epochs=EPOCHS, rounds=ROUNDS)
 
     announce("export", run, "--out", policy)
     export(run, policy)

@@ -6,6 +6,8 @@ from os import PathLike
 from pathlib import Path
 from typing import TypedDict
 
+import numpy as np
+
 from shred_common.arrays import Float32, Float64
 from shred_common.errors import InputError
 from shred_common.periods import same_period
@@ -77,8 +79,8 @@ def evaluate(
     _check_compatible(episodes, runner.bundle)
     controls, estimates = (PodDecoder(runner, part) for part in (manifest.controls, manifest.estimates))
 
-    def predict(readings: Float64) -> tuple[dict[str, Float32], Float64]:
-        trace = runner.trace(readings)
+    def predict(episode: Episode) -> tuple[dict[str, Float32], Float64]:
+        trace = runner.trace(episode.readings, episode.shortfall(manifest.control_ranks).astype(np.float32))
         return controls(trace.coefficients) | estimates(runner.estimate(trace.latents)), trace.forecasts
 
     return {
@@ -100,6 +102,7 @@ def _training_selection(manifest: Manifest, time: str | None) -> DataSelection:
         period=manifest.period_s,
         time=time,
         skip=trained.get("skip", {}),
+        applied=trained["applied"] if manifest.reads_applied else {},
     )
 
 

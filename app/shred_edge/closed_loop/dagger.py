@@ -32,12 +32,14 @@ class DaggerRollout:
         """
         plant = episode.plant.for_episode()
         policy = SupervisedPolicy(self.policy.runner())
-        faults = _random_faults(episode.seed.rng("noise"), plant.steps * plant.period_s)
+        faults = _random_faults(episode.seed.rng("noise"), (episode.steps or plant.steps) * plant.period_s)
         driver = episode.stamped_driver(policy, faults)
         # The expert is asked at every step, but the plant is given the policy's command.
-        expert = ExpertPolicy(plant, deviate=lambda _, reading, __: driver(None, reading))
+        expert = ExpertPolicy(plant, episode.steps, deviate=lambda _, reading, __: driver(None, reading))
         with episode.plant.translate_user_errors():
-            states = [moment.state for moment in rollout.play(plant, episode.scenario(plant), expert)]
+            states = [
+                moment.state for moment in rollout.play(plant, episode.scenario(plant), expert, episode.steps)
+            ]
             arrays = rollout.label(plant, zip(states, expert.commands, strict=False))
         if arrays and any(isinstance(fault, Delay) for fault in faults):
             return arrays["sensors"], arrays  # each late reading has taken the place of its forecast

@@ -1,6 +1,7 @@
 """Offer a plant to training, which uses it to choose the best round and to gather DAgger rollouts."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -17,8 +18,8 @@ from shred_sim.faults import Drop, Fault
 from shred_sim.parallel import in_parallel
 from shred_sim.plant import Vector
 from shred_sim.registry import EpisodeSeed, PlantSpec
-from shred_train.fit.rounds import Rollout
-from shred_train.model.shred import Model
+from shred_train.fit.simulator import Rollout
+from shred_train.stateful.model import AnyModel
 
 # Lost readings cost much in a few scenarios, so ten can favour the poorer round by luck. But each scenario
 # takes a run of the expert, and a small set of demonstrations suggests that those are expensive.
@@ -26,6 +27,7 @@ MIN_VALIDATION_EPISODES, MAX_VALIDATION_EPISODES = 10, 40
 VALIDATION_DROP = 0.6  # share of readings lost: enough to tell whether a policy has been trained with gaps
 MAX_LOSSY_COST_RATIO = 10.0  # the most that an episode with lost readings counts for, over the expert's cost
 DEMONSTRATIONS_PER_ROLLOUT = 6  # sets how many rollouts each round adds
+LONG_ROLLOUT_HORIZONS = 4
 
 
 class PlantSimulator:
@@ -42,16 +44,19 @@ class PlantSimulator:
             EpisodeSpec(plant, EpisodeSeed("validate", seed, index)) for index in range(count)
         ]
 
-    def cost_ratio(self, model: Model) -> float:
+    def cost_ratio(self, model: AnyModel) -> float:
         """Score the model on the validation episodes, once with healthy sensors and once losing readings."""
         healthy = self._evaluator.run(_as_policy(model), "Closed loop")
         lossy = self._evaluator.run(_as_policy(model, [Drop(VALIDATION_DROP)]), "Closed loop, faults")
         return combined_cost_ratio(healthy, lossy)
 
-    def rollouts(self, model: Model, number: int) -> Iterator[Rollout]:
+    def rollouts(self, model: AnyModel, number: int) -> Iterator[Rollout]:
         """Yield the DAgger rollouts for the round of this number, on scenarios that no other round uses."""
         indices = range(number * self._rollouts_per_round, (number + 1) * self._rollouts_per_round)
         episodes = [EpisodeSpec(self._plant, EpisodeSeed("relabel", self._seed, index)) for index in indices]
+        if model.manifest.encoder == "stateful":  # a memory that is never reset drifts unless trained not to
+            steps = LONG_ROLLOUT_HORIZONS * self._plant.build().steps
+            episodes[::3] = [replace(episode, steps=steps) for episode in episodes[::3]]
         for inputs, arrays in in_parallel(DaggerRollout(_as_policy(model)), episodes, "Relabelling"):
             if arrays:  # empty if the plant diverged at the first step
                 yield Rollout(inputs, arrays.pop("sensors"), _as_outputs(arrays, model.manifest))
@@ -85,5 +90,5 @@ def _as_outputs(arrays: dict[str, Vector], manifest: Manifest) -> dict[str, Vect
     return arrays
 
 
-def _as_policy(model: Model, faults: Sequence[Fault] = ()) -> PolicyUnderTest:
+def _as_policy(model: AnyModel, faults: Sequence[Fault] = ()) -> PolicyUnderTest:
     return PolicyUnderTest(float_bundle(model, Path("the model in training")), "numpy", "float32", faults)

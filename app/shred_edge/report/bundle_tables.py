@@ -11,7 +11,7 @@ from shred_edge.report.training_tables import training_text
 from shred_edge.report.verdict import bundle_verdict
 from shred_export.scores import BundleScores
 from shred_runtime.bundle.archive import Bundle
-from shred_runtime.bundle.manifest import FORMAT, Manifest, Output
+from shred_runtime.bundle.manifest import Manifest, Output
 from shred_train.summary import ImportSummary
 
 ERRORS_ON = {
@@ -41,12 +41,15 @@ class BundleDescription(TypedDict):
     provenance: dict[str, Any]
     calibration: dict[str, Any] | None
     delayed: bool
+    encoder: str
+    reads_applied: bool
+    weights: int
     verdict: str
 
 
 def describe(bundle: Bundle) -> BundleDescription:
     manifest = bundle.manifest
-    fields = {"format": FORMAT, **asdict(manifest), "verdict": bundle_verdict(manifest).text}
+    fields = {"format": manifest.format, **asdict(manifest), "weights": bundle.count_weights(), "verdict": bundle_verdict(manifest).text}
     return cast(BundleDescription, fields)
 
 
@@ -54,7 +57,7 @@ def bundle_text(description: BundleDescription) -> str:
     """Format all of a bundle's tables, and its verdict, for the terminal."""
     manifest, scores = Manifest.from_json(dict(description)), description["scores"]
     paragraphs = [
-        table(overview_rows(manifest)),
+        table([*overview_rows(manifest), ("Weights", f"{description['weights']:,}")]),
         f"Offline, on {ERRORS_ON[scores['errors_on']]}:\n{errors_text(scores['errors'])}",
         table(variant_rows(manifest)),
         table(threshold_rows(manifest)),
@@ -70,15 +73,22 @@ def overview_rows(manifest: Manifest) -> Rows:
         window = f"{manifest.window - 1} rows before the current one"
     else:
         window = f"{manifest.window} rows"
+    memory = (
+        "a state that is carried from step to step"
+        if manifest.encoder == "stateful"
+        else f"a window of {window}"
+    )
     rows = [
         ("Sensors", ", ".join(manifest.sensors)),
         ("Controls", ", ".join(map(_output_text, manifest.controls))),
         ("Estimates", ", ".join(map(_output_text, manifest.estimates)) or "none"),
-        ("Period", f"{manifest.period_s:g} s, with a window of {window}"),
+        ("Period", f"{manifest.period_s:g} s, with {memory}"),
         ("Episodes", ", ".join(f"{count} {part}" for part, count in episodes.items())),
         ("Plant", f"{plant['name']} ({plant['preset']})" if plant else "none"),
         ("Training", training_summary(manifest)),
     ]
+    if choice := manifest.scores.get("encoder"):
+        rows.append(("Encoder", f"{choice['name']}, because {choice['reason']}"))
     if imported := manifest.scores.get("imported"):
         rows.append(("Imported", f"from {imported['from']}"))
     return rows

@@ -40,7 +40,10 @@ SyslogIdentifier=shred-edge
 
 
 def begin(release: str | None = None, duration_s: float = 0.0) -> None:
-    """Start the probation monitor. With no release to judge, it waits while this process has the lock."""
+    """Start the probation monitor.
+
+    Without a release, as in a HIL test, it only restores the board once this process lets go of the lock.
+    """
     shutil.rmtree(FOLDER, ignore_errors=True)
     with zipfile.ZipFile(sys.path[0]) as agent:
         agent.extractall(FOLDER / "code", [name for name in agent.namelist() if name.endswith(".py")])

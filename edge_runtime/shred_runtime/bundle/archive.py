@@ -59,7 +59,7 @@ class Bundle:
     def write(self, path: Path) -> None:
         """Write the archive. The same contents always give the same bytes."""
         hashes = {name: digest(content) for name, content in self.members.items()}
-        document = {"format": FORMAT, **asdict(self.manifest), "members": hashes}
+        document = {"format": self.manifest.format, **asdict(self.manifest), "members": hashes}
         manifest = json.dumps(document, indent=1, allow_nan=False).encode()
         contents = {MANIFEST: manifest, MANIFEST_HASH: digest(manifest).encode(), **self.members}
         with zipfile.ZipFile(path, "w") as archive:
@@ -74,6 +74,10 @@ class Bundle:
             for name in self.members
             if name.startswith(prefix)
         }
+
+    def count_weights(self) -> int:
+        """How many numbers the networks and any linear law hold, without the POD bases."""
+        return sum(array.size for array in self.arrays("weights").values())
 
     def basis(self, name: str) -> Float32 | None:
         """An output's POD modes, (rank, size). None where its coefficients are its values."""

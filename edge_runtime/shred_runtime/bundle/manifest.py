@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-FORMAT = 1
+FORMAT = 2  # the newest. A windowed policy is still written as format 1, which older releases can run
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,24 @@ class Manifest:
     provenance: dict[str, Any] = field(default_factory=dict)
     calibration: Calibration | None = None  # None, as in training: no screening and no blind budget
     delayed: bool = False  # the policy leaves out the window's last row, the current reading
+    encoder: Literal["window", "stateful"] = "window"  # a stateful policy's window is 1
+    reads_applied: bool = False  # its expert took notice of what was applied, as the logs gave it
+
+    @property
+    def format(self) -> int:
+        """The oldest format that can hold this policy."""
+        return 2 if self.encoder == "stateful" else 1
+
+    @property
+    def control_ranks(self) -> dict[str, int]:
+        return {output.name: output.rank for output in self.controls}
+
+    @property
+    def row_size(self) -> int:
+        """The width of the graphs' input `row`."""
+        if self.encoder == "stateful":
+            return 2 * len(self.sensors) + sum(self.control_ranks.values())
+        return len(self.sensors)
 
     @property
     def controls(self) -> list[Output]:

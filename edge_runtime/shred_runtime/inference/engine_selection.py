@@ -110,7 +110,7 @@ def _time_ratio(first: PolicyRunner, second: PolicyRunner) -> float:
 
     They take turns, and the least time of each counts, so that other load on the machine does not.
     """
-    row, best = np.zeros_like(first.snapshot().forecast), [np.inf, np.inf]
+    row, best = np.zeros((1, first.bundle.manifest.row_size), np.float32), [np.inf, np.inf]
     contenders = [
         (runner, joint_decoder(runner, runner.bundle.manifest.controls)) for runner in (first, second)
     ]

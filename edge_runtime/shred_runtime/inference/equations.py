@@ -1,23 +1,14 @@
-"""One control step, written once. On NumPy arrays it is an engine; traced, it is the exported graphs.
+"""What the equations of both encoders share. Each states one control step once, over a few operators.
 
-SHRED is an LSTM that reads a window of readings, and a shallow decoder that turns its output, the *latent*,
-into POD coefficients. A second LSTM, the forecaster, predicts the next reading. A *row* is a scaled reading.
-
-The LSTMs start from zero on every window. To avoid rereading the window at each step, each network keeps one
-state for every window in progress: state k has read k rows. `act` gives the oldest window its last row.
-`advance` gives the row to all of them in one batch, retires the oldest and starts a new one.
-
-Imported policies bring three variations: a GRU, whose c is its h; a layer norm on the latent; and a
-`delayed` window, which leaves out its last row, so that the oldest state is already the answer.
+On NumPy arrays the equations are an engine, and traced they are the exported graphs. A *row* is a scaled
+reading, and the *latent* is the LSTM's output, which the shallow decoder turns into coefficients.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
-import numpy as np
-
 from shred_common.arrays import Float32
-from shred_runtime.bundle.manifest import Manifest
 
 
 class Arithmetic(Protocol):
@@ -45,89 +36,55 @@ class Operators(Protocol[T]):
     def tanh(self, x: T) -> T: ...
     def relu(self, x: T) -> T: ...
     def sqrt(self, x: T) -> T: ...
+    def minimum(self, x: T, y: T) -> T: ...
+    def maximum(self, x: T, y: T) -> T: ...
     def split(self, x: T, parts: int, axis: int) -> Sequence[T]: ...
     def concat(self, xs: Sequence[T], axis: int) -> T: ...
 
 
 class Memory(NamedTuple):
-    """The recurrent state: all that a controller carries from one step to the next."""
+    """The recurrent state: all that a controller carries from one step to the next.
+
+    The shapes are those of a windowed policy. `stateful_equations` gives the others.
+    """
 
     policy: Float32  # (2 × layers × window, hidden): h then c, layer by layer
     forecaster: Float32  # likewise
-    primed: Float32  # one row: see `Equations.prime`
+    primed: Float32  # one row: what `act` needs of those two
     forecast: Float32  # (1, sensors): the next reading, scaled
     latent: Float32  # (1, hidden): the policy's summary of the window just finished
 
 
-class Equations(Generic[T]):
-    """The policy and the forecaster, computed with any set of `Operators`."""
+class Equations(ABC, Generic[T]):
+    """A policy and its forecaster, computed with any set of `Operators`."""
 
-    def __init__(self, weights: Mapping[str, Float32], manifest: Manifest, operators: Operators[T]) -> None:
+    def __init__(self, weights: Mapping[str, Float32], operators: Operators[T]) -> None:
         self.weights, self.op = weights, operators
-        self.window, self.delayed = manifest.window, manifest.delayed
-        self._layers = {net: self._layer_names(net, "input.weight") for net in ("policy", "forecaster")}
         self._decoder = self._layer_names("decoder", "weight")
 
+    @abstractmethod
     def act(self, row: T, primed: T) -> T:
-        """The controls' coefficients, (1, rank), for a row, (1, sensors). `prime` has done the rest."""
-        if self.delayed:
-            return self.decode(self._normalised(primed), "control")
-        x, hidden, gates = row, self.hidden("policy"), self._gates("policy")
-        for index, layer in enumerate(self._layers["policy"]):
-            # This layer's part of `primed`: the gates' terms from h, then c.
-            start, middle, end = (((gates + 1) * index + part) * hidden for part in (0, gates, gates + 1))
-            from_input = self.op.linear(x, f"{layer}.input")
-            x, _ = self._cell("policy", from_input, primed[:, start:middle], primed[:, middle:end])
-        return self.decode(self._normalised(x), "control")
+        """The controls' coefficients, (1, rank), for a row."""
 
+    @abstractmethod
     def advance(self, row: T, policy: T, forecaster: T) -> tuple[T, T, T, T, T]:
-        """Take a row into both networks' states. Returns the fields of the next `Memory`."""
-        op = self.op
-        finished, pushed = self.push("policy", row, policy)
-        latent = self._normalised(self._oldest_output(policy) if self.delayed else finished)
-        summary, forecaster = self.push("forecaster", op.concat([row, latent], axis=1), forecaster)
-        return pushed, forecaster, self.prime(pushed), self.forecast(summary, row), latent
-
-    def forecast(self, summary: T, row: T) -> T:
-        """The next row, from the forecaster's output and a learned share of this row."""
-        return self.op.linear(summary, "projection") + row * self.op.constant(self.weights["carry"])
+        """Take a row into the memory. Returns the fields of the next `Memory`."""
 
     def decode(self, latent: T, head: str) -> T:
         """The shallow decoder, from latents to the coefficients of one `head`: "control" or "estimate"."""
-        x = latent
+        return self.op.linear(self.decoder_layers(latent), head)
+
+    def decoder_layers(self, x: T) -> T:
+        """The decoder's hidden layers, which its heads share."""
         for layer in self._decoder:
             x = self.op.relu(self.op.linear(x, layer))
-        return self.op.linear(x, head)
-
-    def push(self, network: str, x: T, state: T) -> tuple[T, T]:
-        """Give `x` to every window in progress. Returns the finished window's output, and the next state."""
-        op, layers = self.op, self._layers[network]
-        parts, stepped = op.split(state, 2 * len(layers), axis=0), []
-        for layer, h, c in zip(layers, parts[::2], parts[1::2], strict=True):
-            x, c = self._cell(network, op.linear(x, f"{layer}.input"), op.linear(h, f"{layer}.hidden"), c)
-            stepped += [x, c]
-        fresh = op.constant(np.zeros((1, self.hidden(network)), np.float32))
-        aged = [op.concat([fresh, part], axis=0)[: self.window] for part in stepped]
-        return x[self.window - 1 :], op.concat(aged, axis=0)
-
-    def prime(self, policy: T) -> T:
-        """Precompute what the next `act` needs of the oldest window: W_hh·h + b and c, for each layer."""
-        if self.delayed:
-            return self._oldest_output(policy)
-        primed = []
-        for index, layer in enumerate(self._layers["policy"]):
-            h, c = ((2 * index + part) * self.window for part in (1, 2))
-            primed += [self.op.linear(policy[h - 1 : h], f"{layer}.hidden"), policy[c - 1 : c]]
-        return self.op.concat(primed, axis=1)
+        return x
 
     def hidden(self, network: str) -> int:
         """The size of the hidden state of "policy" or "forecaster"."""
         return int(self.weights[f"{network}.0.hidden.weight"].shape[1])
 
-    def state_shape(self, network: str) -> tuple[int, int]:
-        return 2 * len(self._layers[network]) * self.window, self.hidden(network)
-
-    def _cell(self, network: str, from_input: T, from_hidden: T, c: T) -> tuple[T, T]:
+    def cell(self, network: str, from_input: T, from_hidden: T, c: T) -> tuple[T, T]:
         """The next h and c, from W_ih·x + b and W_hh·h + b."""
         op = self.op
         if self._gates(network) == 4:
@@ -142,19 +99,6 @@ class Equations(Generic[T]):
     def _gates(self, network: str) -> int:
         """Four in an LSTM, and three in a GRU."""
         return len(self.weights[f"{network}.0.hidden.weight"]) // self.hidden(network)
-
-    def _oldest_output(self, policy: T) -> T:
-        end = (2 * len(self._layers["policy"]) - 1) * self.window
-        return policy[end - 1 : end]
-
-    def _normalised(self, h: T) -> T:
-        """The layer norm, for a policy that has one."""
-        if "norm.gain" not in self.weights:
-            return h
-        op = self.op
-        centred = h - op.linear(h, "norm.mean")
-        gain, shift = op.constant(self.weights["norm.gain"]), op.constant(self.weights["norm.shift"])
-        return centred / op.sqrt(op.linear(centred * centred, "norm.variance")) * gain + shift
 
     def _layer_names(self, network: str, key: str) -> list[str]:
         count = sum(name.startswith(f"{network}.") and name.endswith(key) for name in self.weights)

@@ -8,7 +8,7 @@ from shred_bridge.readings.buffer import Arrival
 EARLY, LATE = 0.1, 0.3  # the window for a tick, about the time when it is due
 STALE = 0.5  # a reading from further before that time was late for the last tick. A newer one may follow
 MIN_INTERVAL = 1 - EARLY - LATE  # between two ticks, even after an overrun
-MAX_PHASE_STEP = 0.02  # the most that one tick moves the next, and so that senders can change the rate
+MAX_PHASE_STEP = 0.02  # the largest shift of one tick. So no sender can change the rate by more than this
 
 # A sleep much longer than this leaves the caches cold, and a cold tick takes twice as long.
 WARM_UP_LEAD_S = 0.001

@@ -14,8 +14,9 @@ from onnx import helper, numpy_helper
 
 from shred_common.arrays import Float32
 from shred_runtime.bundle.manifest import Manifest
+from shred_runtime.inference.encoders import equations_for
 from shred_runtime.inference.engines.base import ACT_INPUTS, ACT_OUTPUTS, ADVANCE_INPUTS, ADVANCE_OUTPUTS
-from shred_runtime.inference.equations import Equations, Memory
+from shred_runtime.inference.equations import Memory
 
 OPSET, IR_VERSION = 13, 7  # old enough for the ONNX Runtime of any board
 END = 2**31 - 1  # as the end of a slice: to the end of the axis
@@ -76,6 +77,12 @@ class Tracer:
     def sqrt(self, x: Symbol) -> Symbol:
         return self.node("Sqrt", x)
 
+    def minimum(self, x: Symbol, y: Symbol) -> Symbol:
+        return self.node("Min", x, y)
+
+    def maximum(self, x: Symbol, y: Symbol) -> Symbol:
+        return self.node("Max", x, y)
+
     def split(self, x: Symbol, parts: int, axis: int) -> Sequence[Symbol]:
         return self._emit("Split", [x], parts, axis=axis)
 
@@ -98,13 +105,13 @@ def step_graphs(
 
     `start` gives the shapes of that state.
     """
-    shapes = {"row": start.forecast.shape, **{name: array.shape for name, array in start._asdict().items()}}
+    shapes = {name: array.shape for name, array in start._asdict().items()} | {"row": (1, manifest.row_size)}
 
     def trace(
         name: str, step: Callable[..., Sequence[Symbol]], inputs: Sequence[str], outputs: Sequence[str]
     ) -> onnx.ModelProto:
         tracer = Tracer(weights)
-        results = step(Equations(weights, manifest, tracer), *(Symbol(tracer, name) for name in inputs))
+        results = step(equations_for(weights, manifest, tracer), *(Symbol(tracer, name) for name in inputs))
         public = {result.name: name for result, name in zip(results, outputs, strict=True)}
         for node in tracer.nodes:
             for names in (node.input, node.output):
@@ -123,6 +130,8 @@ def step_graphs(
         return onnx.shape_inference.infer_shapes(model, strict_mode=True)
 
     return {
-        "act": trace("act", lambda *args: [Equations.act(*args)], ACT_INPUTS, ACT_OUTPUTS),
-        "advance": trace("advance", Equations.advance, ADVANCE_INPUTS, ADVANCE_OUTPUTS),
+        "act": trace("act", lambda equations, *args: [equations.act(*args)], ACT_INPUTS, ACT_OUTPUTS),
+        "advance": trace(
+            "advance", lambda equations, *args: equations.advance(*args), ADVANCE_INPUTS, ADVANCE_OUTPUTS
+        ),
     }

@@ -41,6 +41,8 @@ class Converter:
             "Mul": partial(self._direct, "MUL", schema.MulOptionsT()),
             "Div": partial(self._direct, "DIV", schema.DivOptionsT()),
             "Sqrt": partial(self._direct, "SQRT", None),
+            "Min": partial(self._direct, "MINIMUM", None),
+            "Max": partial(self._direct, "MAXIMUM", None),
             "Relu": partial(self._direct, "RELU", None),
             "Sigmoid": partial(self._direct, "LOGISTIC", None),
             "Tanh": partial(self._direct, "TANH", None),

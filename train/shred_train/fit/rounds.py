@@ -9,16 +9,15 @@ DAgger (dataset aggregation).
 import logging
 import math
 import zlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import torch
 
-from shred_data.episode import Snapshots
 from shred_train.fit.checkpoints import CheckpointStore
 from shred_train.fit.losses import Objective, forecast_objective, policy_objective
 from shred_train.fit.sensor_dropout import with_gaps
@@ -27,6 +26,7 @@ from shred_train.model.shred import Model, encode
 from shred_train.model.windows import Kind, Windows
 from shred_train.recipes import RECIPES, Recipe
 from shred_train.settings import Settings
+from shred_train.fit.simulator import DIVERGED_DEVIATIONS, Simulator, report_cost_ratio
 from shred_train.summary import LearningCurve, RoundResult
 
 # Bounds on the default length, in rows read: a small set needs many passes, and a long log repeats itself.
@@ -34,33 +34,8 @@ MIN_ROWS, MAX_ROWS = 4_000_000, 14_000_000
 MAX_WINDOWS = 40_000  # in one round: about as many as its updates can visit a few times
 MAX_VALIDATION_WINDOWS = 4_000
 WINDOWS_PER_GAP_WINDOW = 3  # one window with gaps is added for so many without
-DIVERGED_DEVIATIONS = 10.0  # a rollout that gets this many standard deviations out teaches nothing more
-DIVERGED_COST_RATIO = 1e6  # times the expert's cost
-WORST_SCORE = 1e300  # stands for NaN, which no later round could beat, and which a bundle's JSON cannot hold
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Rollout:
-    """An episode that the policy drove, labelled with what the expert would have done at each step."""
-
-    policy_inputs: Snapshots  # (steps, sensors): what the policy saw, with forecasts for lost readings
-    readings: Snapshots  # (steps, sensors): the true readings
-    fields: Mapping[str, Snapshots]  # (steps, size) for each of the model's outputs
-
-
-class Simulator(Protocol):
-    """What training needs of a plant. Training runs without one, on the demonstrations alone."""
-
-    def cost_ratio(self, model: Model) -> float:
-        """Return the model's closed-loop cost over the expert's. Lower is better.
-
-        Use the same validation scenarios in every call, with and without faults, so that rounds compare.
-        """
-
-    def rollouts(self, model: Model, number: int) -> Iterable[Rollout]:
-        """Run the model in closed loop on scenarios that are new for round `number`, and label each step."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +47,7 @@ class Rounds:
     validation: Windows
     settings: Settings
     checkpoints: CheckpointStore
-    simulator: Simulator | None
+    simulator: Simulator[Model] | None
 
     def run(self) -> list[RoundResult]:
         """Train, leave the best round's weights in the model, and return the result of each round."""
@@ -152,12 +127,10 @@ class Rounds:
             fit_stage(f"Forecaster {number}", model.forecaster, forecaster, MAX_WINDOWS),
         )
 
-    def _cost_ratio(self, simulator: Simulator, number: int) -> float:
+    def _cost_ratio(self, simulator: Simulator[Model], number: int) -> float:
         """Score a round in closed loop."""
         ratio: float = self.checkpoints.once(f"Cost {number}", partial(simulator.cost_ratio, self.model))
-        diverged = not ratio < DIVERGED_COST_RATIO
-        outcome = "diverges in some" if diverged else f"costs {ratio:.3f} times the expert"
-        log.info("In closed-loop trials, half of which lose readings, round %d %s.", number, outcome)
+        report_cost_ratio(number, ratio)
         return ratio
 
     def _error(self, number: int) -> float:
@@ -179,7 +152,7 @@ class Rounds:
         """Give each stage a seed of its own, so that a resumed run equals an uninterrupted one."""
         torch.manual_seed(zlib.crc32(f"{self.settings.seed} {stage}".encode()))
 
-    def _collect_rollouts(self, simulator: Simulator, number: int) -> list[dict[str, Any]]:
+    def _collect_rollouts(self, simulator: Simulator[Model], number: int) -> list[dict[str, Any]]:
         """Return the round's rollouts, each cut off where it diverges.
 
         Each is the fields of a `Windows`, since a checkpoint can hold only tensors and plain containers.

@@ -14,24 +14,30 @@ from shred_train.summary import HorizonErrors
 MAX_FORECAST_ERROR = 3.0  # standard deviations. With a forecast this wrong, the label no longer fits
 
 
-def with_gaps(model: Model, windows: Windows) -> Windows:
-    """Return the same windows with some readings lost, and replaced by the model's forecasts.
+def random_gaps(steps: torch.Tensor, sensors: int) -> torch.Tensor:
+    """Draw which readings are lost at these steps, which make up whole segments: (steps, sensors).
 
     Each segment has its own pattern of failure: it drops up to 70% of readings at random, and may lose some
     or all sensors from a random step to its end. An episode's first reading is never lost.
     """
-    ends, sensors = windows.ends, windows.rows.shape[1]
-    position = windows.steps[ends].cpu() % SEGMENT_ROWS
+    position = steps % SEGMENT_ROWS
     segment = (position == 0).cumsum(0) - 1
 
     def uniform_by_segment(values: int) -> torch.Tensor:
         return torch.rand(int(segment[-1]) + 1, values)[segment]
 
-    dropped = torch.rand(len(ends), sensors) < 0.7 * uniform_by_segment(1)
+    dropped = torch.rand(len(steps), sensors) < 0.7 * uniform_by_segment(1)
     failing = uniform_by_segment(sensors) < 3 * uniform_by_segment(1) - 1.5  # none, some or all
     failed = failing & (position[:, None] >= SEGMENT_ROWS * uniform_by_segment(1))
+    return (dropped | failed) & (steps[:, None] > 0)
+
+
+def with_gaps(model: Model, windows: Windows) -> Windows:
+    """Return the same windows with some readings lost, and replaced by the model's forecasts."""
+    ends, sensors = windows.ends, windows.rows.shape[1]
+    position = windows.steps[ends].cpu() % SEGMENT_ROWS
     missing = torch.zeros_like(windows.rows, dtype=torch.bool)
-    missing[ends] = (dropped | failed).to(missing.device) & (windows.steps[ends, None] > 0)
+    missing[ends] = random_gaps(windows.steps[ends].cpu(), sensors).to(missing.device)
 
     filled = model.fill(windows, missing, (ends[position == step] for step in position.unique()))
     usable = (filled.rows[ends] - filled.readings[ends]).abs().amax(dim=1) < MAX_FORECAST_ERROR

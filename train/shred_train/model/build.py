@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -23,14 +24,23 @@ MAX_UNCOMPRESSED_SIZE = 16  # an output with more values than this is compressed
 log = logging.getLogger(__name__)
 
 
-def prepare(
-    episodes: Sequence[Episode], settings: Settings, period_s: float
-) -> tuple[Model, Windows, dict[str, Pod]]:
-    """Build a model with random weights. Pass only training episodes, so that no held-out data leak in.
+@dataclass(frozen=True)
+class Description:
+    """What both encoders take from the training episodes before any fitting."""
 
-    Returns:
-        The model, the episodes as windows for it, and the POD of each compressed output.
-    """
+    manifest: Manifest
+    pods: Mapping[str, Pod]  # of each compressed output
+    points: Mapping[str, Snapshots]
+    coefficients: Sequence[Snapshots]  # of each episode, (steps, coefficients)
+    output_scaling: tuple[Float64, Float64]  # each coefficient's offset and scale
+
+    @property
+    def bases(self) -> dict[str, Float32]:
+        return {name: pod.modes for name, pod in self.pods.items()}
+
+
+def describe(episodes: Sequence[Episode], settings: Settings, period_s: float) -> Description:
+    """Fit the POD bases and the scaling. Pass only training episodes, so that no held-out data leak in."""
     first, recipe = episodes[0], RECIPES[settings.recipe]
     names = _output_names(first, settings)
     points = {name: load() for name in names if (load := first.fields[name].points)}
@@ -46,8 +56,7 @@ def prepare(
         )
         for name in names
     ]
-    series = [forward_fill(episode) for episode in episodes]
-    readings = np.concatenate(series)
+    readings = np.concatenate([forward_fill(episode) for episode in episodes])
     offset, scale = _sensor_scaling(readings, first.sensors, recipe)
     manifest = Manifest(
         list(first.sensors),
@@ -58,15 +67,45 @@ def prepare(
         padding=offset.tolist(),
         limits=limits(episodes),
     )
-    model = Model(manifest, *networks(manifest, settings), bases, points)
-    coefficients = [_coefficients(episode, outputs, bases) for episode in episodes]
-    _scale_outputs(model, np.concatenate(coefficients), recipe)
-    if recipe.forecast_changes:
-        set_forecast_stride(model, series)
+    coefficients = [episode_coefficients(episode, outputs, bases) for episode in episodes]
+    scaling = _output_scaling(outputs, np.concatenate(coefficients), recipe)
+    return Description(manifest, pods, points, coefficients, scaling)
+
+
+def within_max_weights(manifest: Manifest, settings: Settings) -> Settings:
+    """Narrow every layer of a windowed policy in proportion, until it has at most `max_weights`."""
+    for share in np.linspace(1, 0, 100):
+        narrowed = replace(
+            settings,
+            hidden=max(int(share * settings.hidden), 1),
+            decoder=tuple(max(int(share * width), 1) for width in settings.decoder),
+            forecaster_hidden=settings.forecaster_hidden and max(int(share * settings.forecaster_hidden), 1),
+        )
+        with torch.device("meta"):
+            count = sum(t.numel() for net in networks(manifest, narrowed) for t in net.state_dict().values())
+        if settings.max_weights is None or count <= settings.max_weights:
+            return narrowed
+    raise InputError(
+        f"No windowed policy fits in {settings.max_weights} weights. Raise --max-weights to {count}."
+    )
+
+
+def prepare(
+    description: Description, episodes: Sequence[Episode], settings: Settings
+) -> tuple[Model, Windows]:
+    """Build a windowed model with random weights. Returns it, and the training episodes as its windows."""
+    manifest = description.manifest
+    model = Model(manifest, *networks(manifest, settings), description.bases, description.points)
+    for buffer, values in zip(
+        (model.policy.offset, model.policy.scale), description.output_scaling, strict=True
+    ):
+        buffer.copy_(torch.tensor(values))
+    if RECIPES[settings.recipe].forecast_changes:
+        set_forecast_stride(model, [forward_fill(episode) for episode in episodes])
     device = "cuda" if torch.cuda.is_available() else "cpu"
     model.policy.to(device)
     model.forecaster.to(device)
-    return model, as_windows(model, episodes, coefficients), pods
+    return model, as_windows(model, episodes, description.coefficients)
 
 
 def networks(manifest: Manifest, settings: Settings) -> tuple[Policy, Forecaster]:
@@ -96,7 +135,9 @@ def limits(episodes: Sequence[Episode]) -> dict[str, dict[str, list[float]]]:
 
 def as_windows(model: Model, episodes: Sequence[Episode], coefficients: Sequence[Snapshots] = ()) -> Windows:
     """Turn episodes into the model's windows. Pass `coefficients` if known, to save reading the fields."""
-    coefficients = coefficients or [_coefficients(e, model.manifest.outputs, model.bases) for e in episodes]
+    coefficients = coefficients or [
+        episode_coefficients(e, model.manifest.outputs, model.bases) for e in episodes
+    ]
     parts = []
     for episode, targets in zip(episodes, coefficients, strict=True):
         kind = Kind.DISTURBED if episode.origin.get("disturbed") else Kind.CLEAN
@@ -152,7 +193,9 @@ def _pods(
     return {name: fit.finish(settings.energy) for name, fit in fits.items()}
 
 
-def _coefficients(episode: Episode, outputs: Sequence[Output], bases: Mapping[str, Float32]) -> Snapshots:
+def episode_coefficients(
+    episode: Episode, outputs: Sequence[Output], bases: Mapping[str, Float32]
+) -> Snapshots:
     return encode(outputs, bases, {output.name: episode.fields[output.name].load() for output in outputs})
 
 
@@ -168,19 +211,20 @@ def _sensor_scaling(readings: Float64, sensors: Sequence[str], recipe: Recipe) -
     return readings.mean(axis=0), np.where(constant, 1.0, readings.std(axis=0))
 
 
-def _scale_outputs(model: Model, coefficients: Snapshots, recipe: Recipe) -> None:
-    """Set the policy's offset and scale from the range of the coefficients that it must give."""
+def _output_scaling(
+    outputs: Sequence[Output], coefficients: Snapshots, recipe: Recipe
+) -> tuple[Float64, Float64]:
+    """Return the offset and scale of the coefficients that a policy must give."""
     coefficients = coefficients.astype(np.float64)
     if recipe.output_scaling == "min_max":
         offset, scale = coefficients.min(axis=0), np.ptp(coefficients, axis=0)
     else:
         offset, scale = coefficients.mean(axis=0), coefficients.std(axis=0)
         # One scale for all of a field's modes makes the loss the error of the field itself.
-        for name, span in spans(model.manifest.outputs).items():
-            if name in model.bases:
+        for output, span in zip(outputs, spans(outputs).values(), strict=True):
+            if output.compressed:
                 scale[span] = np.linalg.norm(scale[span])
-    model.policy.offset.copy_(torch.tensor(offset))
-    model.policy.scale.copy_(torch.tensor(np.maximum(scale, 1e-6 * np.abs(offset) + 1e-20)))
+    return offset, np.maximum(scale, 1e-6 * np.abs(offset) + 1e-20)
 
 
 def _range(low: Float64, high: Float64) -> dict[str, list[float]]:

@@ -1,6 +1,6 @@
 """The whole model in torch, evaluated on complete windows. Exported bundles are checked against it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -105,12 +105,15 @@ class Model:
         scaling = self.manifest.scaling
         return coefficients.cpu().numpy(), forecasts.cpu().numpy() * scaling["scale"] + scaling["offset"]
 
-    def decode(self, coefficients: Float32) -> dict[str, Snapshots]:
-        """Expand coefficients, (steps, coefficients), into each output's values, (steps, size)."""
-        return {
-            name: coefficients[:, span] @ self.bases[name] if name in self.bases else coefficients[:, span]
-            for name, span in spans(self.manifest.outputs).items()
-        }
+
+def decode(
+    outputs: Sequence[Output], bases: Mapping[str, Float32], coefficients: Float32
+) -> dict[str, Snapshots]:
+    """Expand coefficients, (steps, coefficients), into each output's values, (steps, size)."""
+    return {
+        name: coefficients[:, span] @ bases[name] if name in bases else coefficients[:, span]
+        for name, span in spans(outputs).items()
+    }
 
 
 def encode(

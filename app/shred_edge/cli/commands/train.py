@@ -5,18 +5,19 @@ from pathlib import Path
 
 import shred_edge
 from shred_edge.cli.options.common import add_json, add_plant, names, show
-from shred_edge.cli.options.data import DATA_HELP, DATA_OPTIONS, add_data_options
+from shred_edge.cli.options.data import DATA_HELP, DATA_OPTIONS, EXPERT_OPTIONS, add_data_options, add_expert_options
 from shred_edge.report.bundle_tables import ERRORS_ON, errors_text
 from shred_edge.report.training_tables import training_text
 from shred_edge.report.verdict import run_verdict
 
-SETTINGS = ("window", "epochs", "rounds", "seed", "recipe", "estimates", *DATA_OPTIONS)
+SETTINGS = ("encoder", "max_weights", "window", "epochs", "rounds", "seed", "recipe", "estimates")
 
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("data", type=Path, nargs="+", metavar="DATA", help=DATA_HELP)
     parser.add_argument("--out", type=Path, required=True, metavar="RUN", help="the run folder to write")
     add_data_options(parser)
+    add_expert_options(parser)
     parser.add_argument(
         "--estimates",
         type=names,
@@ -24,10 +25,22 @@ def configure(parser: ArgumentParser) -> None:
         help="further arrays in the data, such as the state, to estimate beside the controls (default: all)",
     )
     parser.add_argument(
+        "--encoder",
+        choices=("auto", "window", "stateful"),
+        help="how the policy remembers: by a window of readings, or by a state that it carries along, which "
+        "can integrate (default: auto, which chooses on validation data; but window if --window is given)",
+    )
+    parser.add_argument(
+        "--max-weights",
+        type=int,
+        metavar="N",
+        help="the most weights that the policy may have, without its POD bases (default: no limit)",
+    )
+    parser.add_argument(
         "--window",
         type=int,
         metavar="N",
-        help="how many steps of readings the policy sees, including the current one (default: 25)",
+        help="how many steps of readings a windowed policy sees, including the current one (default: 25)",
     )
     parser.add_argument(
         "--epochs",
@@ -65,7 +78,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def main(args: Namespace) -> None:
-    settings = {name: getattr(args, name) for name in SETTINGS}
+    settings = {name: getattr(args, name) for name in (*SETTINGS, *DATA_OPTIONS, *EXPERT_OPTIONS)}
     result = shred_edge.train(args.data, args.out, config=args.config, plant=args.plant, **settings)
     lines = [
         f"Training: {training_text(result['rounds'], result['settings'])}.",

@@ -8,6 +8,7 @@ from shred_edge.cli.options.common import names
 
 DATA_HELP = f"{format_names()} files, or folders of them"
 DATA_OPTIONS = ("sensors", "controls", "period", "time", "skip")
+EXPERT_OPTIONS = ("setpoints", "limits", "applied")
 
 
 def add_data_options(parser: ArgumentParser) -> None:
@@ -31,6 +32,29 @@ def add_data_options(parser: ArgumentParser) -> None:
     )
 
 
+def add_expert_options(parser: ArgumentParser) -> None:
+    """Add the options named in `EXPERT_OPTIONS`, which tell what the user knows of the logged controller."""
+    parser.add_argument(
+        "--setpoints",
+        type=name_pairs,
+        metavar="READING=SETPOINT,...",
+        help="each sensor that should follow a set point, and the sensor that holds that set point "
+        "(default: found from the data)",
+    )
+    parser.add_argument(
+        "--limits",
+        type=ranges,
+        metavar="CONTROL=LOW:HIGH,...",
+        help="where each command saturates. A limit may be inf or -inf (default: found from the data)",
+    )
+    parser.add_argument(
+        "--applied",
+        type=name_pairs,
+        metavar="CONTROL=COLUMN,...",
+        help="the column that the plant really got, where that differs from the expert's command",
+    )
+
+
 def add_time(parser: ArgumentParser) -> None:
     """Add `--time` alone, for commands that take the channels and the period from a bundle."""
     parser.add_argument(
@@ -46,6 +70,22 @@ def channels(text: str) -> list[str]:
     return [
         name.strip() for name in re.split(r",(?![^\[\](),]*(?:,[^\[\](),]*)*[\])])", text) if name.strip()
     ]
+
+
+def name_pairs(text: str) -> dict[str, str]:
+    """Parse `NAME=NAME,NAME=NAME`."""
+    pairs = [[part.strip() for part in item.split("=")] for item in channels(text)]
+    if not all(len(pair) == 2 and all(pair) for pair in pairs):
+        raise ArgumentTypeError(f'"{text}" is not like a=b,c=d')
+    return dict(map(tuple, pairs))
+
+
+def ranges(text: str) -> dict[str, list[float]]:
+    """Parse `NAME=LOW:HIGH,NAME=LOW:HIGH`."""
+    try:
+        return {name: [float(end) for end in pair.split(":")] for name, pair in name_pairs(text).items()}
+    except (ArgumentTypeError, ValueError):
+        raise ArgumentTypeError(f'"{text}" is not like Q1=0:100,Q2=-5:5') from None
 
 
 def counts(text: str) -> dict[str, int]:

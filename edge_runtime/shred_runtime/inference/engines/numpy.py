@@ -8,6 +8,7 @@ import numpy as np
 from shred_common.arrays import Float32
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.bundle.manifest import Manifest
+from shred_runtime.inference.encoders import equations_for
 from shred_runtime.inference.engines.base import Decoder
 from shred_runtime.inference.equations import Equations, Memory
 
@@ -36,6 +37,12 @@ class NumpyOperators:
     def sqrt(self, x: Float32) -> Float32:
         return np.sqrt(x)
 
+    def minimum(self, x: Float32, y: Float32) -> Float32:
+        return np.minimum(x, y)
+
+    def maximum(self, x: Float32, y: Float32) -> Float32:
+        return np.maximum(x, y)
+
     def split(self, x: Float32, parts: int, axis: int) -> Sequence[Float32]:
         return np.split(x, parts, axis)
 
@@ -44,7 +51,7 @@ class NumpyOperators:
 
 
 def numpy_equations(weights: Mapping[str, Float32], manifest: Manifest) -> Equations[Float32]:
-    return Equations(weights, manifest, NumpyOperators(weights))
+    return equations_for(weights, manifest, NumpyOperators(weights))
 
 
 class NumpyEngine:
