@@ -26,7 +26,7 @@ class Controller:
 
     For the least delay, call `act`, send the command, and then call `advance`, which does most of the work.
 
-    A controller remembers a window of recent readings, so use one for each plant, from one thread.
+    A controller remembers past readings, so use one for each plant, from one thread.
     It has no clock and does no I/O. A missing reading is replaced by `forecast`, with no time limit.
 
     It applies no actuator limits, rejects no spikes or stuck sensors, and never falls back to safe values.
@@ -38,6 +38,7 @@ class Controller:
         self._manifest = runner.bundle.manifest
         self._shape = (len(self._manifest.sensors),)
         self._decode = joint_decoder(runner, self._manifest.controls)
+        self._coefficients = np.zeros(sum(self._manifest.control_ranks.values()), np.float32)
 
     @classmethod
     def load(cls, path: str | PathLike[str], precision: str = "auto", engine: str = "auto") -> "Controller":
@@ -99,15 +100,21 @@ class Controller:
                 f"{self._runner.bundle.path}: a reading holds one value for each of "
                 f"{', '.join(self.sensors)}, but this has shape {values.shape}. Give NaN for a missing one."
             )
-        return self._decode(self._runner.act(values.tolist()))
+        self._coefficients = self._runner.act(values.tolist())
+        return self._decode(self._coefficients)
 
-    def advance(self) -> None:
-        """Finish the step: take the last reading into the window, and update `forecast` and `estimate`.
+    def advance(self, applied: ArrayLike | None = None) -> None:
+        """Finish the step: take the last reading into memory, and update `forecast` and `estimate`.
+
+        Args:
+            applied: What the plant was really given, shaped like the command, if you limited or changed that.
+                A stateful policy then stops its integrators from winding up. A windowed one ignores it.
 
         Raises:
+            InputError: `applied` has another shape, or is not finite.
             RuntimeError: `act` has not been called since the last `advance` or `reset`.
         """
-        self._runner.advance()
+        self._runner.advance(None if applied is None else self._shortfall(applied))
         self._runner.warm_cache(self._manifest.padding)  # advancing pushed act's weights out of the cache
 
     def reset(self) -> None:
@@ -161,6 +168,16 @@ class Controller:
     def engine(self) -> str:
         """The name of the engine in use, such as "litert"."""
         return self._runner.engine.name
+
+    def _shortfall(self, applied: ArrayLike) -> Float32:
+        """What was applied, less the command, for each control that is not compressed by POD."""
+        values, command = np.asarray(applied, np.float32), self._decode(self._coefficients)
+        if values.shape != command.shape or not np.isfinite(values).all():
+            raise InputError(f"`applied` must be {len(command)} finite numbers, as the command is.")
+        controls = self._manifest.controls
+        parts = np.split(values - command, np.cumsum([output.size for output in controls])[:-1])
+        pairs = zip(controls, parts, strict=True)
+        return np.concatenate([np.zeros(o.rank, np.float32) if o.compressed else part for o, part in pairs])
 
     @cached_property
     def _decode_estimates(self) -> PodDecoder:

@@ -18,6 +18,7 @@ from shred_runtime.inference.engines.base import Decoder
 
 MAX_COMMAND = 1e30  # far beyond any command, and well within float32
 MAX_WARMED_WIDTH = 1024  # values. A wider field would not stay in the cache
+FADE_STEPS = 10
 
 log = logging.getLogger(__name__)
 
@@ -52,6 +53,7 @@ class Actuators:
             np.max([1.0, *(output.gain for output in self._outputs.values())])
         )
         self._period_s = bundle.manifest.period_s
+        self._steps_to_fade = 0
 
     def command(
         self, coefficients: Float32, elapsed_s: float = np.inf, behind: Container[str] = ()
@@ -68,10 +70,28 @@ class Actuators:
         if not math.hypot(*coefficients.tolist()) < self._max_norm:  # so that no value can overflow
             return None
         elapsed_s = min(elapsed_s, self._period_s)
-        return {
-            name: output.move(coefficients, 0.0 if name in behind else elapsed_s)
-            for name, output in self._outputs.items()
-        }
+        if self._steps_to_fade:
+            self._steps_to_fade -= 1
+        share = 1 - self._steps_to_fade / FADE_STEPS
+        self._coefficients, self._commands = (
+            coefficients,
+            {
+                name: output.move(coefficients, 0.0 if name in behind else elapsed_s, share)
+                for name, output in self._outputs.items()
+            },
+        )
+        return self._commands
+
+    def fade_in_next(self) -> None:
+        """Make the next commands go from the safe values to the policy's in `FADE_STEPS` equal steps."""
+        self._steps_to_fade = FADE_STEPS
+
+    def shortfall(self) -> Float32:
+        """What the last `command` gave the actuators, less what the policy asked for, as coefficients."""
+        shortfall = np.zeros_like(self._coefficients)
+        for name, output in self._outputs.items():
+            output.add_difference(shortfall, self._commands[name], self._coefficients)
+        return shortfall
 
     def warm_cache(self, coefficients: Float32) -> None:
         """Do the work of `command` on copies, to bring it into the CPU's cache. Nothing changes."""
@@ -96,8 +116,10 @@ class _LimitedOutput(OutputMap):
         self._safe = np.full(self.width, actuator.safe, np.float32).clip(self._min, self._max)
         self._last = self._safe
 
-    def move(self, coefficients: Float32, elapsed_s: float) -> Float32:
+    def move(self, coefficients: Float32, elapsed_s: float, share: float = 1.0) -> Float32:
         values = self.decode(coefficients)
+        if share < 1:
+            values = self._safe + np.float32(share) * (values - self._safe)
         if self._bounded:
             values = np.minimum(np.maximum(values, self._min), self._max)
         if self._slew < np.inf:

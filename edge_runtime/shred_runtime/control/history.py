@@ -19,6 +19,7 @@ class Step(NamedTuple):
     reading: list[float]
     memory: Memory
     sensor_states: list[SensorState]
+    shortfall: Float32 | None = None  # for a stateful policy: what was applied, less its command
 
 
 class StepHistory:
@@ -31,22 +32,25 @@ class StepHistory:
         self._runner, self._validate = runner, validator
         self._impute = Imputer.of(runner.bundle.manifest)
         self._steps: deque[Step] = deque(maxlen=MAX_LATE_STEPS)
-        self.reset()
+        runner.reset()
+        self.restart()
 
-    def reset(self) -> None:
-        """Forget every step, and go back to a clean window."""
-        self._runner.reset()
+    def restart(self) -> None:
+        """Forget every step, and all of the policy's memory but its integrators."""
+        self._runner.restart()
         self._steps.clear()
         self.sensor_states = [SensorState()] * len(self._validate.sensors)
 
     def act(self, reading: list[float]) -> tuple[list[float], Float32]:
         """Begin a step. Returns the reading with its bad values replaced, and the policy's coefficients."""
         used = self._validate_and_fill(reading)
-        return used, self._runner.act(used)
+        return used, self._runner.act(used, self._imputed() if self._runner.is_stateful else ())
 
-    def advance(self) -> Float32:
+    def advance(self, shortfall: Float32 | None = None) -> Float32:
         """Finish the step that `act` began. Returns the policy's latent state."""
-        return self._runner.advance()
+        if shortfall is not None:
+            self._steps[-1] = self._steps[-1]._replace(shortfall=shortfall)
+        return self._runner.advance(shortfall)
 
     def warm_cache(self) -> Float32:
         """Do the work of `act` on the forecast, and change nothing. Returns the coefficients."""
@@ -57,7 +61,7 @@ class StepHistory:
     def skip(self, steps: int) -> None:
         """Fill steps that had no tick with forecasts, so that the window keeps to the plant's time."""
         for _ in range(steps):
-            self._runner.absorb(self._validate_and_fill([math.nan] * len(self.sensor_states)))
+            self._absorb([math.nan] * len(self.sensor_states), None)
 
     def apply_late_readings(self, late: Sequence[AgedReading]) -> None:
         """Rewind, and run forward again as if these readings had come on time. Duplicates are ignored."""
@@ -68,13 +72,19 @@ class StepHistory:
                 oldest = max(oldest, age)
         if oldest:
             undone = [self._steps.pop() for _ in range(oldest)]
-            _, memory, self.sensor_states = undone[-1]
+            _, memory, self.sensor_states, _ = undone[-1]
             self._runner.restore(memory)
             for step in reversed(undone):
-                self._runner.absorb(self._validate_and_fill(step.reading))
+                self._absorb(step.reading, step.shortfall)
 
-    def _validate_and_fill(self, reading: list[float]) -> list[float]:
-        self._steps.append(Step(reading, self._runner.snapshot(), self.sensor_states))
+    def _absorb(self, reading: list[float], shortfall: Float32 | None) -> None:
+        self._runner.absorb(self._validate_and_fill(reading, shortfall), self._imputed(), shortfall)
+
+    def _imputed(self) -> list[bool]:
+        return [state.verdict != "good" for state in self.sensor_states]
+
+    def _validate_and_fill(self, reading: list[float], shortfall: Float32 | None = None) -> list[float]:
+        self._steps.append(Step(reading, self._runner.snapshot(), self.sensor_states, shortfall))
         forecast = self._runner.forecast
         self.sensor_states = self._validate(self.sensor_states, reading, forecast)
         return self._impute(self.sensor_states, forecast)

@@ -32,6 +32,7 @@ class OutputMap:
         output = next(output for output in outputs if output.name == channel.output)
         self._span = spans(outputs)[output.name]
         self.gain = 1.0
+        self._inverse = None if output.compressed else np.eye(output.rank, dtype=np.float32)
         whole = channel.index is None and channel.weights is None and channel.encoding != "coefficients"
         if whole and output.name in decoders:
             self._decode, self.width = decoders[output.name], output.size
@@ -40,9 +41,18 @@ class OutputMap:
         else:
             self._decode, self.width = matrix.T.dot, matrix.shape[1]
             self.gain = float(np.sqrt(len(matrix)) * max(matrix.max(), -matrix.min()))
+            self._inverse = None if output.compressed else np.linalg.pinv(matrix)
 
     def decode(self, coefficients: Float32) -> Float32:
         return self._decode(coefficients[self._span])
+
+    def add_difference(self, total: Float32, values: Float32, coefficients: Float32) -> None:
+        """Add to `total` the least change of the coefficients that would give these values.
+
+        An output that is compressed by POD adds nothing: no policy is trained on that difference.
+        """
+        if self._inverse is not None:
+            total[self._span] += (values - self.decode(coefficients)) @ self._inverse
 
 
 def check_output_map(subject: str, channel: Actuator, bundle: Bundle, role: str) -> None:

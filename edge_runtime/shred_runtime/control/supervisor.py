@@ -121,7 +121,9 @@ class Supervisor:
     def advance(self) -> Float32 | None:
         """Finish the tick. Returns the policy's latent state, (1, hidden), or None while not in control."""
         self.budget.loss.judge(in_safe=self._mode == "safe")
-        return self._history.advance() if self._mode in CONTROL_MODES else None
+        if self._mode not in CONTROL_MODES:
+            return None
+        return self._history.advance(self.actuators.shortfall() if self.runner.is_stateful else None)
 
     def step(self, inputs: TickInput) -> Tick:
         """Run a whole tick, for a caller that has no command to send in the middle of it."""
@@ -185,10 +187,15 @@ class Supervisor:
         return int(min(max((time_s - self._time_s) / self.manifest.period_s - MAX_LATENESS, 0), 1e9))
 
     def _enter_safe(self, reason: str, states: Sequence[SensorState]) -> None:
-        """Forget everything but which sensors are stuck: those count as absent until their value changes."""
+        """Forget everything but which sensors are stuck: those count as absent until their value changes.
+
+        A policy's integrators are held too. So that they cause no jump, control then resumes gradually.
+        """
+        if self._mode in CONTROL_MODES and self.runner.integrates:
+            self.actuators.fade_in_next()
         self._mode, self._reason = "safe", reason
         self._presence = _only_stuck(states)
-        self._history.reset()
+        self._history.restart()
 
     def _note_unreachable(self, names: list[str]) -> None:
         """Once the actuators are back, wait for new readings. An old one would get a whole budget again."""
