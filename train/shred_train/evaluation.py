@@ -54,9 +54,8 @@ def predict(model: AnyModel, episode: Episode) -> tuple[dict[str, Snapshots], Fl
     if isinstance(model, StatefulModel):
         whole, manifest = episode.with_warm_up(), model.manifest
         shortfall = whole.shortfall(manifest.control_ranks) if manifest.reads_applied else None
-        coefficients, forecasts = (
-            part[episode.first_row :] for part in model.trace(forward_fill(whole), shortfall)
-        )
+        coefficients, forecasts = model.trace(forward_fill(whole), shortfall)
+        coefficients, forecasts = coefficients[episode.first_row :], forecasts[episode.first_row :]
     else:
         coefficients, forecasts = model.trace(forward_fill(episode))
     return decode(model.manifest.outputs, model.bases, coefficients), forecasts

@@ -58,7 +58,7 @@ class StatefulEquations(Equations[T]):
 
     def first_memory(self, forecast: Float32) -> Memory:
         """The memory before the first reading."""
-        policy = np.repeat(np.float32([[0, 0, 1]]), self._states, axis=1)
+        policy = np.repeat(np.array([[0, 0, 1]], np.float32), self._states, axis=1)
         forecaster = np.zeros((1, 4 * self._sensors + 2 * self._units), np.float32)
         latent = np.zeros((1, self._units or 1), np.float32)
         return Memory(policy, forecaster, np.hstack([policy, forecaster]), forecast, latent)

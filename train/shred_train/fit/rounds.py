@@ -21,12 +21,12 @@ import torch
 from shred_train.fit.checkpoints import CheckpointStore
 from shred_train.fit.losses import Objective, forecast_objective, policy_objective
 from shred_train.fit.sensor_dropout import with_gaps
+from shred_train.fit.simulator import DIVERGED_DEVIATIONS, WORST_SCORE, Simulator, report_cost_ratio
 from shred_train.fit.trainer import BATCH_SIZE, Stage, fit
 from shred_train.model.shred import Model, encode
 from shred_train.model.windows import Kind, Windows
 from shred_train.recipes import RECIPES, Recipe
 from shred_train.settings import Settings
-from shred_train.fit.simulator import DIVERGED_DEVIATIONS, Simulator, report_cost_ratio
 from shred_train.summary import LearningCurve, RoundResult
 
 # Bounds on the default length, in rows read: a small set needs many passes, and a long log repeats itself.

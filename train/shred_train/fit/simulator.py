@@ -11,6 +11,7 @@ M = TypeVar("M", contravariant=True)  # the kind of model
 
 DIVERGED_DEVIATIONS = 10.0  # a rollout that gets this many standard deviations out teaches nothing more
 DIVERGED_COST_RATIO = 1e6  # times the expert's cost
+WORST_SCORE = 1e300  # stands for NaN, which no later round could beat, and which a bundle's JSON cannot hold
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ import torch
 
 from shred_common.arrays import Float64
 from shred_common.errors import InputError
-from shred_data.episode import Episode
+from shred_data.episode import Episode, Snapshots
 from shred_runtime.bundle.manifest import spans
 from shred_train.model.build import Description, episode_coefficients, forward_fill
 from shred_train.model.windows import Kind
@@ -18,6 +18,7 @@ from shred_train.stateful.fit_linear import FittedLaw
 from shred_train.stateful.linear_law import UNLIMITED, LinearLaw
 from shred_train.stateful.model import FORECAST_CHANGES, StatefulModel, forecast_features
 from shred_train.stateful.network import Network
+from shred_train.stateful.search import Pair
 from shred_train.stateful.sequences import Series
 
 MIN_ROWS_AT_LIMIT = 3
@@ -44,7 +45,7 @@ def blank_model(description: Description, settings: Settings) -> StatefulModel:
     )
 
 
-def _apparent_limits(commands: Float64) -> tuple[float, float]:
+def _apparent_limits(commands: Snapshots) -> tuple[float, float]:
     """A control's lowest and highest value, where it rests on them more often than on any value near them."""
     values, counts = np.unique(commands, return_counts=True)
     usual = np.median(counts)
@@ -58,7 +59,7 @@ def _apparent_limits(commands: Float64) -> tuple[float, float]:
 
 
 def as_series(
-    model: StatefulModel, episodes: Sequence[Episode], coefficients: Sequence[Float64] = ()
+    model: StatefulModel, episodes: Sequence[Episode], coefficients: Sequence[Snapshots] = ()
 ) -> list[Series]:
     """Scale the episodes. Stretches of one log become one series, which begins where the log does."""
     coefficients = coefficients or [
@@ -95,7 +96,7 @@ def new_network(
     sizes = [
         _rms(changes).clip(1e-4),
         np.ones(2 * sensors),
-        _rms(shortfall).clip(1e-3) if shortfall.any() else [],
+        _rms(shortfall).clip(1e-3) if shortfall.any() else np.ones(0),
     ]
     features = np.diag(1 / np.concatenate(sizes))
     features = np.pad(features, ((0, 0), (0, 1)))
@@ -137,7 +138,7 @@ def count_weights(model: StatefulModel) -> int:
 
 
 def _tracking_errors(laws: Sequence[FittedLaw]) -> list[Float64]:
-    errors = {}
+    errors: dict[Pair, Float64] = {}
     for _, found in laws:
         if found and found.structure.errors is not None:
             errors |= dict(zip(found.pairs, found.structure.errors, strict=True))
@@ -145,4 +146,4 @@ def _tracking_errors(laws: Sequence[FittedLaw]) -> list[Float64]:
 
 
 def _rms(values: Float64) -> Float64:
-    return np.sqrt(np.mean(values**2, axis=0))
+    return np.asarray(np.sqrt(np.mean(values**2, axis=0)))

@@ -113,4 +113,4 @@ def fit_forecast(episodes: Sequence[Series]) -> Float64:
     changes = np.concatenate([np.diff(each.rows, axis=0)[each.labelled[1:]] for each in episodes])
     size = np.sqrt(np.mean(features**2, axis=0)).clip(1e-6)
     gram = (features / size).T @ (features / size) + FORECAST_RIDGE * len(features) * np.eye(len(size))
-    return np.linalg.solve(gram, (features / size).T @ changes).T / size
+    return np.asarray(np.linalg.solve(gram, (features / size).T @ changes).T / size)

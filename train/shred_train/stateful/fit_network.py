@@ -110,6 +110,7 @@ class Errors:
         shares = [1.0 if output.role == "control" else ESTIMATE_WEIGHT for output in outputs]
         self.weights = torch.tensor([*shares, FORECAST_WEIGHT])
         self.is_control = torch.tensor([output.role == "control" for output in outputs] + [False])
+        self.is_forecast = torch.arange(len(outputs) + 1) == len(outputs)
 
     def __call__(self, outputs: Outputs, chunks: Chunks) -> tuple[Tensor, Tensor]:
         """The squared errors and whether each counts, both (steps, chunks, terms)."""
@@ -186,7 +187,7 @@ def fit_network(
         if not loss.isfinite():
             raise ShredError(f"Round {number}: the loss is not finite. Look for wild values in the data.")
         optimiser.zero_grad()
-        loss.backward()  # type: ignore[no-untyped-call]
+        loss.backward()
         torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
         done = (update + 0.5) / updates
         peak = LEARNING_RATE if number == 1 else FINE_TUNING_RATE
@@ -198,7 +199,7 @@ def fit_network(
                 firsts = _first_states(network, validation)[:, :-1] * validation.follows[..., None]
                 unseen = _mean_squares(*errors(network(validation.inputs, firsts), validation))
             seen = _mean_squares(squares.detach(), counted)
-            for curve, terms in zip(curves, (errors.is_control, slice(-1, None)), strict=True):
+            for curve, terms in zip(curves, (errors.is_control, errors.is_forecast), strict=True):
                 rms = [float(each[terms].mean().sqrt()) for each in (seen, unseen)]
                 curve.append({"update": update + 1, "training": rms[0], "validation": rms[1]})
             score = float((unseen + 1e-12).log() @ errors.weights)

@@ -18,7 +18,7 @@ import numpy as np
 import torch
 
 from shred_train.fit.checkpoints import CheckpointStore
-from shred_train.fit.simulator import DIVERGED_DEVIATIONS, Simulator, report_cost_ratio
+from shred_train.fit.simulator import DIVERGED_DEVIATIONS, WORST_SCORE, Simulator, report_cost_ratio
 from shred_train.model.shred import encode
 from shred_train.model.windows import Kind
 from shred_train.settings import Settings
@@ -69,14 +69,18 @@ class StatefulRounds:
                 history.append(self._scored(model, number, len(rollouts), curves))
         handicap = 1.0 if self.simulator else WORTH_A_NETWORK
         scores = [each["score"] * (1.0 if each["round"] else handicap) for each in history]
-        best = int(np.nan_to_num(scores, nan=np.inf).argmin())
+        best = int(np.argmin(scores))
         history[best]["kept"] = True
         return models[best], history
 
+    @property
+    def _rows(self) -> int:
+        return sum(int(each.labelled.sum()) for each in self.linear.training)
+
     def _updates_by_round(self) -> list[int]:
         """The first round gets twice as many updates as each of the others."""
-        rows, settings = sum(int(each.labelled.sum()) for each in self.linear.training), self.settings
-        updates = (settings.epochs or EPOCHS) * rows / BATCH_ROWS
+        settings = self.settings
+        updates = (settings.epochs or EPOCHS) * self._rows / BATCH_ROWS
         later = (updates if settings.epochs else np.clip(updates, MIN_UPDATES, MAX_UPDATES)) / (
             settings.rounds + 1
         )
@@ -102,6 +106,7 @@ class StatefulRounds:
     def _scored(self, model: StatefulModel, number: int, relabelled: int, curves: Any) -> RoundResult:
         result: RoundResult = {
             "round": number,
+            "epochs": curves[0][-1]["update"] * BATCH_ROWS / self._rows if number else 0,
             "relabelled": relabelled,
             "kept": False,
             "policy": curves[0],
@@ -113,6 +118,7 @@ class StatefulRounds:
                 f"Stateful cost {number}", partial(self.simulator.cost_ratio, model)
             )
             report_cost_ratio(number, ratio)
+            ratio = ratio if math.isfinite(ratio) else WORST_SCORE
             return {**result, "score": ratio, "cost_ratio": ratio}
         self._seed("Validation")
         complete = self.linear.validation

@@ -79,11 +79,11 @@ class Regression(NamedTuple):
         gram = self.features.T @ self.features
         size = np.sqrt(gram.diagonal().clip(1e-9 * len(self.features) + 1e-30))
         normalised = gram / np.outer(size, size) + self.ridge * np.eye(len(gram))
-        return np.linalg.solve(normalised, self.features.T @ self.commands / size) / size
+        return np.asarray(np.linalg.solve(normalised, self.features.T @ self.commands / size) / size)
 
     def residuals(self, gains: Float64) -> Float64:
         """Scaled so that their norm is the root-mean-square error."""
-        return (self.features @ gains - self.commands) / np.sqrt(max(self.freedom, 1))
+        return np.asarray((self.features @ gains - self.commands) / np.sqrt(max(self.freedom, 1)))
 
 
 class Stretches:
@@ -175,7 +175,7 @@ class Stretches:
             D=direct[None],
             E=E,
             owner=np.ones((states, 1)),
-            integrates=(np.arange(states) >= filters) * 1.0,
+            integrates=(np.arange(states) >= filters).astype(np.float64),
             low=np.array([self.low]),
             high=np.array([self.high]),
         )
@@ -202,4 +202,4 @@ def _runs(mask: NDArray[np.bool_]) -> list[tuple[int, int]]:
 
 def _integral(values: Float64) -> Float64:
     """The sum of the rows before each."""
-    return values.cumsum(axis=0) - values
+    return np.asarray(values.cumsum(axis=0) - values)

@@ -74,7 +74,7 @@ class NudgedRuns:
             errors.append(np.minimum(np.maximum(wanted, self._least[step]), self._most[step]) - wanted)
             state = state + nudged * errors[-1]
         joined = np.concatenate(np.broadcast_arrays(*errors), axis=-2)[..., 0]
-        return np.nan_to_num(joined).clip(-1e6, 1e6) / np.sqrt(max(self._labelled.sum(), 1))
+        return np.asarray(np.nan_to_num(joined).clip(-1e6, 1e6) / np.sqrt(max(self._labelled.sum(), 1)))
 
     def error(self, law: LinearLaw) -> float:
         return float(np.linalg.norm(self.residuals(law)))
@@ -96,7 +96,7 @@ class NudgedRuns:
         def jacobian(values: Float64) -> Float64:
             trials = values + PERTURBATION * np.eye(len(values) + 1, len(values), k=-1)
             base, *moved = self.residuals(with_values(trials[:, None]))
-            return ((np.array(moved) - base) / PERTURBATION).T
+            return np.asarray(((np.array(moved) - base) / PERTURBATION).T)
 
         fit = least_squares(lambda x: self.residuals(with_values(x)), start, jacobian, ftol=1e-2, max_nfev=10)
         return with_values(fit.x)

@@ -77,7 +77,7 @@ def name_pairs(text: str) -> dict[str, str]:
     pairs = [[part.strip() for part in item.split("=")] for item in channels(text)]
     if not all(len(pair) == 2 and all(pair) for pair in pairs):
         raise ArgumentTypeError(f'"{text}" is not like a=b,c=d')
-    return dict(map(tuple, pairs))
+    return {pair[0]: pair[1] for pair in pairs}
 
 
 def ranges(text: str) -> dict[str, list[float]]:
