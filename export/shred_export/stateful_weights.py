@@ -34,6 +34,7 @@ def stateful_weights(model: StatefulModel) -> tuple[dict[str, Float32], Memory]:
         layers |= _network_layers(model, model.network, law)
     by_state = ("integrates", "hold_outward", "hold_inward", "hold_shortfall", "floor", "ceiling")
     arrays = {f"law.{name}": getattr(law, name)[None] for name in by_state}
+    arrays["forecast.low"], arrays["forecast.high"] = model.row_range[:, None]
     arrays["law.sharpness"] = SATURATION_SHARPNESS / scale[None]
     for name, limit in ("low", law.low), ("high", law.high):
         arrays[f"law.{name}"] = np.where(abs(limit) < UNLIMITED, offset + scale * limit, limit)[None]

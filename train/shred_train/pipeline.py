@@ -26,15 +26,15 @@ def describe_job(episodes: Sequence[Episode], settings: Settings) -> str:
     """Return text that changes whenever the data or the settings do, to identify a run's checkpoints."""
     paths = [episode.path for episode in episodes]
     files = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
-    # Without the newer settings that are at rest, a job that the first release began keeps its identity.
-    at_rest: dict[str, object] = {
+    # Without the newer settings that are unused, a job that the first release began keeps its identity.
+    unused: dict[str, object] = {
         "encoder": "window",
         "max_weights": None,
         "setpoints": {},
         "limits": {},
         "applied": {},
     }
-    return repr((files, dict(item for item in settings.to_json().items() if item not in at_rest.items())))
+    return repr((files, dict(item for item in settings.to_json().items() if item not in unused.items())))
 
 
 def train_run(

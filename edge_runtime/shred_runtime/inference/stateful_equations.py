@@ -51,6 +51,11 @@ class StatefulEquations(Equations[T]):
         policy = self._next_law_state(step, reading, row[:, 2 * sensors :], policy)
         recent = [reading, step.change, forecaster[:, sensors : 3 * sensors]]
         forecast = reading + op.linear(op.concat([*recent, *step.lstm[:1]], axis=1), "projection")
+        low, high = (
+            op.minimum(reading, self._weight("forecast.low")),
+            op.maximum(reading, self._weight("forecast.high")),
+        )
+        forecast = self._clip(forecast, low, high)  # so that it cannot diverge when it feeds on itself
         recent[-1] = forecaster[:, sensors : 2 * sensors]
         forecaster = op.concat([*recent, self._full(1, sensors), *step.lstm], axis=1)
         latent = step.lstm[0] if step.lstm else row[:, :1]

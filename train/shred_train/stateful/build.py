@@ -23,6 +23,7 @@ from shred_train.stateful.sequences import Series
 
 MIN_ROWS_AT_LIMIT = 3
 MIN_HIDDEN = 4
+FORECAST_MARGIN = 0.25  # of a sensor's range in training, by which a forecast may go beyond it
 
 
 def blank_model(description: Description, settings: Settings) -> StatefulModel:
@@ -40,9 +41,11 @@ def blank_model(description: Description, settings: Settings) -> StatefulModel:
                 scaled[span] = ((limit - offset[span]) / scale[span]).clip(-UNLIMITED, UNLIMITED)
     law = replace(LinearLaw.zero(0, sensors, controls), low=low, high=high)
     forecast = np.zeros((sensors, (1 + FORECAST_CHANGES) * sensors + 1))
-    return StatefulModel(
-        manifest, description.bases, description.points, offset, scale, law, forecast, np.zeros(sensors)
-    )
+    seen = np.array([manifest.limits["sensors"][end] for end in ("low", "high")])
+    seen = (seen - manifest.scaling["offset"]) / manifest.scaling["scale"]
+    row_range = seen + FORECAST_MARGIN * (seen - seen[::-1])
+    bases, points = description.bases, description.points
+    return StatefulModel(manifest, bases, points, offset, scale, law, forecast, np.zeros(sensors), row_range)
 
 
 def _apparent_limits(commands: Snapshots) -> tuple[float, float]:

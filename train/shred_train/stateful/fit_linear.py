@@ -1,4 +1,4 @@
-"""Fitting the linear parts of a stateful policy: one law for each command, and the forecast."""
+"""Fitting a stateful policy's linear law, one command at a time."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,16 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shred_common.arrays import Float64
 from shred_train.stateful.linear_law import LinearLaw
-from shred_train.stateful.model import StatefulModel, forecast_features
+from shred_train.stateful.model import StatefulModel
 from shred_train.stateful.search import EXACT, MAX_STATES, Candidate, Pair, Search, is_better
 from shred_train.stateful.sequences import Series
 from shred_train.stateful.structure import Stretches, Structure
 from shred_train.stateful.windup import Driven, NudgedRuns, complete
 
 MIN_ROWS_PER_GAIN = 5
-FORECAST_RIDGE = 1e-6
 
 
 class FittedLaw(NamedTuple):
@@ -105,12 +103,3 @@ class LinearFit:
     def _error(self, control: int, law: LinearLaw) -> float:
         driven = self._driven()
         return NudgedRuns(driven[1], control, law).error(self._complete(control, law, driven))
-
-
-def fit_forecast(episodes: Sequence[Series]) -> Float64:
-    """Regress each row's next change on `forecast_features`."""
-    features = np.concatenate([forecast_features(each.rows)[:-1][each.labelled[1:]] for each in episodes])
-    changes = np.concatenate([np.diff(each.rows, axis=0)[each.labelled[1:]] for each in episodes])
-    size = np.sqrt(np.mean(features**2, axis=0)).clip(1e-6)
-    gram = (features / size).T @ (features / size) + FORECAST_RIDGE * len(features) * np.eye(len(size))
-    return np.asarray(np.linalg.solve(gram, (features / size).T @ changes).T / size)

@@ -13,11 +13,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from shred_common.errors import ShredError
 from shred_common.progress import track
 from shred_runtime.bundle.manifest import spans
 from shred_train.fit.soap import Soap
+from shred_train.stateful.gaps import with_gaps
 from shred_train.stateful.linear_law import UNLIMITED
 from shred_train.stateful.model import StatefulModel, forecast_features, network_inputs
 from shred_train.stateful.network import Network, Outputs
@@ -27,10 +29,11 @@ from shred_train.summary import LearningCurve
 
 MAX_CHUNK_STEPS = 100
 BATCH_ROWS = 1200
-LEARNING_RATE, FINE_TUNING_RATE = 1e-2, 5e-3
+LEARNING_RATE, FINE_TUNING_RATE = 2e-2, 1e-2
 ESTIMATE_WEIGHT, FORECAST_WEIGHT = 0.3, 0.3  # of their losses, beside the commands'
 CLOSE_ENOUGH = 0.1  # of the usual error. Below this, a step's loss is its square, and above it its norm
-VALIDATIONS = 10
+SPELLS = 12  # in a round. Each ends with a validation
+GAP_SHARE = 0.5  # episodes with lost readings, for each without
 
 
 class Chunks(NamedTuple):
@@ -48,8 +51,8 @@ class Chunks(NamedTuple):
     follows: Tensor  # (1, chunks): whether the chunk continues the one before
 
     @classmethod
-    def of(cls, model: StatefulModel, episodes: Sequence[Series]) -> "Chunks":
-        length = min(int(np.median([len(each) for each in episodes])), MAX_CHUNK_STEPS)
+    def of(cls, model: StatefulModel, episodes: Sequence[Series], length: int = 0) -> "Chunks":
+        length = length or min(int(np.median([len(each) for each in episodes])), MAX_CHUNK_STEPS)
         law, controls = model.law, model.controls
         unlimited = replace(
             law,
@@ -92,6 +95,10 @@ class Chunks(NamedTuple):
             *(torch.tensor(stack(column), dtype=torch.float32) for column in zip(*pieces, strict=True))
         )
         return chunks._replace(stretch=(((1 - chunks.stretch).cumsum(0) + 1) * chunks.stretch).long())
+
+    def joined(self, other: "Chunks") -> "Chunks":
+        pairs = zip(self, other, strict=True)
+        return Chunks(*(pad_sequence([*a.unbind(1), *b.unbind(1)]) for a, b in pairs))
 
     def take(self, chosen: Tensor) -> "Chunks":
         return Chunks(*(tensor[:, chosen] for tensor in self))
@@ -147,66 +154,89 @@ class Errors:
         return torch.where(self._integrators > 0, free * inside, errors)
 
 
-def fit_network(
-    model: StatefulModel,
-    network: Network,
-    parts: tuple[Sequence[Series], Sequence[Series]],
-    updates: int,
-    number: int,
-    keep_best: bool,
-) -> tuple[LearningCurve, LearningCurve]:
-    """Train the network in place, for the round of this number, on the training and validation episodes.
+class Plan(NamedTuple):
+    """How one round fits the network."""
 
-    Returns:
-        The learning curves of the commands and of the forecast.
+    number: int  # of the round
+    updates: int
+    lose_readings: bool
+    keep_best: bool  # on the validation episodes. Otherwise the last weights are kept
+
+
+def fit_network(
+    model: StatefulModel, training: Sequence[Series], validation: Sequence[Series], plan: Plan
+) -> tuple[LearningCurve, LearningCurve]:
+    """Train the model's network in place. Returns the learning curves of the commands and of the forecast.
 
     Raises:
         ShredError: The loss became NaN or infinite.
     """
-    training, validation = (Chunks.of(model, part) for part in parts)
-    errors, optimiser = Errors(model, network), Soap(network.parameters(), LEARNING_RATE)
-    states, usual = _first_states(network, training), None
-    drawable, batch = training.labelled.sum(0), max(BATCH_ROWS // len(training.inputs), 1)
+    network = model.network
+    assert network
+    complete, held_out = Chunks.of(model, training), Chunks.of(model, validation)
+    errors, loss_of, optimiser = Errors(model, network), Loss(), Soap(network.parameters(), LEARNING_RATE)
+    peak_rate = LEARNING_RATE if plan.number == 1 else FINE_TUNING_RATE
     curves: tuple[LearningCurve, LearningCurve] = ([], [])
     best = (math.inf, deepcopy(network.state_dict()))
-    for update in track(range(updates), f"Policy {number}", updates):
-        chosen = torch.multinomial(drawable, batch, replacement=True)
-        chunks = training.take(chosen)
-        outputs = network(chunks.inputs, states[:, chosen] * chunks.follows[..., None])
+    spell = math.ceil(plan.updates / SPELLS)
+    for update in track(range(plan.updates), f"Policy {plan.number}", plan.updates):
+        if update % spell == 0:  # gaps are drawn anew, and filled by the forecast as it now is
+            chunks = complete
+            if plan.lose_readings and (update or plan.number > 1):
+                order = torch.randperm(len(training))[: math.ceil(len(training) * GAP_SHARE)]
+                lossy = with_gaps(model, [training[index] for index in order])
+                chunks = complete.joined(Chunks.of(model, lossy, len(complete.inputs)))
+            states, chances, seen = _first_states(network, chunks), chunks.labelled.sum(0), []
+
+        chosen = torch.multinomial(chances, max(BATCH_ROWS // len(chunks.inputs), 1), replacement=True)
+        batch = chunks.take(chosen)
+        outputs = network(batch.inputs, states[:, chosen] * batch.follows[..., None])
         states[:, chosen + 1] = outputs.state.detach()
-        squares, counted = errors(outputs, chunks)
-        # Where the target is uncertain, the squared error learns its mean. Elsewhere the norm does better.
-        masks = torch.stack(
-            [counted * (1 - chunks.uncertain[..., None]), counted * chunks.uncertain[..., None]]
-        )
-        means = (squares.detach() * masks).sum((1, 2)) / masks.sum((1, 2)).clamp(min=1)
-        usual = means if usual is None else usual.lerp(means, 0.05)
-        certain, uncertain = squares / (usual[:, None, None] + 1e-12)
-        losses = (certain + CLOSE_ENOUGH**2).sqrt() * masks[0] + uncertain / 2 * masks[1]
-        loss = losses.mean((0, 1)) @ errors.weights
+        squares, counted = errors(outputs, batch)
+        loss = loss_of(squares, counted, batch.uncertain[..., None]) @ errors.weights
         if not loss.isfinite():
-            raise ShredError(f"Round {number}: the loss is not finite. Look for wild values in the data.")
+            raise ShredError(
+                f"Round {plan.number}: the loss is not finite. Look for wild values in the data."
+            )
         optimiser.zero_grad()
         loss.backward()
         torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
-        done = (update + 0.5) / updates
-        peak = LEARNING_RATE if number == 1 else FINE_TUNING_RATE
-        optimiser.param_groups[0]["lr"] = peak * min(done / 0.05, (1 - done) / 0.95)
+        done = (update + 0.5) / plan.updates
+        optimiser.param_groups[0]["lr"] = peak_rate * min(done / 0.05, (1 - done) / 0.95)
         optimiser.step()
+        seen.append(_mean_squares(squares.detach(), counted))
 
-        if (update + 1) * VALIDATIONS // updates > update * VALIDATIONS // updates:
+        if (update + 1) % spell == 0 or update + 1 == plan.updates:
             with torch.no_grad():
-                firsts = _first_states(network, validation)[:, :-1] * validation.follows[..., None]
-                unseen = _mean_squares(*errors(network(validation.inputs, firsts), validation))
-            seen = _mean_squares(squares.detach(), counted)
+                firsts = _first_states(network, held_out)[:, :-1] * held_out.follows[..., None]
+                unseen = _mean_squares(*errors(network(held_out.inputs, firsts), held_out))
             for curve, terms in zip(curves, (errors.is_control, errors.is_forecast), strict=True):
-                rms = [float(each[terms].mean().sqrt()) for each in (seen, unseen)]
+                rms = [float(each[..., terms].mean().sqrt()) for each in (torch.stack(seen), unseen)]
                 curve.append({"update": update + 1, "training": rms[0], "validation": rms[1]})
             score = float((unseen + 1e-12).log() @ errors.weights)
-            if score < best[0] or not keep_best:
+            if score < best[0] or not plan.keep_best:
                 best = (score, deepcopy(network.state_dict()))
     network.load_state_dict(best[1])
     return curves
+
+
+class Loss:
+    """The loss of each term, relative to its usual size, so that no term needs a scale of its own.
+
+    Where the target is uncertain, the squared error learns its mean. Elsewhere the norm is more precise.
+    """
+
+    def __init__(self) -> None:
+        self._usual: Tensor | None = None  # (certain or not, terms)
+
+    def __call__(self, squares: Tensor, counted: Tensor, uncertain: Tensor) -> Tensor:
+        masks = torch.stack([counted * (1 - uncertain), counted * uncertain])
+        means = (squares.detach() * masks).sum((1, 2)) / masks.sum((1, 2)).clamp(min=1)
+        self._usual = (
+            means if self._usual is None else torch.maximum(self._usual.lerp(means, 0.05), means / 4)
+        )
+        relative = squares / (self._usual[:, None, None] + 1e-12)
+        return ((relative[0] + CLOSE_ENOUGH**2).sqrt() * masks[0] + relative[1] / 2 * masks[1]).mean((0, 1))
 
 
 @torch.no_grad()

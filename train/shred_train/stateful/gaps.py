@@ -58,9 +58,8 @@ def _shortened(series: Series) -> Series:
 
 def _filled(model: StatefulModel, episodes: Sequence[Series], gaps: Sequence[np.ndarray]) -> list[Series]:
     lossy = [np.where(gap, np.nan, each.readings) for gap, each in zip(gaps, episodes, strict=True)]
-    with np.errstate(all="ignore"):  # a forecast that feeds on itself may diverge
-        runs = model.run(lossy, [each.shortfall for each in episodes])
+    runs = model.run(lossy, [each.shortfall for each in episodes])
     return [
-        replace(each, rows=np.nan_to_num(run.rows).clip(-1e3, 1e3), missing=gap * 1.0, kind=Kind.FILLED)
+        replace(each, rows=run.rows, missing=gap * 1.0, kind=Kind.FILLED)
         for each, run, gap in zip(episodes, runs, gaps, strict=True)
     ]

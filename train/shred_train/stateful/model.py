@@ -42,6 +42,7 @@ class StatefulModel:
     law: LinearLaw
     forecast: Float64  # (sensors, features): the row's next change, from `forecast_features`
     first_row: Float64  # the forecast of an episode's first row
+    row_range: Float64  # (2, sensors): no forecast leads further out of this than the row already is
     network: Network | None = None
 
     @property
@@ -77,11 +78,15 @@ class StatefulModel:
             now, since = slice(first, stop), max(first - FORECAST_CHANGES, 0)
             rows[first] = np.where(missing[first], forecasts[first], rows[first])
             features = forecast_features(rows[since:stop])[first - since :]
-            forecasts[first + 1 : stop + 1] = rows[now] + features @ self.forecast.T
+            ahead = rows[now] + features @ self.forecast.T
             if self.network:
                 inputs = network_inputs(features, missing[now], shortfall[now])
                 coefficients[now], gains[now], correction, lstm = self.network(inputs, lstm)
-                forecasts[first + 1 : stop + 1] += correction.numpy()
+                ahead += correction.numpy()
+            low, high = self.row_range
+            forecasts[first + 1 : stop + 1] = ahead.clip(
+                np.minimum(low, rows[now]), np.maximum(high, rows[now])
+            )
         commands = coefficients[..., : self.controls]
         commands[:] = self.law.run(rows, commands, gains, shortfall).command
         return [
@@ -104,7 +109,10 @@ class StatefulModel:
         """All that was fitted, by name, as a run folder stores it."""
         network = self.network.state_dict() if self.network else {}
         return {
-            **{name: getattr(self, name) for name in ("offset", "scale", "forecast", "first_row")},
+            **{
+                name: getattr(self, name)
+                for name in ("offset", "scale", "forecast", "first_row", "row_range")
+            },
             **{f"law.{name}": array for name, array in asdict(self.law).items()},
             **{f"network.{name}": tensor.numpy() for name, tensor in network.items()},
         }

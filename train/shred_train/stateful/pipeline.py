@@ -13,7 +13,8 @@ from shred_train.fit.simulator import Simulator
 from shred_train.model.build import Description
 from shred_train.settings import Settings
 from shred_train.stateful.build import as_series, blank_model
-from shred_train.stateful.fit_linear import FittedLaw, LinearFit, fit_forecast
+from shred_train.stateful.fit_forecast import with_linear_forecast
+from shred_train.stateful.fit_linear import FittedLaw, LinearFit
 from shred_train.stateful.linear_law import UNLIMITED
 from shred_train.stateful.model import StatefulModel
 from shred_train.stateful.rounds import StatefulRounds
@@ -37,6 +38,8 @@ def train_stateful(
     """Fit a stateful policy. Returns it, with the result of each round."""
     linear = _linear_fit(description, parts, settings)
     manifest = linear.model.manifest
+    if any(_command_names(manifest)):  # the sensors of a flow are better forecast by the network alone
+        linear = replace(linear, model=with_linear_forecast(linear.model, linear.training))
     setpoints = [
         (manifest.sensors.index(a), manifest.sensors.index(b)) for a, b in settings.setpoints.items()
     ]
@@ -69,8 +72,7 @@ def integrating_controls(description: Description, parts: Split, settings: Setti
 def _linear_fit(description: Description, parts: Split, settings: Settings) -> LinearFit:
     model = blank_model(description, settings)
     training = as_series(model, parts.train, description.coefficients)
-    first_row = np.mean([each.rows[0] for each in training], axis=0)
-    model = replace(model, forecast=fit_forecast(training), first_row=first_row)
+    model = replace(model, first_row=np.mean([each.rows[0] for each in training], axis=0))
     return LinearFit(model, training, as_series(model, parts.validation))
 
 

@@ -24,14 +24,13 @@ from shred_train.model.windows import Kind
 from shred_train.settings import Settings
 from shred_train.stateful.build import new_network
 from shred_train.stateful.fit_linear import FittedLaw, LinearFit
-from shred_train.stateful.fit_network import BATCH_ROWS, fit_network
+from shred_train.stateful.fit_network import BATCH_ROWS, Plan, fit_network
 from shred_train.stateful.gaps import with_gaps
 from shred_train.stateful.model import StatefulModel
 from shred_train.stateful.sequences import Series
 from shred_train.summary import RoundResult
 
 EPOCHS, MIN_UPDATES, MAX_UPDATES = 600, 1200, 8000  # by default, in all rounds together
-EPISODES_PER_GAP_EPISODE = 2
 WORTH_A_NETWORK = 0.9  # without a plant, it must cut the linear law's error to this share
 
 log = logging.getLogger(__name__)
@@ -89,16 +88,12 @@ class StatefulRounds:
     def _fit(self, model: StatefulModel, number: int, updates: int, rollouts: list[Series]) -> Any:
         """Fit a copy of the network. Returns the model's arrays as tensors, and the learning curves."""
         self._seed(f"Round {number}")
-        network, episodes = deepcopy(model.network), [*self.linear.training, *rollouts]
-        assert network
-        if number > 1:
-            order = torch.randperm(len(episodes))[: math.ceil(len(episodes) / EPISODES_PER_GAP_EPISODE)]
-            episodes += with_gaps(model, [episodes[index] for index in order])
-        parts = (episodes, self.linear.validation)
-        curves = fit_network(
-            model, network, parts, updates, number, keep_best=not self.simulator and number == 1
+        model, first_offline = (
+            replace(model, network=deepcopy(model.network)),
+            number == 1 and not self.simulator,
         )
-        model = replace(model, network=network)
+        plan = Plan(number, updates, lose_readings=not first_offline, keep_best=first_offline)
+        curves = fit_network(model, [*self.linear.training, *rollouts], self.linear.validation, plan)
         if model.law.integrates.any():  # their level was left open, so the start must be fitted again
             model = replace(model, law=replace(self.linear, model=model).completed(self.laws))
         return {name: torch.tensor(array) for name, array in model.arrays().items()}, curves
