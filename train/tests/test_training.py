@@ -13,8 +13,8 @@ from shred_data.dataset import read_demonstrations, split
 from shred_edge import InputError
 from shred_train.fit import trainer
 from shred_train.fit.checkpoints import CheckpointStore
-from shred_train.fit.rounds import Rollout
 from shred_train.fit.sensor_dropout import with_gaps
+from shred_train.fit.simulator import Rollout
 from shred_train.model.windows import Kind, Windows
 from shred_train.pipeline import train_run
 from shred_train.run_folder import Run
