@@ -34,6 +34,7 @@ PLANTS = {
     "cylinder": BuiltInPlant("shred_sim.plants.cylinder.plant:CylinderWake", "4c0f1916a3b9be34"),
     "pinball": BuiltInPlant("shred_sim.plants.pinball.plant:Pinball", "de1ebd5d468292a8"),
     "pinball-fixed": BuiltInPlant("shred_sim.plants.pinball.plant:FixedSensorPinball", "de1ebd5d468292a8"),
+    "heater": BuiltInPlant("shred_sim.plants.heater:Heater", "v1"),
 }
 # What the first release stamped instead in a checkout with CRLF line ends, which is Git's default on Windows.
 CRLF_VERSIONS = {

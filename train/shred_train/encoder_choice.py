@@ -50,7 +50,6 @@ class EncoderChoice:
             trained, reason = self._stateful(), "the settings ask for it"
         else:
             trained, reason = self._better()
-            log.info("Chose the %s encoder: %s.", trained.model.manifest.encoder, reason)
         return trained, {"name": trained.model.manifest.encoder, "reason": reason}
 
     def _better(self) -> tuple[Trained, str]:

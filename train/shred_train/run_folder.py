@@ -18,10 +18,10 @@ from shred_train.model.build import networks
 from shred_train.model.shred import Model
 from shred_train.settings import Settings
 from shred_train.stateful.model import AnyModel, StatefulModel
-from shred_train.summary import RunSummary, TrainingScores
+from shred_train.summary import RUN_FILE, RunSummary, TrainingScores
 
 FORMAT = 2  # the newest. A run has the format of its policy's manifest
-RUN_FILE, ARRAYS = "run.json", "arrays.npz"
+ARRAYS = "arrays.npz"
 DAMAGE_ERRORS = (OSError, EOFError, KeyError, TypeError, ValueError, RuntimeError, zipfile.BadZipFile)
 
 

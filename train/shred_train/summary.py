@@ -6,6 +6,8 @@ The keys are a file format. This module imports no torch, so reports can use the
 from collections.abc import Mapping
 from typing import Literal, TypedDict
 
+RUN_FILE = "run.json"
+
 # Which plant made the demonstrations, as {"name": ..., "preset": ...}.
 PlantDescription = Mapping[str, str]
 

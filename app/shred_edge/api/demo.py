@@ -32,15 +32,21 @@ class DemoResult(TypedDict):
     verdict: str  # on both tests, in words
 
 
+class Announcer:
+    """Call it with the words of the command that the next step stands for. It logs and collects them."""
+
+    def __init__(self) -> None:
+        self.commands: list[str] = []
+
+    def __call__(self, *words: object) -> None:
+        self.commands.append(shlex.join(["shred-edge", *map(str, words)]))
+        log.info("\n$ %s", self.commands[-1])
+
+
 def run_demo(out: Path) -> DemoResult:
     """Run the whole chain in the folder `out`, logging the equivalent command before each step."""
     data, run, policy, report = (out / name for name in ("data", "run", "policy.shred", "report.html"))
-    commands = []
-
-    def announce(*words: object) -> None:
-        commands.append(shlex.join(["shred-edge", *map(str, words)]))
-        log.info("\n$ %s", commands[-1])
-
+    announce = Announcer()
     announce("generate", "gyre", "--preset", "quick", "--fresh", "--out", data)
     generate("gyre", data, preset="quick", fresh=True)
     if report.is_file():
@@ -63,7 +69,7 @@ def run_demo(out: Path) -> DemoResult:
     verdict = hil_verdict([healthy, failing], None, bundle.manifest)
     Report.of_hil(bundle, [healthy, failing], verdict).write(report)
     return DemoResult(
-        commands=commands,
+        commands=announce.commands,
         healthy=healthy.summary,
         failing=failing.summary,
         report=str(report),

@@ -42,6 +42,8 @@ def export(
 
         format: the version of the bundle format.
         sensors, outputs, period_s, window, delayed: what the policy reads and gives, and when.
+        encoder, weights, reads_applied: `"window"` or `"stateful"`; the number of weights, without POD
+            bases; and whether `evaluate` needs the columns that `applied` named in training.
         scaling, padding, limits: how readings are prepared, and the ranges seen in training.
         variants: for each precision, its `deviation` from torch, its `tolerance`, and whether it is
             `harmless`, which lets `precision="auto"` choose it.

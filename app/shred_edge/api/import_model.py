@@ -18,10 +18,9 @@ from shred_train.importers.matching import PYSHRED_DELAYED, ImportHints
 from shred_train.importers.pod_basis import SavedBasis
 from shred_train.importers.state_dicts import read_forecaster, read_policy
 from shred_train.pipeline import describe_job
-from shred_train.run_folder import RUN_FILE
 from shred_train.settings import load_settings
 from shred_train.size_check import check_size
-from shred_train.summary import PlantDescription
+from shred_train.summary import RUN_FILE, PlantDescription
 
 MAX_ERROR = 0.7  # of the data's standard deviation: a model this far out explains half their variance
 

@@ -6,8 +6,8 @@ from typing import Any
 from shred_common.atomic import new_folder
 from shred_edge.report.html import Report
 from shred_train.fit.checkpoints import CheckpointStore
-from shred_train.run_folder import RUN_FILE, Run
-from shred_train.summary import PlantDescription, TrainingScores
+from shred_train.run_folder import Run
+from shred_train.summary import RUN_FILE, PlantDescription, TrainingScores
 
 
 class RunResult(TrainingScores):

@@ -3,22 +3,22 @@
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from shred_common.atomic import check_replaceable
 from shred_common.text_files import read_toml
 from shred_data.dataset import common_period, read_demonstrations
 from shred_edge.api.paths import as_paths
-from shred_edge.api.save_run import RunResult, save_run
 from shred_edge.closed_loop.plant_lookup import episodes_plant, stored_user_plant
-from shred_edge.closed_loop.training_simulator import PlantSimulator
+from shred_edge.extras import desktop_extra
 from shred_sim.plant import Planner
 from shred_sim.registry import PlantSpec
-from shred_train.fit.checkpoints import CheckpointStore
-from shred_train.pipeline import describe_job, train_run
-from shred_train.run_folder import RUN_FILE
 from shred_train.settings import Settings, load_settings
 from shred_train.size_check import check_size
+from shred_train.summary import RUN_FILE
+
+if TYPE_CHECKING:
+    from shred_edge.api.save_run import RunResult
 
 
 def train(
@@ -28,10 +28,10 @@ def train(
     config: str | PathLike[str] | None = None,
     plant: str | None = None,
     **settings: Any,
-) -> RunResult:
+) -> "RunResult":
     """Learn a policy and a sensor forecaster from an expert's demonstrations, and write a run folder.
 
-    The episodes are split into training, validation and test parts, and both networks are fitted in rounds.
+    The episodes are split into training, validation and test parts, and the policy is fitted in rounds.
     If there is a plant, it scores each round in closed loop, and its expert labels the policy's own rollouts
     for the next round (DAgger). The best round is kept. If training is interrupted, the same call resumes it.
 
@@ -42,8 +42,8 @@ def train(
         plant: `"FILE.py:NAME"`, your own plant. The file is run. By default, the built-in plant that made
             the demonstrations, if any.
         **settings: Any keys of the config file, which they override. Logs need `sensors` and `controls`,
-            each a list of column names. Others are `period` (seconds), `window` (steps), `epochs`, `rounds`
-            and `seed`. `docs/guides/training.md` lists them all.
+            each a list of column names. Others are `encoder`, `max_weights`, `period` (seconds), `window`
+            (steps), `epochs` and `seed`. `docs/reference/training-settings.md` lists them all.
 
     Returns:
         A dictionary with these keys, as `shred-edge train --json` prints it.
@@ -52,6 +52,7 @@ def train(
         errors_on: the part that they were measured on: `"test"`, or `"validation"` if there is none.
         rounds: for each round, its learning curves (`policy`, `forecaster`), its `score`, and whether it was
             `kept`. With a plant the score is the closed-loop `cost_ratio`, and otherwise a validation error.
+        encoder: the `name` of the encoder that was chosen, and the `reason`.
         horizon: the error at each step after all sensors fail, of the `forecast` and of a `hold` of the last
             reading.
         spectra: the singular values of each output that is compressed by POD.
@@ -71,6 +72,11 @@ def train(
     if spec:
         chosen = _with_plant_defaults(chosen, spec, _explicit_keys(config, settings))
     check_size(episodes, chosen)
+    with desktop_extra("train"):  # only now, so that bad input is refused without waiting for torch
+        from shred_edge.api.save_run import save_run
+        from shred_edge.closed_loop.training_simulator import PlantSimulator
+        from shred_train.fit.checkpoints import CheckpointStore
+        from shred_train.pipeline import describe_job, train_run
     simulator = PlantSimulator(spec, chosen.seed, len(episodes)) if spec else None
     job = describe_job(episodes, chosen) + (f"{spec.described} {spec.version()}" if spec else "")
     checkpoints = CheckpointStore(out, job)

@@ -49,7 +49,12 @@ class BundleDescription(TypedDict):
 
 def describe(bundle: Bundle) -> BundleDescription:
     manifest = bundle.manifest
-    fields = {"format": manifest.format, **asdict(manifest), "weights": bundle.count_weights(), "verdict": bundle_verdict(manifest).text}
+    fields = {
+        "format": manifest.format,
+        **asdict(manifest),
+        "weights": bundle.count_weights(),
+        "verdict": bundle_verdict(manifest).text,
+    }
     return cast(BundleDescription, fields)
 
 

@@ -91,6 +91,12 @@ class LinearLaw:
         """(controls,): how many integrators each control has."""
         return self.integrates @ self.owner
 
+    @property
+    def switches(self) -> bool:
+        """Whether an integrator is held at a limit, which makes the law all but discontinuous."""
+        limited = (self.low > -UNLIMITED) | (self.high < UNLIMITED)
+        return bool((self.hold_outward @ self.owner * limited).any())
+
     def first_state(self, row: Float64) -> Float64:
         return _apply(self.start, with_one(row))
 

@@ -23,6 +23,7 @@ START_STEPS = 200  # of each episode, that tell its first state
 STEPS_AFTER_LIMIT, MAX_STEPS = 1000, 4000
 MAX_EPISODES = 24
 PERTURBATION = 1e-4
+ROUNDING = 3e-3  # errors below this count by their square
 
 Unknowns = dict[str, Any]  # for some of the law's arrays, a mask of the entries to fit
 
@@ -64,7 +65,10 @@ class NudgedRuns:
         self._gain = stack([each.gain[: len(self._rows), column] for each in episodes])
 
     def residuals(self, law: LinearLaw) -> Float64:
-        """(..., steps × episodes), with the law's leading dimensions. Their norm is the RMS error."""
+        """(..., steps × episodes), with the law's leading dimensions.
+
+        A large error counts by its size and not its square, so that a few odd rows decide nothing.
+        """
         state, errors = law.first_state(self._rows[0]), []
         nudged = NUDGE * law.integrates * law.C[0]
         for step, row in enumerate(self._rows):
@@ -74,7 +78,9 @@ class NudgedRuns:
             errors.append(np.minimum(np.maximum(wanted, self._least[step]), self._most[step]) - wanted)
             state = state + nudged * errors[-1]
         joined = np.concatenate(np.broadcast_arrays(*errors), axis=-2)[..., 0]
-        return np.asarray(np.nan_to_num(joined).clip(-1e6, 1e6) / np.sqrt(max(self._labelled.sum(), 1)))
+        joined = np.nan_to_num(joined).clip(-1e6, 1e6)
+        robust = joined / (1 + (joined / ROUNDING) ** 2) ** 0.25
+        return np.asarray(robust / np.sqrt(max(self._labelled.sum(), 1)))
 
     def error(self, law: LinearLaw) -> float:
         return float(np.linalg.norm(self.residuals(law)))
@@ -125,6 +131,9 @@ def complete(
             variant = training.fit(variant, {**constants, **unknowns})
             if _is_stable_at_a_limit(variant) and is_better(fitted := training.error(variant), error, 0.9):
                 law, error = variant, fitted
+    emptied = replace(law, start=law.start * (1 - integrators[:, None]))
+    if not is_better(training.error(law), training.error(emptied), 0.9):
+        law = emptied
     general = training.fit(law, {"start": 1})
     return general if is_better(validation.error(general), validation.error(law)) else law
 

@@ -1,4 +1,4 @@
-"""`shred-edge demo`: run the whole chain on a simulated flow."""
+"""`shred-edge demo`: run the whole chain on a simulated flow, or on a simulated heater."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -10,6 +10,14 @@ from shred_edge.report.text import table
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
+        "plant",
+        nargs="?",
+        choices=("gyre", "heater"),
+        default="gyre",
+        help="gyre: a flow, from a simulator, by the paper's method. heater: the clone of a PI controller, "
+        "from five logs (default: %(default)s)",
+    )
+    parser.add_argument(
         "--out",
         type=Path,
         default=Path("demo"),
@@ -20,14 +28,27 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def main(args: Namespace) -> int:
-    from shred_edge.api.demo import run_demo  # here, so that --help works without the desktop extra
+    # Imported here, so that --help works without the desktop extra.
+    from shred_edge.api.demo import DemoResult, run_demo
+    from shred_edge.api.heater_demo import HeaterDemoResult, run_heater_demo
 
-    result = run_demo(args.out)
-    summaries = [result["healthy"], result["failing"]]
+    result: DemoResult | HeaterDemoResult
+    if args.plant == "heater":
+        result = heater = run_heater_demo(args.out)
+        summaries = [heater["healthy"]]
+        rows = [
+            (load, *(f"{each[who]:.3f} °C" for who in ("policy", "expert")))
+            for load, each in heater["offsets"].items()
+        ]
+        extra = [table([("Lasting offset under", "Policy", "PI controller"), *rows])]
+    else:
+        result = gyre = run_demo(args.out)
+        summaries, extra = [gyre["healthy"], gyre["failing"]], []
     commands = "\n".join(f"  {command}" for command in result["commands"])
     paragraphs = [
         f"\nThe demo did what these commands do:\n{commands}",
         table(cost_rows(summaries)),
+        *extra,
         result["verdict"],
         f"See {result['report']}",
     ]

@@ -5,7 +5,13 @@ from pathlib import Path
 
 import shred_edge
 from shred_edge.cli.options.common import add_json, add_plant, names, show
-from shred_edge.cli.options.data import DATA_HELP, DATA_OPTIONS, EXPERT_OPTIONS, add_data_options, add_expert_options
+from shred_edge.cli.options.data import (
+    DATA_HELP,
+    DATA_OPTIONS,
+    EXPERT_OPTIONS,
+    add_data_options,
+    add_expert_options,
+)
 from shred_edge.report.bundle_tables import ERRORS_ON, errors_text
 from shred_edge.report.training_tables import training_text
 from shred_edge.report.verdict import run_verdict
@@ -81,6 +87,7 @@ def main(args: Namespace) -> None:
     settings = {name: getattr(args, name) for name in (*SETTINGS, *DATA_OPTIONS, *EXPERT_OPTIONS)}
     result = shred_edge.train(args.data, args.out, config=args.config, plant=args.plant, **settings)
     lines = [
+        f"Encoder: {result['encoder']['name']}, because {result['encoder']['reason']}.",
         f"Training: {training_text(result['rounds'], result['settings'])}.",
         f"Offline, on {ERRORS_ON[result['errors_on']]}:",
         errors_text(result["errors"]),
