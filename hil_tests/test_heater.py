@@ -1,4 +1,4 @@
-"""The stateful encoder through the whole chain: from five logs to the runtime as a process, over real links."""
+"""The stateful encoder through the whole chain: from five logs to the runtime, over real links."""
 
 import pytest
 

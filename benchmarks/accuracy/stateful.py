@@ -47,7 +47,7 @@ def trained(data: Any, work: Path, name: str, plant: str | None = None, **settin
 
 
 def costs(bundle: Path, plant: str, episodes: int, drop: float = 0.0, steps: int | None = None) -> Any:
-    """The cost at each step of test scenarios, (episodes, steps), under the policy, the expert and no control."""
+    """The costs of test scenarios, (episodes, steps), under the policy, the expert and no control."""
     spec = PlantSpec.named(plant, "quick")
     cases = [EpisodeSpec(spec, EpisodeSeed("test", 0, index), steps=steps) for index in range(episodes)]
     policy = PolicyUnderTest(Bundle.load(bundle), "litert", "float32", [Drop(drop)] if drop else [])
@@ -68,9 +68,7 @@ def heater(args: argparse.Namespace) -> None:
     policy, expert, _ = (
         each.reshape(24, -1).sum(axis=1) for each in costs(bundle, "heater", 1, steps=STEPS_IN_A_DAY)
     )
-    print(
-        f"  over a day: {policy.sum() / expert.sum():.4f}, and in its worst hour {(policy / expert).max():.4f}"
-    )
+    print(f"  over a day: {policy.sum() / expert.sum():.4f}, worst hour {(policy / expert).max():.4f}")
 
 
 def controllers(args: argparse.Namespace) -> None:
@@ -86,9 +84,7 @@ def controllers(args: argparse.Namespace) -> None:
             errors.append(np.mean([abs(run[:, 0] - run[:, 1]) for run in runs]))
             ends = [loop.run(120, make(), steps=800, load=load, hold=2000)[-100:] for load in (-1.0, 1.0)]
             offsets.append(max(abs(np.mean(end[:, 0] - end[:, 1])) for end in ends))
-        print(
-            f"  tracking / the expert's {errors[0] / errors[1]:.3f}; offset {offsets[0]:.4f}, the expert's {offsets[1]:.4f}"
-        )
+        print(f"  tracking ratio {errors[0] / errors[1]:.3f}; offsets, ours first {np.round(offsets, 4)}")
 
 
 def one_rotor(args: argparse.Namespace) -> None:
@@ -98,9 +94,7 @@ def one_rotor(args: argparse.Namespace) -> None:
         bundle = trained(
             others, args.work, unseen.stem, sensors=["Referencia", "Saida_y"], controls=["Controle_u"]
         )
-        print(
-            f"  unseen run: {shred_edge.evaluate(bundle, unseen)['errors']['Controle_u']['relative_l2']:.2%}"
-        )
+        print(f"  unseen: {shred_edge.evaluate(bundle, unseen)['errors']['Controle_u']['relative_l2']:.2%}")
 
 
 def pendulum(args: argparse.Namespace) -> None:
@@ -121,9 +115,7 @@ def pendulum(args: argparse.Namespace) -> None:
         return rows, np.concatenate([each.controls[control].load() for each in episodes])
 
     gains, (rows, commands) = np.linalg.lstsq(*windows(files[:-2]))[0], windows(files[-2:])
-    print(
-        f"  least squares on a window: {np.linalg.norm(rows @ gains - commands) / np.linalg.norm(commands):.5%}"
-    )
+    print(f"  least squares: {np.linalg.norm(rows @ gains - commands) / np.linalg.norm(commands):.5%}")
 
 
 def cartpole(args: argparse.Namespace) -> None:
@@ -132,9 +124,8 @@ def cartpole(args: argparse.Namespace) -> None:
     for drop in 0.0, 0.5:
         policy, expert, _ = costs(bundle, CARTPOLE, 100, drop)
         fell = (policy >= DIVERGED).any(axis=1) | (policy.sum(axis=1) > 100 * expert.mean(axis=0).sum())
-        print(
-            f"  {drop:.0%} lost: fell in {fell.sum()} of 100; cost / expert's in the rest {policy[~fell].sum() / expert[~fell].sum():.3f}"
-        )
+        ratio = policy[~fell].sum() / expert[~fell].sum()
+        print(f"  {drop:.0%} lost: fell in {fell.sum()} of 100; cost / expert's in the rest {ratio:.3f}")
 
 
 def gyre(args: argparse.Namespace) -> None:

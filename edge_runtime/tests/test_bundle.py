@@ -40,7 +40,7 @@ def with_manifest(**changes):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (with_manifest(format=2), "format 2, which is newer.*Upgrade"),
+        (with_manifest(format=3), "format 3, which is newer.*Upgrade"),
         (with_manifest(sensors=["s1", "s0", "s2"]), "manifest.json does not match its SHA-256"),
         (lambda m: m.update({"bases/0.npy": m["bases/2.npy"]}), "bases/0.npy does not match its SHA-256"),
         (lambda m: m.pop("graphs/act.int8.tflite"), "damaged.*graphs/act.int8.tflite"),

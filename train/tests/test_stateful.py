@@ -1,4 +1,4 @@
-"""Clones of controllers that have memory, judged in closed loop on runs and loads that their logs never showed."""
+"""Clones of controllers that have memory, judged in closed loop on runs and loads that no log showed."""
 
 import functools
 from pathlib import Path
@@ -26,7 +26,7 @@ def _no_drawing(monkeypatch):
 
 
 def clone(expert, logs=None, **settings):
-    """Train on five logs, told only which columns are which. Returns the bundle's description and a controller."""
+    """Train on five logs, told only the columns. Returns the bundle's description and a controller."""
     folder = lasting_folder()
     logs = logs or Loop(expert).write_logs(folder / "logs")
     shred_edge.train(logs, folder / "run", sensors=expert.sensors, controls=["pump"], **settings)

@@ -217,7 +217,7 @@ def test_a_bad_setting_names_the_file_and_the_fix(tmp_path, line, message):
 
 def test_a_damaged_or_newer_run_is_refused(tmp_path):
     described = json.loads((trained() / "run/run.json").read_text())
-    for version, message in ((1, "damaged"), (2, "newer shred-edge")):
+    for version, message in ((1, "damaged"), (3, "newer shred-edge")):
         (tmp_path / "run.json").write_text(json.dumps({**described, "format": version}))
         with pytest.raises(InputError, match=message):
             Run.load(tmp_path)

@@ -16,7 +16,7 @@ from shred_edge.extras import desktop_extra
 
 # Each command, with its line of help. Its code is the module of that name in `commands`.
 COMMANDS = {
-    "demo": "Generate, train, export and test a policy for a simulated flow",
+    "demo": "Generate, train, export and test a policy for a simulated flow or heater",
     "generate": "Write demonstrations from a plant's expert",
     "train": "Learn a policy and a forecaster from demonstrations",
     "import": "Turn a model trained elsewhere into a run",
