@@ -101,9 +101,7 @@ def pendulum(args: argparse.Namespace) -> None:
     files = sorted((args.recordings / "pendulum").glob("*.csv"))
     sensors, control = ("target_theta", "target_alpha", "theta", "alpha"), "control_output"
     bundle = trained(files[:-2], args.work, "pendulum", sensors=sensors, controls=[control])
-    print(
-        f"  unseen recordings: {shred_edge.evaluate(bundle, files[-2:])['errors'][control]['relative_l2']:.5%}"
-    )
+    print(f"  unseen: {shred_edge.evaluate(bundle, files[-2:])['errors'][control]['relative_l2']:.5%}")
 
     def windows(paths: list[Path]) -> tuple[Any, Any]:
         episodes = read_demonstrations(paths, DataSelection(sensors, (control,)))

@@ -84,7 +84,12 @@ def write_logs(folder: Path, seed: int = 0) -> None:
         rows = [[step * heater.period_s, *each.reading, *each.control] for step, each in enumerate(moments)]
         with new_file(folder / f"run{index + 1}.csv") as scratch:
             np.savetxt(
-                scratch, rows, "%.4f", ",", header=",".join(["time_s", *heater.sensors, *CONTROLS]), comments=""
+                scratch,
+                rows,
+                "%.4f",
+                ",",
+                header=",".join(["time_s", *heater.sensors, *CONTROLS]),
+                comments="",
             )
 
 
