@@ -21,4 +21,4 @@ def test_it_tracks_as_well_with_readings_lost_or_late(cli, link, fault):
     result = cli.json("hil", heater_bundle(), *options)
 
     assert result["modes"]["live"] < 0.7 * sum(result["modes"].values())
-    assert result["cost_ratio"] < 1.05
+    assert result["cost_ratio"] < 1.1  # as for the gyre. The set points too are late, which nothing makes up

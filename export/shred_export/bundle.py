@@ -96,7 +96,9 @@ def build_bundle(run: Run, path: Path) -> Bundle:
     manifest = replace(
         model.manifest,
         variants=variants,
-        calibration=calibrate(shipped, [readings for readings, _ in run.validation]),
+        calibration=calibrate(
+            shipped, [readings for readings, _ in run.validation], run.settings.setpoints.values()
+        ),
         scores=dict(scores),
         provenance={**run.provenance(), "exported_by": version("shred-edge"), "torch": version("torch")},
     )

@@ -1,6 +1,6 @@
 """Calibrating fault handling: when to distrust a reading, and for how long a forecast can replace one."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ COMMAND_TOLERANCE = 0.3
 # So there the forecast is used until the error is a whole standard deviation, as a constant command's is.
 STARTUP_TOLERANCE = 1.0
 TRIALS = 32
+STATEFUL_SETTLING = 25  # steps: the default window, for a policy that has none
 MAX_BUDGET = 250  # steps, which bounds the time that export takes
 SPIKE_MARGIN = 2.0  # times the largest healthy residual
 JUMP_MARGIN = 1.25  # times the largest healthy step, so that a bad forecast rejects no good reading
@@ -37,7 +38,9 @@ class Trial(NamedTuple):
     coefficients: Float32  # what the policy gave when no reading was lost
 
 
-def calibrate(runner: PolicyRunner, episodes: Sequence[Float64]) -> Calibration:
+def calibrate(
+    runner: PolicyRunner, episodes: Sequence[Float64], setpoints: Container[str] = ()
+) -> Calibration:
     """Measure each sensor's spike and stuck thresholds, and the blind budgets.
 
     A blind budget is the number of steps in a row for which forecasts may stand in for readings.
@@ -45,18 +48,21 @@ def calibrate(runner: PolicyRunner, episodes: Sequence[Float64]) -> Calibration:
     Args:
         runner: The policy, on the engine that ships. Its state is overwritten.
         episodes: The healthy readings of each validation episode, (steps, sensors).
+        setpoints: The sensors that are known to be set points, in which no jump is a spike.
     """
+    manifest = runner.bundle.manifest
     traces = [runner.trace(readings) for readings in episodes]
     # No forecast precedes an episode's first reading, so that one is never validated.
     residuals = np.concatenate([(r - t.forecasts)[1:] for r, t in zip(episodes, traces, strict=True)])
     jumps = np.concatenate([np.diff(readings, axis=0) for readings in episodes])
     spreads = np.concatenate(episodes).std(axis=0)
     varies = abs(jumps).max(axis=0) > 0
+    screened = varies & [name not in setpoints for name in manifest.sensors]
     spikes = np.maximum(SPIKE_MARGIN * abs(residuals), JUMP_MARGIN * abs(jumps)).max(axis=0)
     covariance = (residuals.T @ residuals / len(residuals) * np.outer(varies, varies)).tolist()
 
     shortest = min(map(len, episodes))
-    settling = max(min(runner.bundle.manifest.window, shortest // 10), 1)
+    settling = max(min(STATEFUL_SETTLING if runner.is_stateful else manifest.window, shortest // 10), 1)
     imputer = Imputer(covariance, settling)
     experiment = DropoutExperiment(runner, imputer, episodes, [trace.coefficients for trace in traces])
     all_sensors = np.ones(len(spreads), bool)
@@ -66,7 +72,7 @@ def calibrate(runner: PolicyRunner, episodes: Sequence[Float64]) -> Calibration:
     sensors = [
         SensorThresholds(
             spread=float(spreads[index]),
-            spike=float(max(spikes[index], MIN_SPIKE * spreads[index])) if varies[index] else None,
+            spike=float(max(spikes[index], MIN_SPIKE * spreads[index])) if screened[index] else None,
             repeats=_max_repeats([readings[:, index] for readings in episodes]),
             usual=float(np.median(abs(residuals[:, index]))),
             budget=experiment.budget(anywhere, alone, COMMAND_TOLERANCE),

@@ -83,10 +83,10 @@ class EncoderChoice:
         return float(np.nan_to_num(score, nan=np.inf))
 
     def _stateful(self) -> Trained:
-        model, rounds = train_stateful(
+        model, settings, rounds = train_stateful(
             self.description, self.parts, self.settings, self.checkpoints, self.simulator
         )
-        return Trained(model, replace(self.settings, encoder="stateful"), rounds)
+        return Trained(model, replace(settings, encoder="stateful"), rounds)
 
     def _window(self) -> Trained:
         settings = replace(within_max_weights(self.description.manifest, self.settings), encoder="window")

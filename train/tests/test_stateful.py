@@ -8,11 +8,14 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import shred_edge
+from shred_runtime.bundle.archive import Bundle
 from shred_train.run_folder import Run
 from shred_train.stateful import rounds
+from shred_train.stateful.build import count_weights
 from testkit.factories import loops
 from testkit.factories.logs import SMALL, write_logs
 from testkit.factories.loops import Loop
+from testkit.factories.stateful import heater_bundle, scheduled_bundle
 from testkit.scratch import lasting_folder
 
 LINEAR = [loops.FilteredPid, loops.ClampedPid, loops.VelocityPi, loops.Cascade, loops.OffsetFreeMpc]
@@ -196,9 +199,14 @@ def test_auto_trains_both_encoders_where_the_first_leaves_room_and_keeps_the_bet
 
 @pytest.mark.parametrize("encoder", ["window", "stateful"])
 def test_max_weights_caps_the_bundle(encoder):
-    described, _ = clone(loops.Feedforward, encoder=encoder, max_weights=900, epochs=40, rounds=1)
+    described, _ = clone(loops.Memoryless, encoder=encoder, max_weights=900, epochs=40, rounds=1)
 
     assert 450 < described["weights"] <= 900
+
+
+@pytest.mark.parametrize("bundle", [heater_bundle, scheduled_bundle])
+def test_training_counts_the_weights_that_the_bundle_holds(bundle):
+    assert count_weights(Run.load(bundle().with_name("run")).model) == Bundle.load(bundle()).count_weights()
 
 
 def test_a_cap_that_no_policy_meets_is_refused(tmp_path):

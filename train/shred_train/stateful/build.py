@@ -125,19 +125,30 @@ def new_network(
         if max_weights is None or count_weights(replace(model, network=network)) <= max_weights:
             return network
     if model.manifest.estimates or any(each.found is None for each in laws):
-        needed = count_weights(replace(model, network=network))
-        raise InputError(
-            f"No policy for these data fits in {max_weights} weights. Raise --max-weights to {needed}."
-        )
+        check_weights(replace(model, network=network), max_weights)
     return None
 
 
+def check_weights(model: StatefulModel, max_weights: int | None) -> None:
+    if max_weights is not None and (needed := count_weights(model)) > max_weights:
+        raise InputError(
+            f"No policy for these data fits in {max_weights} weights. Raise --max-weights to {needed}."
+        )
+
+
 def count_weights(model: StatefulModel) -> int:
-    """The most numbers that the model's bundle can hold as weights."""
-    states = len(model.law.A) + 1
-    sizes = [array.size for name, array in model.arrays().items() if name != "network.features"]
-    gains = model.network.head.in_features * states if model.network and model.network.gain else 0
-    return sum(sizes) + gains + 4 * states * (model.controls + len(model.first_row) + 3)
+    """How many weights the model's bundle will hold, as `shred_export.stateful_weights` lays them out."""
+    states, sensors, controls = max(len(model.law.A), 1), len(model.first_row), model.controls
+    count = states * (states + 2 * sensors + 4 * controls + 10) + controls * (sensors + 4)
+    count += model.forecast.size + model.row_range.size
+    if network := model.network:
+        hidden, width = network.lstm.hidden_size, network.head.in_features
+        count += 4 * hidden * (network.features.shape[1] + hidden + 1) + sensors * hidden
+        count += sum(
+            weight.numel() for part in (network.decoder, network.head) for weight in part.parameters()
+        )
+        count += states * (width + 1) if network.gain else 0
+    return count
 
 
 def _tracking_errors(laws: Sequence[FittedLaw]) -> list[Float64]:

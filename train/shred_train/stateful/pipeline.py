@@ -18,7 +18,6 @@ from shred_train.stateful.fit_linear import FittedLaw, LinearFit
 from shred_train.stateful.linear_law import UNLIMITED
 from shred_train.stateful.model import StatefulModel
 from shred_train.stateful.rounds import StatefulRounds
-from shred_train.stateful.search import Pair
 from shred_train.stateful.sequences import Series
 from shred_train.summary import RoundResult
 
@@ -34,8 +33,8 @@ def train_stateful(
     settings: Settings,
     checkpoints: CheckpointStore,
     simulator: Simulator[StatefulModel] | None,
-) -> tuple[StatefulModel, list[RoundResult]]:
-    """Fit a stateful policy. Returns it, with the result of each round."""
+) -> tuple[StatefulModel, Settings, list[RoundResult]]:
+    """Fit a stateful policy. Returns it, the settings with any set points found, and each round's result."""
     linear = _linear_fit(description, parts, settings)
     manifest = linear.model.manifest
     if any(_command_names(manifest)):  # the sensors of a flow are better forecast by the network alone
@@ -48,14 +47,14 @@ def train_stateful(
         for index, name in enumerate(_command_names(manifest))
     ]
     if not setpoints:
-        _suggest_setpoints(laws, manifest.sensors, linear.training)
+        settings = replace(settings, setpoints=_found_setpoints(laws, manifest.sensors, linear.training))
     _suggest_limits(linear.model, settings)
     reads_applied = linear.reads_shortfall(laws)
     if settings.applied and not reads_applied:
         log.info("The expert takes no notice of what was applied, so those columns are not used.")
         linear = linear.without_shortfall()
     model, rounds = StatefulRounds(linear, laws, settings, checkpoints, simulator).run()
-    return replace(model, manifest=replace(model.manifest, reads_applied=reads_applied)), rounds
+    return replace(model, manifest=replace(model.manifest, reads_applied=reads_applied)), settings, rounds
 
 
 def integrating_controls(description: Description, parts: Split, settings: Settings) -> list[str]:
@@ -100,15 +99,19 @@ def _suggest_limits(model: StatefulModel, settings: Settings) -> None:
         )
 
 
-def _suggest_setpoints(laws: Sequence[FittedLaw], sensors: Sequence[str], episodes: Sequence[Series]) -> None:
+def _found_setpoints(
+    laws: Sequence[FittedLaw], sensors: Sequence[str], episodes: Sequence[Series]
+) -> dict[str, str]:
     """Of the two readings in each integrated difference, the set point is the one that bends less often."""
     bends = np.concatenate([abs(np.diff(each.rows, 2, axis=0)) > 1e-9 for each in episodes]).sum(axis=0)
-    pairs: list[Pair] = [pair for each in laws if each.found for pair in each.found.pairs]
-    named = dict.fromkeys(
-        "=".join(sensors[i] for i in sorted(pair, key=lambda i: -bends[i])) for pair in pairs
-    )
-    if named:
+    pairs = [
+        sorted(pair, key=lambda i: -bends[i]) for each in laws if each.found for pair in each.found.pairs
+    ]
+    if pairs:
+        option = ",".join(dict.fromkeys(f"{sensors[a]}={sensors[b]}" for a, b in pairs))
         log.info(
-            "The expert integrates a tracking error, and so will the policy. To say so, give --setpoints %s",
-            ",".join(named),
+            "The policy will integrate a tracking error, as the expert does. To say so, give --setpoints %s",
+            option,
         )
+    # A reading that bends nearly as often as the other may be a second measurement, and stays screened.
+    return {sensors[a]: sensors[b] for a, b in pairs if bends[b] < bends[a] / 2}

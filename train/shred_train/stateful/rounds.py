@@ -22,7 +22,7 @@ from shred_train.fit.simulator import DIVERGED_DEVIATIONS, WORST_SCORE, Simulato
 from shred_train.model.shred import encode
 from shred_train.model.windows import Kind
 from shred_train.settings import Settings
-from shred_train.stateful.build import new_network
+from shred_train.stateful.build import check_weights, new_network
 from shred_train.stateful.fit_linear import FittedLaw, LinearFit
 from shred_train.stateful.fit_network import BATCH_ROWS, Plan, fit_network
 from shred_train.stateful.gaps import with_gaps
@@ -49,6 +49,7 @@ class StatefulRounds:
     def run(self) -> tuple[StatefulModel, list[RoundResult]]:
         """Return the best round's model, and the result of each round."""
         model = replace(self.linear.model, law=self.linear.completed(self.laws))
+        check_weights(model, self.settings.max_weights)
         models, history = [], []
         if not model.manifest.estimates and all(each.found for each in self.laws):
             models.append(model)
