@@ -19,7 +19,8 @@ class StallDetector:
         self._period_s = period_s
         self._taken_s = math.inf
         self._settled_s = self._give_up_s = -math.inf
-        self._fast_senders = False
+        self._stalled_s = 0.0  # in all, since the links last caught up
+        self._usual_surplus = 0.0  # a moving average, near 1 if the senders are much faster than the caller
 
     def is_stale(self, now_s: float, unread: bool, surplus: bool) -> bool:
         """Whether what is taken now may be old.
@@ -31,12 +32,14 @@ class StallDetector:
         """
         stall_s, self._taken_s = now_s - self._taken_s - self._period_s, now_s
         if stall_s > max(self._period_s, MIN_STALL_S):
-            self._settled_s = max(self._settled_s, now_s + min(SETTLE_PER_STALL * stall_s, MAX_SETTLE_S))
+            self._stalled_s += stall_s
+            self._settled_s = now_s + min(SETTLE_PER_STALL * self._stalled_s, MAX_SETTLE_S)
             self._give_up_s = now_s + MAX_BACKLOG_S
         if now_s >= self._give_up_s:
-            self._fast_senders = surplus
+            self._stalled_s = 0.0
+            self._usual_surplus += 0.05 * (surplus - self._usual_surplus)
             return False
-        catching_up = unread or (surplus and not self._fast_senders)
+        catching_up = unread or (surplus and self._usual_surplus < 0.9)
         if not catching_up and now_s + self._period_s / 2 >= self._settled_s:
             self._give_up_s = -math.inf
         return True
