@@ -330,7 +330,7 @@ def test_what_cannot_be_replayed_is_refused_by_name(cli, bundle, tmp_path, monke
     record(tmp_path / "empty.mcap", make_supervisor(), [])
     (tmp_path / "text.mcap").write_text("s0,s1,s2\n1,2,3\n")
     with monkeypatch.context() as patch:
-        patch.setattr(mcap, "FORMAT", 2)
+        patch.setattr(mcap, "FORMAT", 3)
         record(tmp_path / "newer.mcap", make_supervisor(), steadily(3))
 
     assert "good.mcap: has a period of 0.01 s" in refusal("good.mcap", tmp_path / "slow.shred")

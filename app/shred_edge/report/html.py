@@ -146,7 +146,7 @@ class Report:
         if self.manifest.calibration:
             yield Section(
                 "When sensors fail",
-                "Measured on validation episodes. Past a blind budget, actuators get their safe values.",
+                "Measured by export. Past a blind budget, actuators get their safe values.",
                 bundle_tables.threshold_rows(self.manifest),
             )
         if self.manifest.variants:

@@ -34,7 +34,7 @@ except ModuleNotFoundError as error:
         "not used here, and need a compiler on 32-bit ARM). Or record to a name that ends in .csv."
     ) from error
 
-FORMAT = 1
+FORMAT = 2
 TOPIC, SETTINGS = "/tick", "shred-edge"
 CHUNK_BYTES = 1 << 18
 MAX_RECORD_BYTES = 1 << 28

@@ -30,10 +30,12 @@ from shred_train.summary import LearningCurve
 MAX_CHUNK_STEPS = 100
 BATCH_ROWS = 1200
 LEARNING_RATE, FINE_TUNING_RATE = 2e-2, 1e-2
-ESTIMATE_WEIGHT, FORECAST_WEIGHT = 0.3, 0.3  # of their losses, beside the commands'
+ESTIMATE_WEIGHT, FORECAST_WEIGHT = 0.3, 0.6  # of their losses, beside the commands'
 CLOSE_ENOUGH = 0.1  # of the usual error. Below this, a step's loss is its square, and above it its norm
-SPELLS = 12  # in a round. Each ends with a validation
-GAP_SHARE = 0.5  # episodes with lost readings, for each without
+MIN_SPELLS, SPELL_UPDATES = (
+    12,
+    100,
+)  # a round is fitted in spells. Each has new gaps, and ends in a validation
 
 
 class Chunks(NamedTuple):
@@ -178,14 +180,13 @@ def fit_network(
     peak_rate = LEARNING_RATE if plan.number == 1 else FINE_TUNING_RATE
     curves: tuple[LearningCurve, LearningCurve] = ([], [])
     best = (math.inf, deepcopy(network.state_dict()))
-    spell = math.ceil(plan.updates / SPELLS)
+    # Filling gaps takes a step at a time, so with long episodes it is done less often.
+    spell = min(math.ceil(plan.updates / MIN_SPELLS), max(SPELL_UPDATES, *map(len, training)))
     for update in track(range(plan.updates), f"Policy {plan.number}", plan.updates):
         if update % spell == 0:  # gaps are drawn anew, and filled by the forecast as it now is
             chunks = complete
             if plan.lose_readings and (update or plan.number > 1):
-                order = torch.randperm(len(training))[: math.ceil(len(training) * GAP_SHARE)]
-                lossy = with_gaps(model, [training[index] for index in order])
-                chunks = complete.joined(Chunks.of(model, lossy, len(complete.inputs)))
+                chunks = complete.joined(Chunks.of(model, with_gaps(model, training), len(complete.inputs)))
             states, chances, seen = _first_states(network, chunks), chunks.labelled.sum(0), []
 
         chosen = torch.multinomial(chances, max(BATCH_ROWS // len(chunks.inputs), 1), replacement=True)

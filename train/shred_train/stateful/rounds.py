@@ -30,7 +30,7 @@ from shred_train.stateful.model import StatefulModel
 from shred_train.stateful.sequences import Series
 from shred_train.summary import RoundResult
 
-EPOCHS, MIN_UPDATES, MAX_UPDATES = 600, 1200, 8000  # by default, in all rounds together
+EPOCHS, MIN_UPDATES, MAX_UPDATES = 1200, 1200, 10_000  # by default, in all rounds together
 WORTH_A_NETWORK = 0.9  # without a plant, it must cut the linear law's error to this share
 
 log = logging.getLogger(__name__)
