@@ -1,6 +1,6 @@
 """A simulated heater that stands in for a rig in `docs/tutorials/logs-to-rig.md`.
 
-    python heater.py logs     Write logs of the heater under a PD controller.
+    python heater.py logs     Write logs of the heater under a PI controller.
     python heater.py serve    Behave like the heater's microcontroller, at socket://127.0.0.1:7700.
 
 It knows nothing of shred-edge, as your own rig does not.
@@ -32,20 +32,26 @@ class Heater:
         self.temperature += 0.04 * (self.heat_flow - 0.5 * (self.temperature - ROOM_C))
 
 
-def pd_controller(target: float, temperature: float, previous: float) -> float:
-    """The expert: feedforward for the heat that is lost, and PD feedback."""
-    power = 0.5 * (target - ROOM_C) + 1.5 * (target - temperature) - 4 * (temperature - previous)
-    return min(max(power, 0.0), MAX_POWER_W)
+@dataclass
+class PiController:
+    """The expert. It stops integrating while its command is at a limit."""
+
+    integral: float = 0.0
+
+    def command(self, target: float, temperature: float) -> float:
+        wanted = 3.0 * (target - temperature) + self.integral
+        if 0 < wanted < MAX_POWER_W:
+            self.integral += 0.075 * (target - temperature)
+        return min(max(wanted, 0.0), MAX_POWER_W)
 
 
 def write_log(path: Path, rng: np.random.Generator) -> None:
     """Log 20 s of the heater under the expert, with a new target halfway."""
     heater = Heater(temperature=rng.uniform(18, 30))
-    lines, previous = ["time_s,target,temperature,power"], heater.temperature
+    lines, expert = ["time_s,target,temperature,power"], PiController()
     for step, target in enumerate(rng.uniform(30, 50, 2).repeat(100)):
-        power = pd_controller(target, heater.temperature, previous)
+        power = expert.command(target, heater.temperature)
         lines.append(f"{step * PERIOD_S:.1f},{target:.2f},{heater.temperature:.3f},{power:.3f}")
-        previous = heater.temperature
         heater.step(power + rng.normal(0, 2))  # the noise reaches the heater, and stays out of the log
     path.write_text("\n".join(lines) + "\n", encoding="utf-8")
 

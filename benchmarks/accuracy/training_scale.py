@@ -1,4 +1,4 @@
-"""Time and peak memory of default training, on some episodes and on ten times as many.
+"""Time and peak memory of training a windowed policy, on some episodes and on ten times as many.
 
     python benchmarks/accuracy/training_scale.py DATA      DATA: a folder from `generate`
 
@@ -27,7 +27,10 @@ def measure(paths: list[Path]) -> tuple[float, float]:
     start = time.process_time()
     with tempfile.TemporaryDirectory() as folder:
         train_run(
-            read_demonstrations(paths), Settings(), CheckpointStore(Path(folder, "run"), ""), simulator=None
+            read_demonstrations(paths),
+            Settings(encoder="window"),
+            CheckpointStore(Path(folder, "run"), ""),
+            simulator=None,
         )
     return time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 

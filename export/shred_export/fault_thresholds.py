@@ -63,12 +63,14 @@ def calibrate(
 
     shortest = min(map(len, episodes))
     settling = max(min(STATEFUL_SETTLING if runner.is_stateful else manifest.window, shortest // 10), 1)
-    imputer = Imputer(covariance, settling)
+    imputer = Imputer(covariance, settling, runner.is_stateful)
     experiment = DropoutExperiment(runner, imputer, episodes, [trace.coefficients for trace in traces])
     all_sensors = np.ones(len(spreads), bool)
     anywhere = experiment.trials(first=1, share=0.75)
     joint = experiment.budget(experiment.trials(first=settling, share=0.75), all_sensors, COMMAND_TOLERANCE)
-    opening = experiment.budget(experiment.trials(first=1, share=0), all_sensors, STARTUP_TOLERANCE)
+    opening = joint  # a stateful policy is trained with early gaps, and a restart would cost it more
+    if not runner.is_stateful:
+        opening = experiment.budget(experiment.trials(first=1, share=0), all_sensors, STARTUP_TOLERANCE)
     sensors = [
         SensorThresholds(
             spread=float(spreads[index]),

@@ -175,7 +175,7 @@ def threshold_rows(manifest: Manifest) -> Rows:
         stuck = "never" if sensor.repeats is None else f"{sensor.repeats + 2} equal readings"
         rows.append((name, duration(sensor.budget), spike, stuck))
     rows.append(("All at once", duration(calibration.budget), "", ""))
-    if calibration.settling > 1:
+    if calibration.settling > 1 and manifest.encoder == "window":
         title = f"All, in the first {calibration.settling} steps"
         rows.append((title, duration(calibration.opening_budget), "", ""))
     return rows

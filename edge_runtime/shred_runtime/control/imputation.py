@@ -21,18 +21,19 @@ class Imputer:
     Args:
         covariance: Σ, of the forecast's residuals on validation episodes, (sensors, sensors).
         settling: How many readings of a sensor the forecast needs, and how many steps it then lasts unaided.
+        stateful: Such a policy is trained on its own forecasts from its first step, so it needs no readings.
     """
 
-    def __init__(self, covariance: Sequence[Sequence[float]], settling: int) -> None:
+    def __init__(self, covariance: Sequence[Sequence[float]], settling: int, stateful: bool = False) -> None:
         variances = np.diag(covariance)
         self._covariance = np.array(covariance) + np.diag(np.where(variances > 0, RIDGE * variances, 1.0))
-        self._settling = settling
+        self._settling, self._readings_needed = settling, 0 if stateful else settling
 
     @classmethod
     def of(cls, manifest: Manifest) -> "Imputer":
         """The imputer for a bundle. Without a calibration it corrects nothing."""
         if calibration := manifest.calibration:
-            return cls(calibration.covariance, calibration.settling)
+            return cls(calibration.covariance, calibration.settling, manifest.encoder == "stateful")
         return cls(np.eye(len(manifest.sensors)).tolist(), 0)
 
     def __call__(self, states: Sequence[SensorState], forecast: Sequence[float]) -> list[float]:
@@ -51,4 +52,4 @@ class Imputer:
         return list(corrected.tolist())
 
     def _needs_correction(self, state: SensorState) -> bool:
-        return state.stuck or state.valid_count < self._settling or state.missed_steps > self._settling
+        return state.stuck or state.valid_count < self._readings_needed or state.missed_steps > self._settling
