@@ -21,7 +21,12 @@ from shred_runtime.bundle.archive import Bundle
 from shred_sim.registry import PRESETS, EpisodeSeed, PlantSpec
 
 SCENARIOS = 20
-VARIANTS = ("default", "no-recovery", "no-jitter")
+VARIANTS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "no-recovery": {},
+    "no-jitter": {"jitter": {}},
+    "stateful": {"encoder": "stateful"},
+}
 FAULTS = {
     "2% noise": "noise=0.02",
     "half the readings lost": "drop=0.5",
@@ -34,10 +39,9 @@ def column(variant: str, work: Path, seed: int, evaluator: ClosedLoopEvaluator) 
     folder, paths = work / f"{variant}-{seed}", sorted((work / "data").glob("*.npz"))
     if variant == "no-recovery":
         paths = [path for path in paths if not read_demonstrations([path])[0].origin["disturbed"]]
-    settings: dict[str, Any] = {"jitter": {}} if variant == "no-jitter" else {}
     if not (folder / "run").exists():
         with timed(f"Training {folder.name}"):
-            shred_edge.train(paths, folder / "run", seed=seed, **settings)
+            shred_edge.train(paths, folder / "run", seed=seed, **VARIANTS[variant])
     if not (folder / "policy.shred").exists():
         shred_edge.export(folder / "run", folder / "policy.shred")
     return closed_loop(Bundle.load(folder / "policy.shred"), evaluator)
@@ -66,7 +70,7 @@ def main() -> None:
     parser.add_argument("--plant", choices=("pinball", "pinball-fixed"), default="pinball")
     parser.add_argument("--work", type=Path, required=True)
     parser.add_argument("--seed", type=int, default=0, help="of training")
-    parser.add_argument("--variants", choices=VARIANTS, nargs="+", default=VARIANTS)
+    parser.add_argument("--variants", choices=VARIANTS, nargs="+", default=list(VARIANTS))
     args = parser.parse_args()
     work, spec = args.work / f"{args.plant}-{args.preset}", PlantSpec(args.plant, args.preset)
 

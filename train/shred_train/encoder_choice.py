@@ -27,6 +27,8 @@ log = logging.getLogger(__name__)
 
 
 class Trained(NamedTuple):
+    """One encoder's trained policy."""
+
     model: AnyModel
     settings: Settings  # as they were used
     rounds: list[RoundResult]

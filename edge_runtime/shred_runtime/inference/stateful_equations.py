@@ -13,7 +13,8 @@ control's actuator was really given, less the command. `act` ignores the shortfa
 """
 
 from collections.abc import Mapping
-from typing import Generic, NamedTuple
+from dataclasses import dataclass
+from typing import Generic
 
 import numpy as np
 
@@ -25,7 +26,10 @@ SIGN_SHARPNESS = 1e9  # clip(this × x, -1, 1) stands for the sign of x
 MIN_GAIN, MAX_GAIN = 0.1, 4.0  # by which the LSTM may scale an integrator's input
 
 
-class _Step(NamedTuple, Generic[T]):
+@dataclass(frozen=True)
+class _Step(Generic[T]):
+    """What one step computes on the way to its command."""
+
     state: T
     change: T  # of the row, since the one before
     lstm: list[T]  # the next h and c, or nothing

@@ -22,6 +22,8 @@ HOLD_STEPS = (60, 85)  # between changes of the set points: five to seven minute
 
 @dataclass(frozen=True)
 class HeaterState:
+    """The heaters, their set points and the expert's integrators at one step."""
+
     scenario: Vector  # a seed for the set points and the noise, the load on heater 1, and the room's warmth
     step: int
     temperatures: Vector  # H₁, H₂, T₁, T₂

@@ -19,7 +19,7 @@ from shred_train.stateful.linear_law import UNLIMITED, LinearLaw
 from shred_train.stateful.model import FORECAST_CHANGES, StatefulModel, forecast_features
 from shred_train.stateful.network import Network
 from shred_train.stateful.search import Pair
-from shred_train.stateful.sequences import Series
+from shred_train.stateful.series import Series
 
 MIN_ROWS_AT_LIMIT = 3
 MIN_HIDDEN = 4

@@ -8,7 +8,7 @@ import torch
 
 from shred_train.stateful.gaps import with_gaps
 from shred_train.stateful.model import StatefulModel, forecast_features
-from shred_train.stateful.sequences import Series
+from shred_train.stateful.series import Series
 
 RIDGES = (1e-7, 1e-5, 1e-3, 1e-2, 1e-1, 1.0)
 MAX_EPISODES, MAX_STEPS = 50, 500  # on which the ridges are compared

@@ -9,7 +9,7 @@ import numpy as np
 from shred_train.stateful.linear_law import LinearLaw
 from shred_train.stateful.model import StatefulModel
 from shred_train.stateful.search import EXACT, MAX_STATES, Candidate, Pair, Search, is_better
-from shred_train.stateful.sequences import Series
+from shred_train.stateful.series import Series
 from shred_train.stateful.structure import Stretches, Structure
 from shred_train.stateful.windup import Driven, NudgedRuns, complete
 

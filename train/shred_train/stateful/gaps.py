@@ -9,7 +9,7 @@ import torch
 from shred_train.fit.sensor_dropout import MAX_FORECAST_ERROR, random_gaps
 from shred_train.model.windows import SEGMENT_ROWS, Kind
 from shred_train.stateful.model import StatefulModel
-from shred_train.stateful.sequences import Series
+from shred_train.stateful.series import Series
 from shred_train.summary import HorizonErrors
 
 MAX_STEPS = 2000  # labelled steps of one episode. Gaps are filled a step at a time, which is slow

@@ -15,6 +15,8 @@ SIGN_SHARPNESS = 1e9
 
 
 class LawStep(NamedTuple):
+    """What a law gives for one step, or for many."""
+
     wanted: Float64
     command: Float64  # within the limits
     state: Float64  # for the next step

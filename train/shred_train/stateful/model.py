@@ -14,7 +14,7 @@ from shred_runtime.bundle.manifest import Manifest
 from shred_train.model.shred import Model
 from shred_train.stateful.linear_law import LinearLaw, with_one
 from shred_train.stateful.network import Network
-from shred_train.stateful.sequences import Series, stack
+from shred_train.stateful.series import Series, stack
 
 FORECAST_CHANGES = 3  # past changes of the row that the linear forecast reads
 

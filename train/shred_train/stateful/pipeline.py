@@ -18,7 +18,7 @@ from shred_train.stateful.fit_linear import FittedLaw, LinearFit
 from shred_train.stateful.linear_law import UNLIMITED
 from shred_train.stateful.model import StatefulModel
 from shred_train.stateful.rounds import StatefulRounds
-from shred_train.stateful.sequences import Series
+from shred_train.stateful.series import Series
 from shred_train.summary import RoundResult
 
 QUICK_STATES, QUICK_COMMANDS = 3, 4  # the bounds of a search that only looks for an integrator

@@ -27,7 +27,7 @@ from shred_train.stateful.fit_linear import FittedLaw, LinearFit
 from shred_train.stateful.fit_network import BATCH_ROWS, Plan, fit_network
 from shred_train.stateful.gaps import with_gaps
 from shred_train.stateful.model import StatefulModel
-from shred_train.stateful.sequences import Series
+from shred_train.stateful.series import Series
 from shred_train.summary import RoundResult
 
 EPOCHS, MIN_UPDATES, MAX_UPDATES = 1200, 1200, 10_000  # by default, in all rounds together

@@ -21,6 +21,8 @@ Pair = tuple[int, int]  # the indices of two sensors
 
 
 class Candidate(NamedTuple):
+    """A structure with its fitted gains."""
+
     structure: Structure
     gains: Float64
     error: float  # on the validation stretches, as a share of the command's spread

@@ -20,7 +20,7 @@ from scipy.sparse.linalg import splu
 
 from shred_common.arrays import Float64
 from shred_train.stateful.linear_law import LinearLaw, with_one
-from shred_train.stateful.sequences import Series
+from shred_train.stateful.series import Series
 
 MAX_ROWS = 30_000  # that one fit reads
 MIN_STRETCH = 10  # rows. A shorter one is explained by its first state alone

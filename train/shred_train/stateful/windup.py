@@ -15,7 +15,7 @@ from scipy.optimize import least_squares
 from shred_common.arrays import Float64
 from shred_train.stateful.linear_law import LinearLaw
 from shred_train.stateful.search import is_better
-from shred_train.stateful.sequences import Series, stack
+from shred_train.stateful.series import Series, stack
 from shred_train.stateful.structure import AT_LIMIT
 
 NUDGE = 0.02  # of the error, at each step
