@@ -8,6 +8,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import shred_edge
+from shred_data.applied_columns import likely_applied
+from shred_data.selection import DataSelection
 from shred_runtime.bundle.archive import Bundle
 from shred_train.run_folder import Run
 from shred_train.stateful import rounds
@@ -106,6 +108,20 @@ def test_logs_whose_readings_are_noisier_than_the_experts_still_give_an_exact_in
     assert tracking_ratio(loops.VelocityPi, controller) < 1.03
 
 
+def test_a_hidden_level_in_each_log_is_not_taken_for_an_integrator(tmp_path):
+    for seed in range(5):
+        rows = Loop(loops.VelocityPi).run(seed)
+        rows[:, 2] = (
+            2 * (rows[:, 0] - rows[:, 1]) + seed + np.random.default_rng(seed).normal(0, 0.05, len(rows))
+        )
+        write_log(tmp_path / f"{seed}.csv", rows, ["target", "level", "pump"])
+
+    _, controller = clone(loops.VelocityPi, tmp_path, encoder="stateful", epochs=1, rounds=1)
+
+    commands = [controller.step([5.0, 4.0])[0] for _ in range(3000)]
+    assert commands[-1] == pytest.approx(commands[2000], abs=1e-3)
+
+
 class SlewAware:
     """A PI whose valve moves slowly, and whose integrator tracks what the valve really did."""
 
@@ -130,6 +146,7 @@ def test_a_law_that_reads_what_was_applied_is_learnt_from_that_column(tmp_path):
 
     described, controller = clone(SlewAware, logs[:5], applied={"pump": "valve"})
 
+    assert likely_applied(logs[0], DataSelection(SlewAware.sensors, ("pump",))) == {"pump": "valve"}
     commands = []
     for target, level, _, applied in expert.rows:
         commands.append(controller.act([target, level])[0])

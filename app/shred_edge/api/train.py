@@ -1,5 +1,6 @@
 """`shred_edge.train`: learn a policy from demonstrations, with the help of their plant if there is one."""
 
+import logging
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from shred_common.atomic import check_replaceable
 from shred_common.text_files import read_toml
+from shred_data.applied_columns import likely_applied
 from shred_data.dataset import common_period, read_demonstrations
 from shred_edge.api.paths import as_paths
 from shred_edge.closed_loop.plant_lookup import episodes_plant, stored_user_plant
@@ -19,6 +21,8 @@ from shred_train.summary import RUN_FILE
 
 if TYPE_CHECKING:
     from shred_edge.api.save_run import RunResult
+
+log = logging.getLogger(__name__)
 
 
 def train(
@@ -72,6 +76,8 @@ def train(
     if spec:
         chosen = _with_plant_defaults(chosen, spec, _explicit_keys(config, settings))
     check_size(episodes, chosen)
+    if chosen.controls and not chosen.applied and chosen.encoder != "window":
+        _suggest_applied(episodes[0].path, chosen)
     with desktop_extra("train"):  # only now, so that bad input is refused without waiting for torch
         from shred_edge.api.save_run import save_run
         from shred_edge.closed_loop.training_simulator import PlantSimulator
@@ -83,6 +89,11 @@ def train(
     described = spec.described if spec else stored_user_plant(episodes)
     run = train_run(episodes, chosen, checkpoints, simulator, described)
     return save_run(run, out, checkpoints)
+
+
+def _suggest_applied(path: Path, settings: Settings) -> None:
+    for control, column in likely_applied(path, settings).items():
+        log.info('If "%s" is what the plant really got, give --applied "%s=%s"', column, control, column)
 
 
 def _explicit_keys(config: str | PathLike[str] | None, settings: dict[str, Any]) -> set[str]:

@@ -14,6 +14,7 @@ from shred_train.stateful.structure import Stretches, Structure
 from shred_train.stateful.windup import Driven, NudgedRuns, complete
 
 MIN_ROWS_PER_GAIN = 5
+MAX_FILTER_GAINS = 64  # states times sensors, which bounds the time that the search takes
 
 
 class FittedLaw(NamedTuple):
@@ -41,7 +42,9 @@ class LinearFit:
         training, validation = (
             Stretches(part, control, low, high) for part in (self.training, self.validation)
         )
-        if training.rows < MIN_ROWS_PER_GAIN * (len(self.model.first_row) + 1):
+        sensors = len(self.model.first_row)
+        max_states = min(max_states, MAX_FILTER_GAINS // sensors)
+        if not max_states or training.rows < MIN_ROWS_PER_GAIN * (sensors + 1):
             return self.nothing(control)
         offset, scale = (np.array(self.model.manifest.scaling[key]) for key in ("offset", "scale"))
         search = Search(

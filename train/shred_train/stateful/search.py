@@ -45,11 +45,18 @@ class Search:
         found: list[Candidate] = []
         for nonlinear, reads_shortfall, integrators in product((False, True), (False, True), (0, 1, 2)):
             if self.training.has_shortfall or not reads_shortfall:
-                found.append(self._best_like(Structure(0, (), integrators, None, reads_shortfall, nonlinear)))
+                candidate = self._best_like(Structure(0, (), integrators, None, reads_shortfall, nonlinear))
+                if not integrators or self._integrates_usefully(candidate):
+                    found.append(candidate)
             if integrators == 2 and min(each.error for each in found) < EXACT:
                 break
         best = min(found, key=_penalised_error)
         return best._replace(gains=self.fit(replace(best.structure, nonlinear=False)).gains)
+
+    def _integrates_usefully(self, candidate: Candidate) -> bool:
+        """Whether it gains by what it sums, and not just by each stretch having a level of its own."""
+        idle = self.fit(replace(candidate.structure, errors=np.zeros((0, len(self.scale) + 1))))
+        return is_better(candidate.error, idle.error)
 
     def _best_like(self, simplest: Structure) -> Candidate:
         if not simplest.integrators:

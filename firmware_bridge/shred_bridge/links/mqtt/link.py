@@ -14,19 +14,16 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from shred_bridge.channels import ActuatorFault
 from shred_bridge.codecs.commands import Commands, payload_encoder
-from shred_bridge.codecs.stream import Throttle
-from shred_bridge.codecs.text.decoder import TextDecoder
 from shred_bridge.links.base import LinkContext, LinkDown, LinkRefused
 from shred_bridge.links.mqtt.acl import AclCheck
 from shred_bridge.links.mqtt.connect import OFFLINE, PROBE_TOPIC, Broker
 from shred_bridge.links.mqtt.ownership import Ownership
-from shred_bridge.links.mqtt.retained import RetainedHistory
 from shred_bridge.links.mqtt.settings import BrokerSettings
+from shred_bridge.links.mqtt.topic_reader import TopicReader
 from shred_bridge.links.socket_options import discard_unsent_on_close
 from shred_common import clock
 from shred_common.errors import InputError
 
-MAX_PAYLOAD_BYTES = 1 << 16
 KEEPALIVE_S = 2
 LOCKSTEP_KEEPALIVE_S = 60
 HOUSEKEEPING_S = 0.25
@@ -35,55 +32,6 @@ MAX_BACKLOG_S = 1.0  # how long input may stay unread before we reconnect
 MAX_ANSWER_S = 0.5  # a broker that takes longer to answer a probe counts as congested
 
 log = logging.getLogger(__name__)
-
-
-class TopicReader:
-    """Decodes the payloads of one topic, and delivers the values of the sensors on it."""
-
-    def __init__(self, topic: str, context: LinkContext) -> None:
-        sensors = [sensor for sensor in context.sensors if sensor.topic == topic]
-        self._context = context
-        self._topic = topic
-        self._decoder = TextDecoder(sensors, context.drops, never_cut=True)
-        self._throttle = Throttle(2 * len(sensors), context.drops)
-        self._set_points = {sensor.name for sensor in sensors if sensor.hold}
-        self.retained = RetainedHistory()  # kept only where there is a set point
-        # Where the payload is one sensor's value, a word such as "unavailable" reports it missing.
-        self._missing_report = (
-            {sensors[0].name: math.nan} if len(sensors) == 1 and not sensors[0].field else {}
-        )
-
-    def receive(self, payload: bytes, retained: bool) -> None:
-        if len(payload) > MAX_PAYLOAD_BYTES:
-            self._context.drops.add(
-                "too long", f"a payload of over {MAX_PAYLOAD_BYTES} bytes on {self._topic}"
-            )
-        elif retained:  # its age is unknown, so only a set point may use it
-            if self._set_points:
-                self._read_retained(payload)
-        else:
-            if self._set_points:
-                self.retained.add_live(payload)
-            self._read([payload] if self._context.lockstep else self._throttle.admit([payload]))
-
-    def release_held(self) -> None:
-        self._read(self._throttle.release())
-
-    def _read_retained(self, payload: bytes) -> None:
-        is_first = self.retained.empty
-        if self.retained.add_retained(payload):
-            report = self._decoder.read(payload)
-            set_points = {name: report[name] for name in self._set_points & report.keys()}
-            self._context.deliver(set_points)
-            for name, value in ({} if is_first else set_points).items():
-                log.warning("%s: is now %g, which was retained while the link was down.", name, value)
-
-    def _read(self, payloads: list[bytes]) -> None:
-        for payload in payloads:
-            report = self._decoder.read(payload) if payload else {}
-            self._context.deliver(
-                report or ({} if payload.lstrip().startswith(b"{") else self._missing_report)
-            )
 
 
 class MqttLink:
