@@ -14,7 +14,7 @@ MAX_DIFFERENCE = 0.5  # from the command, in the command's standard deviations
 
 
 def likely_applied(path: Path, selection: DataSelection) -> dict[str, str]:
-    """For each control, an unused column that is close to it and yet not equal. Empty if the file is no log."""
+    """For each control, an unused column that is close to it but not equal. Empty unless it is a log."""
     found: dict[str, str] = {}
     with contextlib.suppress(InputError):
         names = [*selection.sensors, *selection.controls]

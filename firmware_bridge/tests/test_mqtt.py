@@ -11,7 +11,7 @@ import pytest
 from numpy import nan
 from numpy.testing import assert_array_equal
 
-from shred_bridge.links.mqtt.link import MAX_PAYLOAD_BYTES, TopicReader
+from shred_bridge.links.mqtt.topic_reader import MAX_PAYLOAD_BYTES, TopicReader
 from shred_bridge.rig import Rig
 from shred_common.errors import InputError
 from testkit.factories.rigs import make_rig

@@ -10,9 +10,9 @@ from shred_bridge.drop_counter import DropCounter
 from shred_bridge.links.base import LinkDown
 from shred_bridge.links.mqtt.blocking_client import Subscription
 from shred_bridge.links.mqtt.connect import Broker
-from shred_bridge.links.mqtt.link import MAX_PAYLOAD_BYTES
 from shred_bridge.links.mqtt.ownership import OWNER_TOPICS
 from shred_bridge.links.mqtt.settings import BrokerSettings
+from shred_bridge.links.mqtt.topic_reader import MAX_PAYLOAD_BYTES
 from shred_bridge.links.serial.port import Port, open_port
 from shred_bridge.links.serial.protocols import MAX_LINE_BYTES
 from shred_bridge.links.serial.settings import BOOT_S, SerialSettings
