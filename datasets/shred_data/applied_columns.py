@@ -10,7 +10,7 @@ from shred_data.load import open_table
 from shred_data.selection import DataSelection
 
 MAX_COLUMNS = 16  # each is read by itself, since any may hold text
-MAX_DIFFERENCE = 0.5  # from the command, in the command's standard deviations
+MAX_DIFFERENCE = 0.3  # from the command in a typical row, in the command's standard deviations
 
 
 def likely_applied(path: Path, selection: DataSelection) -> dict[str, str]:
@@ -27,8 +27,9 @@ def likely_applied(path: Path, selection: DataSelection) -> dict[str, str]:
             with contextlib.suppress(InputError):
                 values, _ = table.read([column])
                 if len(values) == len(commands):
-                    differences = np.sqrt(np.mean(np.nan_to_num(values - commands) ** 2, axis=0))
-                    close = (differences > 0) & (differences < MAX_DIFFERENCE * np.nanstd(commands, axis=0))
+                    differences = abs(np.nan_to_num(values - commands))
+                    close = np.median(differences, axis=0) < MAX_DIFFERENCE * np.nanstd(commands, axis=0)
+                    close &= differences.any(axis=0)
                     if np.isfinite(values).mean() > 0.9:
                         found |= {selection.controls[i]: table.names[column] for i in np.flatnonzero(close)}
     return found
