@@ -14,6 +14,7 @@ from torch import nn
 
 import shred_edge
 from shred_common.metrics import relative_l2
+from shred_train.model.shred import decode
 from shred_train.run_folder import Run
 from testkit.reference_models import shred_c
 
@@ -75,7 +76,7 @@ def test_a_basis_rebuilt_on_another_split_is_aligned_with_the_network(cli, model
     def distance(*options):
         result = cli.json(*import_args(model, "--forecaster", model.folder / "forecaster.pt", *options))
         imported = Run.load(Path("run")).model
-        ours = imported.decode(imported.trace(UNSEEN)[0])["control"]
+        ours = decode(imported.manifest.outputs, imported.bases, imported.trace(UNSEEN)[0])["control"]
         return result["imported"]["outputs"][0]["scaling"], relative_l2(theirs, ours)
 
     assert distance() == ("aligned", pytest.approx(0, abs=0.02))

@@ -337,5 +337,5 @@ def test_what_cannot_be_replayed_is_refused_by_name(cli, bundle, tmp_path, monke
     assert "good.mcap: is also an input" in refusal("good.mcap", out="good.mcap")
     assert "empty.mcap: holds no whole tick" in refusal("empty.mcap")
     assert "text.mcap: is not a record" in refusal("text.mcap")
-    assert "newer.mcap: has record format 2" in refusal("newer.mcap")
+    assert "newer.mcap: has record format 3" in refusal("newer.mcap")
     assert not (tmp_path / "out.csv").exists()

@@ -48,7 +48,8 @@ def calibrate(
     Args:
         runner: The policy, on the engine that ships. Its state is overwritten.
         episodes: The healthy readings of each validation episode, (steps, sensors).
-        setpoints: The sensors that are known to be set points, in which no jump is a spike.
+        setpoints: The sensors that are known to be set points, in which no jump is a spike. No forecast can
+            foresee their changes, so they are left out of the experiment, and get the longest budget.
     """
     manifest = runner.bundle.manifest
     traces = [runner.trace(readings) for readings in episodes]
@@ -57,7 +58,8 @@ def calibrate(
     jumps = np.concatenate([np.diff(readings, axis=0) for readings in episodes])
     spreads = np.concatenate(episodes).std(axis=0)
     varies = abs(jumps).max(axis=0) > 0
-    screened = varies & [name not in setpoints for name in manifest.sensors]
+    measured = np.array([name not in setpoints for name in manifest.sensors])
+    screened = varies & measured
     spikes = np.maximum(SPIKE_MARGIN * abs(residuals), JUMP_MARGIN * abs(jumps)).max(axis=0)
     covariance = (residuals.T @ residuals / len(residuals) * np.outer(varies, varies)).tolist()
 
@@ -65,21 +67,22 @@ def calibrate(
     settling = max(min(STATEFUL_SETTLING if runner.is_stateful else manifest.window, shortest // 10), 1)
     imputer = Imputer(covariance, settling, runner.is_stateful)
     experiment = DropoutExperiment(runner, imputer, episodes, [trace.coefficients for trace in traces])
-    all_sensors = np.ones(len(spreads), bool)
     anywhere = experiment.trials(first=1, share=0.75)
-    joint = experiment.budget(experiment.trials(first=settling, share=0.75), all_sensors, COMMAND_TOLERANCE)
+    joint = experiment.budget(experiment.trials(first=settling, share=0.75), measured, COMMAND_TOLERANCE)
     opening = joint  # a stateful policy is trained with early gaps, and a restart would cost it more
     if not runner.is_stateful:
-        opening = experiment.budget(experiment.trials(first=1, share=0), all_sensors, STARTUP_TOLERANCE)
+        opening = experiment.budget(experiment.trials(first=1, share=0), measured, STARTUP_TOLERANCE)
+    alone = np.eye(len(spreads), dtype=bool)
+    budgets = {i: experiment.budget(anywhere, alone[i], COMMAND_TOLERANCE) for i in measured.nonzero()[0]}
     sensors = [
         SensorThresholds(
             spread=float(spreads[index]),
             spike=float(max(spikes[index], MIN_SPIKE * spreads[index])) if screened[index] else None,
             repeats=_max_repeats([readings[:, index] for readings in episodes]),
             usual=float(np.median(abs(residuals[:, index]))),
-            budget=experiment.budget(anywhere, alone, COMMAND_TOLERANCE),
+            budget=budgets.get(index, max(budgets.values(), default=joint)),
         )
-        for index, alone in enumerate(np.eye(len(spreads), dtype=bool))
+        for index in range(len(spreads))
     ]
     return Calibration(sensors, joint, min(opening, joint), settling, covariance)
 

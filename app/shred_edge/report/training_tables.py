@@ -45,7 +45,8 @@ def round_rows(rounds: Sequence[RoundResult]) -> Rows:
 def _length_text(rounds: Sequence[RoundResult], settings: Mapping[str, Any]) -> str:
     fitted = [result for result in rounds if _updates(result)]
     if not fitted:
-        return "a linear law by least squares, with no network"
+        is_linear = settings.get("encoder") == "stateful"
+        return "a linear law by least squares, with no network" if is_linear else "0 epochs"
     if all("epochs" in result for result in fitted):
         epochs = sum(result["epochs"] for result in fitted)
         return count_text(round(epochs), "epoch") if epochs >= 1 else f"{number_text(epochs, 2)} epochs"

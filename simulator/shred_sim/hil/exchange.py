@@ -11,6 +11,7 @@ from shred_sim.hil.plant_io import HealthCheck, PlantLinks
 from shred_sim.plant import Vector
 
 COMMAND_DEADLINE = 0.6  # in periods: how long the plant waits for a command in real time
+REPEAT_AFTER_S = 1.0
 
 
 class LockstepExchange:
@@ -40,10 +41,7 @@ class RealTimeExchange:
     def __call__(self, sample: Sample) -> Vector:
         links = self._links
         if math.isnan(self._due_s):
-            self._due_s = clock.monotonic()
-            links.send(sample)
-            self._command = links.first_command(self._check)
-            return self._command
+            return self._first_command(sample)
         self._due_s += self._period_s
         time.sleep(max(self._due_s - clock.monotonic(), 0))
         self._check()
@@ -53,4 +51,20 @@ class RealTimeExchange:
         on_time = links.newest_command(self._due_s + COMMAND_DEADLINE * self._period_s)
         self.missed += on_time is None
         self._command = next(command for command in (on_time, late, self._command) if command is not None)
+        return self._command
+
+    def _first_command(self, sample: Sample) -> Vector:
+        """Repeat the first reading until control starts, for a runtime that has stalled discards one."""
+
+        def check_and_repeat() -> None:
+            self._check()
+            if clock.monotonic() > self._due_s + self._period_s + REPEAT_AFTER_S:
+                send()
+
+        def send() -> None:
+            self._due_s = clock.monotonic()
+            self._links.send(sample)
+
+        send()
+        self._command = self._links.first_command(check_and_repeat)
         return self._command
