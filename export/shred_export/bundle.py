@@ -31,6 +31,7 @@ from shred_train.stateful.model import AnyModel, StatefulModel
 
 FLOAT_TOLERANCE = 1e-4  # far above rounding, and far below any fault
 SWITCHING_TOLERANCE = 2e-3  # rounding can decide whether an integrator is held for one step at a limit
+MAX_GOLDEN_ALLOWANCE = 100
 INT8_MARGIN = 3.0  # interpreters round activations differently
 GOLDEN_STEPS = 40
 GOLDEN_FIELDS = 8  # the last steps, for which decoded fields are stored too
@@ -143,19 +144,22 @@ def _measure_variants(
     exact = np.concatenate([_control_part(model, model.trace(readings)[0]) for readings, _ in validation])
     switches = isinstance(model, StatefulModel) and model.law.switches
     allowed = SWITCHING_TOLERANCE if switches else FLOAT_TOLERANCE
+    # Rounding is in proportion to the usual commands. The golden ones may be far smaller, as at a cold start.
+    sizes = [np.sqrt(np.mean(each**2)) for each in (exact, bundle.arrays("golden")["coefficients"])]
+    golden_allowed = allowed * float(np.clip(sizes[0] / (sizes[1] or np.inf), 1, MAX_GOLDEN_ALLOWANCE))
     labelled = np.isfinite(demonstrated).all(axis=1)  # the other rows only warm a stateful policy up
     variants, errors = {}, {"torch": relative_l2(demonstrated[labelled], exact[labelled])}
     for precision in ("float32", "int8"):
         runner = PolicyRunner(bundle, open_engine(bundle, "litert", precision))
         exported = np.concatenate([runner.trace(readings).coefficients for readings, _ in validation])
         deviation, golden = relative_l2(exact, exported), golden_error(runner)
-        if precision == "float32" and not (deviation <= allowed and golden <= allowed):
+        if precision == "float32" and not (deviation <= allowed and golden <= golden_allowed):
             raise ShredError(
                 f"{bundle.path}: the float32 graphs differ from torch by {max(deviation, golden):.2g}, so "
                 "nothing was written. The network is too sensitive to rounding: train it with another seed."
             )
         errors[precision] = relative_l2(demonstrated[labelled], exported[labelled])
-        tolerance = allowed
+        tolerance = golden_allowed
         if precision == "int8":  # the rounding of a basis is independent of the network's
             deviation = float(np.hypot(deviation, basis_error))
             tolerance += INT8_MARGIN * max(deviation, golden)
