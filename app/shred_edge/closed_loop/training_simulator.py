@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from itertools import cycle
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +27,7 @@ MIN_VALIDATION_EPISODES, MAX_VALIDATION_EPISODES = 10, 40
 VALIDATION_DROP = 0.6  # share of readings lost: enough to tell whether a policy has been trained with gaps
 MAX_LOSSY_COST_RATIO = 10.0  # the most that an episode with lost readings counts for, over the expert's cost
 DEMONSTRATIONS_PER_ROLLOUT = 6  # sets how many rollouts each round adds
-LONG_ROLLOUT_HORIZONS = (4, 8, 16)  # a slowly growing mode of the plant shows only in the longest
+LONG_ROLLOUT_HORIZONS = 4
 
 
 class PlantSimulator:
@@ -56,8 +55,8 @@ class PlantSimulator:
         indices = range(number * self._rollouts_per_round, (number + 1) * self._rollouts_per_round)
         episodes = [EpisodeSpec(self._plant, EpisodeSeed("relabel", self._seed, index)) for index in indices]
         if model.manifest.encoder == "stateful":  # a memory that is never reset drifts unless trained not to
-            steps, long = self._plant.build().steps, zip(episodes[::4], cycle(LONG_ROLLOUT_HORIZONS))
-            episodes[::4] = [replace(episode, steps=horizons * steps) for episode, horizons in long]
+            steps = LONG_ROLLOUT_HORIZONS * self._plant.build().steps
+            episodes[::3] = [replace(episode, steps=steps) for episode in episodes[::3]]
         for inputs, arrays in in_parallel(DaggerRollout(_as_policy(model)), episodes, "Relabelling"):
             if arrays:  # empty if the plant diverged at the first step
                 yield Rollout(inputs, arrays.pop("sensors"), _as_outputs(arrays, model.manifest))
