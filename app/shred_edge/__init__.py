@@ -2,7 +2,8 @@
 
 A policy learns from an expert's demonstrations to compute commands from a few sensors' recent readings. Make
 demonstrations with `generate`, or bring logs. Then `train` (or `import_model`), `export` a bundle, check it
-with `evaluate` or `score`, and run it with `Controller`.
+with `evaluate` or `score`, and run it with `Controller`. With logs alone, `identify` makes a twin of the
+rig, on which to check a policy and to `improve` it.
 
 What this module exports is the public Python interface, and its submodules are internal. Each name is
 imported when first used, so that a board never loads what only a desktop has.
@@ -15,10 +16,13 @@ from shred_common.errors import InputError, ShredError
 from shred_edge.extras import desktop_extra
 
 if TYPE_CHECKING:
+    from shred_edge.api.compare import compare
     from shred_edge.api.evaluate import evaluate
     from shred_edge.api.export import export
     from shred_edge.api.generate import generate
+    from shred_edge.api.identify import identify
     from shred_edge.api.import_model import import_model
+    from shred_edge.api.improve import improve
     from shred_edge.api.score import score
     from shred_edge.api.train import train
     from shred_runtime.controller import Controller
@@ -30,10 +34,13 @@ __all__ = [
     "Planner",
     "Plant",
     "ShredError",
+    "compare",
     "evaluate",
     "export",
     "generate",
+    "identify",
     "import_model",
+    "improve",
     "score",
     "train",
 ]
@@ -42,10 +49,13 @@ _DEFINING_MODULES = {
     "Controller": "shred_runtime.controller",
     "Planner": "shred_sim.plant",
     "Plant": "shred_sim.plant",
+    "compare": "shred_edge.api.compare",
     "evaluate": "shred_edge.api.evaluate",
     "export": "shred_edge.api.export",
     "generate": "shred_edge.api.generate",
+    "identify": "shred_edge.api.identify",
     "import_model": "shred_edge.api.import_model",
+    "improve": "shred_edge.api.improve",
     "score": "shred_edge.api.score",
     "train": "shred_edge.api.train",
 }

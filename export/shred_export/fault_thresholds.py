@@ -73,7 +73,9 @@ def calibrate(
     if not runner.is_stateful:
         opening = experiment.budget(experiment.trials(first=1, share=0), measured, STARTUP_TOLERANCE)
     alone = np.eye(len(spreads), dtype=bool)
-    budgets = {i: experiment.budget(anywhere, alone[i], COMMAND_TOLERANCE) for i in measured.nonzero()[0]}
+    budgets = {
+        i: experiment.budget(anywhere, alone[i], COMMAND_TOLERANCE) for i in np.flatnonzero(measured).tolist()
+    }
     sensors = [
         SensorThresholds(
             spread=float(spreads[index]),

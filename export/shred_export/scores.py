@@ -13,3 +13,4 @@ class BundleScores(TrainingScores):
     validation: dict[str, float]
     # The result of the release gate, which runs after export and defines these keys. None until it has run.
     closed_loop: Mapping[str, Any] | None
+    # The gate also adds `assessment`, its verdict, if there is a plant.

@@ -12,7 +12,7 @@ import numpy as np
 from shred_common.errors import InputError, suggest
 from shred_common.paths import expand_home
 from shred_sim.adapters.python_file import PlantFile
-from shred_sim.code_hash import code_hash, text_hash
+from shred_sim.adapters.source import PlantSource
 from shred_sim.plant import Plant
 
 
@@ -54,14 +54,15 @@ PURPOSES: tuple[Purpose, ...] = get_args(Purpose)
 class PlantSpec:
     """A recipe for building a plant. Unlike the plant itself, it can be sent to another process."""
 
-    name: str  # a key of PLANTS, or FILE.py:NAME without the file's folder
+    name: str  # a key of PLANTS, or what the user typed without the file's folder
     preset: str
-    file: PlantFile | None = None  # None for a built-in plant
+    file: PlantSource | None = None  # None for a built-in plant
 
     def __post_init__(self) -> None:
         if not self.file and self.name not in PLANTS:
             raise InputError(
-                f'There is no plant "{self.name}". {suggest(self.name, PLANTS)} Yours would be FILE.py:NAME.'
+                f'There is no plant "{self.name}". {suggest(self.name, PLANTS)} '
+                "Yours would be FILE.py:NAME or NAME.twin."
             )
         if self.preset not in PRESETS:
             raise InputError(f'There is no preset "{self.preset}". {suggest(self.preset, PRESETS)}')
@@ -105,13 +106,11 @@ class PlantSpec:
 
     def version(self) -> str:
         """Return a label that changes when the plant's behaviour may have, making stored results stale."""
-        return _file_version(self.file) if self.file else PLANTS[self.name].version
+        return self.file.version() if self.file else PLANTS[self.name].version
 
     def version_aliases(self) -> dict[str, str]:
         """Map labels that the first release stamped on episodes to the versions that they stand for."""
-        if self.file:
-            return {text_hash(self.file.path, self.file.text.encode()): self.version()}
-        return CRLF_VERSIONS
+        return self.file.version_aliases() if self.file else CRLF_VERSIONS
 
 
 @dataclass(frozen=True)
@@ -139,8 +138,3 @@ def _build(spec: PlantSpec) -> Plant[Any]:
     plant = spec.file.build(spec.member, spec.preset)
     spec.file.check(spec.member, plant)
     return plant
-
-
-@cache
-def _file_version(file: PlantFile) -> str:
-    return code_hash(file.path, file.text.encode())

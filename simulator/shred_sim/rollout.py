@@ -12,6 +12,7 @@ from shred_sim.plant import Plant, Vector
 
 Driver = Callable[[Any, Vector], Vector]  # (state, reading) -> the command to apply
 DIVERGED = 1e30  # stands for an infinite cost, which JSON cannot hold
+MAX_TRACED_CONTROLS = 16
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Outcome:
     efforts: Vector  # likewise
     snapshot: dict[str, Vector]  # the command and the plant's fields, halfway through
     measures: dict[str, float]  # means over the steps
+    trace: Vector | None = None  # (steps, sensors + controls), for a plot. None if a command is a whole field
 
     @property
     def cost(self) -> float:
@@ -71,14 +73,20 @@ def score(plant: Plant[Any], scenario: Vector, drive: Driver, steps: int | None 
     """Run one episode, and collect its costs, efforts and measures."""
     steps = steps or plant.steps
     costs, efforts, snapshot, measured = np.full(steps, DIVERGED), np.zeros(steps), {}, []
+    is_narrow = plant.control_size <= MAX_TRACED_CONTROLS
+    trace = (
+        np.full((steps, len(plant.sensors) + plant.control_size), np.nan, np.float32) if is_narrow else None
+    )
     for step, transition in enumerate(play(plant, scenario, drive, steps)):
         costs[step], efforts[step] = transition.cost, plant.effort(transition.control)
         measured.append(transition.measures)
+        if trace is not None:
+            trace[step] = np.concatenate([transition.reading, transition.control]).clip(-DIVERGED, DIVERGED)
         if step == steps // 2:
             snapshot = {"control": transition.control, **plant.fields(transition.state)}
     names = measured[0] if measured else ()
     measures = {name: float(np.mean([row[name] for row in measured])) for name in names}
-    return Outcome(scenario, plant.period_s, costs, efforts, snapshot, measures)
+    return Outcome(scenario, plant.period_s, costs, efforts, snapshot, measures, trace)
 
 
 def label(plant: Plant[Any], pairs: Iterable[tuple[Any, Vector]]) -> dict[str, Vector]:

@@ -27,6 +27,7 @@ class _OptionalRoundKeys(TypedDict, total=False):
     epochs: float  # passes over the training windows, by each network. Absent in older runs
     relabelled: int  # DAgger rollouts in the training data so far. Absent for an imported model
     cost_ratio: float  # closed-loop cost over the expert's. Present only if a plant scored the round
+    drift: float  # the same in long episodes, capped. Only for a stateful policy, whose score it adds to
 
 
 class RoundResult(_OptionalRoundKeys):
@@ -74,7 +75,16 @@ class EncoderSummary(TypedDict):
     reason: str
 
 
+class ImprovementSummary(TypedDict):
+    """What `improve` did to a run, as measured on its twin."""
+
+    twin: str
+    cost_ratio: float  # over the policy's before it was tuned
+    roughness: float  # likewise
+
+
 class _OptionalScoreKeys(TypedDict, total=False):
+    improved: ImprovementSummary  # present only if `improve` changed the policy
     encoder: EncoderSummary  # absent for an imported model, and from runs of the first release
     imported: ImportSummary  # present only for a model that was trained elsewhere
 

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TypedDict
@@ -20,6 +21,7 @@ from shred_runtime.bundle.archive import Bundle
 from shred_runtime.bundle.manifest import Manifest
 from shred_runtime.inference.engine_selection import load_verified_runner
 from shred_runtime.inference.pod_decoding import PodDecoder
+from shred_runtime.inference.policy_runner import PolicyRunner
 
 log = logging.getLogger(__name__)
 
@@ -74,17 +76,9 @@ def evaluate(
         ShredError: No engine reproduces the bundle's golden vectors.
     """
     runner = load_verified_runner(Bundle.load(Path(bundle)), precision, engine)
-    manifest = runner.bundle.manifest
-    episodes = read_demonstrations(as_paths(data), _training_selection(manifest, time))
-    _check_compatible(episodes, runner.bundle)
-    controls, estimates = (PodDecoder(runner, part) for part in (manifest.controls, manifest.estimates))
-
-    def predict(episode: Episode) -> tuple[dict[str, Float32], Float64]:
-        trace = runner.trace(episode.readings, episode.shortfall(manifest.control_ranks).astype(np.float32))
-        return controls(trace.coefficients) | estimates(runner.estimate(trace.latents)), trace.forecasts
-
+    episodes = read_for(runner.bundle, as_paths(data), time)
     return {
-        "errors": offline_errors(predict, episodes),
+        "errors": offline_errors(partial(predict, runner), episodes),
         "episodes": len(episodes),
         "policy_episodes": sum(episode.by_policy for episode in episodes),
         "engine": runner.engine.name,
@@ -92,8 +86,22 @@ def evaluate(
     }
 
 
+def read_for(bundle: Bundle, paths: Sequence[Path], time: str | None) -> list[Episode]:
+    """Read data as the bundle's own demonstrations were read, and check that they fit it."""
+    episodes = read_demonstrations(paths, _training_selection(bundle.manifest, time))
+    _check_compatible(episodes, bundle)
+    return episodes
+
+
+def predict(runner: PolicyRunner, episode: Episode) -> tuple[dict[str, Float32], Float64]:
+    """Run the policy along an episode. Returns each output's values, and the forecast of each reading."""
+    manifest = runner.bundle.manifest
+    controls, estimates = (PodDecoder(runner, part) for part in (manifest.controls, manifest.estimates))
+    trace = runner.trace(episode.readings, episode.shortfall(manifest.control_ranks).astype(np.float32))
+    return controls(trace.coefficients) | estimates(runner.estimate(trace.latents)), trace.forecasts
+
+
 def _training_selection(manifest: Manifest, time: str | None) -> DataSelection:
-    """Return the selection that reads new data as the bundle's own demonstrations were read."""
     trained = manifest.provenance.get("settings", {})
     return DataSelection(
         sensors=tuple(manifest.sensors),

@@ -10,10 +10,10 @@ from typing import TypedDict
 from shred_common.atomic import check_replaceable, new_file
 from shred_common.errors import InputError, ShredError
 from shred_common.limits import MAX_EPISODES, MAX_WORKERS, check_at_most
+from shred_edge.closed_loop.plant_lookup import named_plant
 from shred_sim.datagen.generate import generate_episodes
 from shred_sim.datagen.store import EpisodeStore
 from shred_sim.parallel import open_pool
-from shred_sim.registry import PlantSpec
 
 SUMMARY_FILE = "dataset.json"  # also marks a folder as one that `generate` may write to
 
@@ -61,7 +61,8 @@ def generate(
     episodes are the same on any number of workers.
 
     Args:
-        plant: The name of a built-in plant, such as "gyre", or "FILE.py:NAME" for your own `Plant`.
+        plant: The name of a built-in plant, such as "gyre", "FILE.py:NAME" for your own `Plant`, or
+            "NAME.twin".
         out: A new or empty folder, or one that `generate` wrote before. Episodes in it that this call
             does not ask for are deleted.
         preset: The mesh size of a built-in plant: "quick", "lab" or "paper". Your own plant is given it
@@ -84,7 +85,7 @@ def generate(
             preset, seed or version of the plant's code and `fresh` is not set.
         ShredError: An episode failed. All the others are written first, and a rerun tries only those missing.
     """
-    spec, out = PlantSpec.named(plant, preset), Path(out)
+    spec, out = named_plant(plant, preset), Path(out)
     defaults = spec.build().episodes
     clean = defaults[0] if clean is None else clean
     disturbed = defaults[1] if disturbed is None else disturbed

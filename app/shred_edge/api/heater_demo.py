@@ -1,4 +1,4 @@
-"""The job behind `shred-edge demo heater`: from five logs of a PI controller to a tested clone of it."""
+"""The job behind `shred-edge demo heater`: from five logs of a PI controller to a tested, better one."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,8 +11,11 @@ from shred_common.atomic import new_file
 from shred_edge.api.demo import Announcer
 from shred_edge.api.export import export
 from shred_edge.api.hil import run_hil
+from shred_edge.api.identify import IdentifyResult, identify
+from shred_edge.api.improve import ImproveResult, improve
 from shred_edge.api.train import train
 from shred_edge.closed_loop.policies import SupervisedPolicy
+from shred_edge.closed_loop.results import VerdictName
 from shred_edge.hil.results import HilSummary
 from shred_edge.hil.testbed import HilSetup
 from shred_runtime.bundle.archive import Bundle
@@ -35,39 +38,44 @@ class HeaterDemoResult(TypedDict):
     """What `demo heater --json` prints."""
 
     commands: list[str]  # the command lines that would do the same with the logs
-    healthy: HilSummary
+    twin: IdentifyResult
+    improvement: ImproveResult
+    verdict_on_twin: VerdictName
+    healthy: HilSummary  # on the true plant
     offsets: dict[str, dict[str, float]]  # by load: the lasting offset in °C of the `policy` and the `expert`
     report: str
     verdict: str
 
 
 def run_heater_demo(out: Path) -> HeaterDemoResult:
-    """Run the whole chain in the folder `out`. Training sees only the logs, and is told nothing else."""
-    logs, run, policy, report = (out / name for name in ("heater-logs", "run", "policy.shred", "report.html"))
+    """Run the whole chain in the folder `out`. Until the last step, only the logs are known of the heater."""
+    names = ("heater-logs", "heater.twin", "twin.html", "clone", "run", "policy.shred", "report.html")
+    logs, twin, twin_report, clone, run, policy, report = (out / name for name in names)
     announce, sensors = Announcer(), Heater.sensors
+    columns = ["--sensors", ",".join(sensors), "--controls", ",".join(CONTROLS)]
     write_logs(logs)
     report.unlink(missing_ok=True)  # an earlier demo's verdict would outlast a failure of this one
 
-    announce("train", logs, "--sensors", ",".join(sensors), "--controls", ",".join(CONTROLS), "--out", run)
-    train(logs, run, sensors=sensors, controls=CONTROLS)
+    announce("identify", logs, *columns, "--report", twin_report, "--out", twin)
+    identified = identify(logs, twin, report=twin_report, sensors=sensors, controls=CONTROLS)
 
-    announce("export", run, "--out", policy)
-    export(run, policy)
+    announce("train", logs, *columns, "--out", clone)
+    train(logs, clone, sensors=sensors, controls=CONTROLS)
 
-    announce("hil", policy, "--plant", "heater", "--episodes", EPISODES, "--report", report)
+    announce("improve", clone, "--plant", twin, "--out", run)
+    improved = improve(clone, run, plant=str(twin))
+
+    announce("export", run, "--plant", twin, "--out", policy)
+    on_twin = export(run, policy, plant=str(twin))["closed_loop_verdict"]
+
+    announce("hil", policy, "--plant", "heater", "--report", report)
     bundle = Bundle.load(policy)
-    healthy, verdict = run_hil(
-        bundle,
-        HilSetup(),
-        episodes=EPISODES,
-        seed=0,
-        plant="heater",
-        sweep=False,
-        max_ratio=None,
-        report=report,
-    )
+    healthy, verdict = run_hil(bundle, HilSetup(), episodes=EPISODES, plant="heater", report=report)
     return HeaterDemoResult(
         commands=announce.commands,
+        twin=identified,
+        improvement=improved,
+        verdict_on_twin=on_twin,
         healthy=healthy,
         offsets=lasting_offsets(bundle),
         report=str(report),

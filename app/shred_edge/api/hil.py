@@ -4,6 +4,7 @@ from pathlib import Path
 
 from shred_common.atomic import check_writable
 from shred_edge.closed_loop.policies import parse_faults
+from shred_edge.closed_loop.thresholds import Thresholds
 from shred_edge.hil.results import HilSummary
 from shred_edge.hil.runner import HilRunner
 from shred_edge.hil.testbed import HilSetup
@@ -17,19 +18,20 @@ def run_hil(
     setup: HilSetup,
     *,
     episodes: int,
-    seed: int,
     plant: str | None,
-    sweep: bool,
-    max_ratio: float | None,
     report: Path | None,
+    seed: int = 0,
+    sweep: bool = False,
+    thresholds: Thresholds | None = None,
 ) -> tuple[HilSummary, Verdict]:
     """Run one hardware-in-the-loop test. The keywords are the command's options of the same names."""
+    thresholds = thresholds or Thresholds()
     parse_faults(bundle, setup.faults)  # refuse a mistake now, before the baselines take their time
     runner = HilRunner(bundle, episodes, seed, landmarks=report is not None, plant=plant)
     if report:
         check_writable(report)  # to find out after the test would lose its result
-    result = runner.run(setup, sweep=sweep, max_ratio=max_ratio)
-    verdict = hil_verdict([result], max_ratio, bundle.manifest)
+    result = runner.run(setup, sweep=sweep, thresholds=thresholds)
+    verdict = hil_verdict([result], thresholds.max_ratio, bundle.manifest)
     if report:
         Report.of_hil(bundle, [result], verdict).write(report)
     return result.summary, verdict

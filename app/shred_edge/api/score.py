@@ -48,8 +48,8 @@ def score(
         seed: Selects the scenarios, and the random draws of the faults.
         precision: `"auto"`, `"float32"` or `"int8"`, as for `Controller.load`.
         engine: The inference engine, as for `Controller.load`.
-        plant: `"FILE.py:NAME"`, your own plant. The file is run. By default, the built-in plant that the
-            bundle was trained for.
+        plant: `"FILE.py:NAME"`, your own plant, whose file is run, or `"NAME.twin"`. By default, the
+            built-in plant that the bundle was trained for.
 
     Returns:
         A dictionary with these keys.

@@ -43,8 +43,8 @@ def train(
         data: A file or folder of demonstrations, or a list of them: logs, or the output of `generate`.
         out: The run folder to write, with `report.html` in it. An earlier run there is replaced.
         config: A TOML file of settings.
-        plant: `"FILE.py:NAME"`, your own plant. The file is run. By default, the built-in plant that made
-            the demonstrations, if any.
+        plant: `"FILE.py:NAME"`, your own plant, whose file is run, or `"NAME.twin"`. By default, the
+            built-in plant that made the demonstrations, if any.
         **settings: Any keys of the config file, which they override. Logs need `sensors` and `controls`,
             each a list of column names. Others are `encoder`, `max_weights`, `period` (seconds), `window`
             (steps), `epochs` and `seed`. `docs/reference/training-settings.md` lists them all.

@@ -3,7 +3,8 @@
 A policy passes if it never diverges, and costs less than no control. `export` applies that rule to each
 precision, on scenarios that training never saw, and stores the result in the bundle. `flash` refuses a bundle
 that failed. `hil` applies the same rule over real links, with the user's own limit on the cost if there is
-one. The gate also decides whether int8 is accurate enough for `--precision auto` to choose it.
+one. That rule is only the least that is asked: `assessment` says whether the loop is good. The gate also
+decides whether int8 is accurate enough for `--precision auto` to choose it.
 
 This module only judges, and `evaluator` runs the episodes. So it works in the plain install, as `flash` must.
 """
@@ -13,7 +14,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from shred_common.errors import ShredError
-from shred_edge.closed_loop.results import ClosedLoopScores, Driver, GateResult
+from shred_edge.closed_loop.results import Assessment, ClosedLoopScores, Driver, GateResult, VerdictName
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.bundle.manifest import Manifest
 
@@ -48,7 +49,12 @@ def judge(precisions: dict[str, ClosedLoopScores]) -> GateResult:
     return {"passed": all(scores["passed"] for scores in precisions.values()), "precisions": precisions}
 
 
-def with_result(bundle: Bundle, result: GateResult | None) -> Bundle:
+def worst_precision(result: GateResult) -> str:
+    precisions = result["precisions"]
+    return max(precisions, key=lambda name: (not precisions[name]["passed"], precisions[name]["cost_ratio"]))
+
+
+def with_result(bundle: Bundle, result: GateResult | None, assessment: Assessment | None = None) -> Bundle:
     """Return the bundle with the gate's result stored in it, and each precision marked as harmless or not.
 
     `result` is None where there is no plant, and then only the offline errors count.
@@ -59,6 +65,8 @@ def with_result(bundle: Bundle, result: GateResult | None) -> Bundle:
         for precision, variant in manifest.variants.items()
     }
     scores = {**manifest.scores, "closed_loop": result}
+    if assessment:
+        scores["assessment"] = assessment
     return replace(bundle, manifest=replace(manifest, variants=variants, scores=scores))
 
 
@@ -78,15 +86,35 @@ def stored_result(manifest: Manifest) -> GateResult | None:
     return result
 
 
+def stored_assessment(manifest: Manifest) -> Assessment | None:
+    assessment: Assessment | None = manifest.scores.get("assessment")
+    return assessment
+
+
+def stored_verdict(manifest: Manifest) -> VerdictName:
+    """The verdict at export. A bundle from before there were verdicts may have failed, but cannot have passed."""
+    if assessment := stored_assessment(manifest):
+        return assessment["verdict"]
+    result = stored_result(manifest)
+    return "fail" if result and not result["passed"] else "unknown"
+
+
 def check_releasable(bundle: Bundle, force: bool) -> None:
     """Raise ShredError if the bundle failed the gate, unless `force`. Warn if it has not passed."""
-    result = stored_result(bundle.manifest)
+    result, assessment = stored_result(bundle.manifest), stored_assessment(bundle.manifest)
+    reasons = (
+        " ".join(assessment["reasons"]) if assessment else "It diverges, or is no better than no control."
+    )
     if result is None:
         log.warning("%s: has no closed-loop score. Start with tight limits.", bundle.path)
     elif not result["passed"]:
         if not force:
             raise ShredError(
-                f"{bundle.path}: FAILED the closed-loop gate: it diverges, or is no better than no control. "
+                f"{bundle.path}: FAILED the closed-loop gate. {reasons} "
                 "Do not put it on a rig. To flash it all the same, add --force."
             )
         log.warning("%s: failed its closed-loop gate, and is flashed all the same.", bundle.path)
+    elif assessment and assessment["verdict"] == "fail":
+        log.warning(
+            "%s: has the closed-loop verdict `fail`. %s Start with tight limits.", bundle.path, reasons
+        )

@@ -8,6 +8,7 @@ import logging
 from collections.abc import Sequence
 
 from shred_common.errors import InputError
+from shred_common.paths import expand_home
 from shred_common.periods import same_period
 from shred_data.dataset import common_plant
 from shred_data.episode import Episode
@@ -15,8 +16,22 @@ from shred_runtime.bundle.archive import Bundle
 from shred_runtime.bundle.manifest import Manifest
 from shred_sim.registry import PLANTS, PlantSpec
 from shred_train.summary import PlantDescription
+from shred_twin.twin_file import SUFFIX as TWIN_SUFFIX
+from shred_twin.twin_file import TwinFile
 
 log = logging.getLogger(__name__)
+
+
+def named_plant(text: str, preset: str = "quick") -> PlantSpec:
+    """Return the plant that the user typed: a built-in name, FILE.py:NAME or NAME.twin."""
+    if not text.lower().endswith(TWIN_SUFFIX):
+        return PlantSpec.named(text, preset)
+    file = TwinFile.read(expand_home(text, f"{text}:"))
+    if not file.twin.trusted:
+        log.warning(
+            "%s: is not trusted, so nothing that it shows is evidence. %s", text, file.twin.reasons[0]
+        )
+    return PlantSpec(file.path.name, preset, file)
 
 
 def episodes_plant(
@@ -53,10 +68,21 @@ def stored_user_plant(episodes: Sequence[Episode]) -> PlantDescription | None:
 def manifest_plant(manifest: Manifest, named: str | None = None) -> PlantSpec | None:
     """Return the plant for a run or a bundle, or None. Raise InputError if it does not fit the policy."""
     spec = _resolve(manifest.provenance.get("plant"), named)
-    controls = [output.size for output in manifest.controls]
-    if spec and (difference := _mismatch(spec, manifest.sensors, controls, manifest.period_s)):
-        raise InputError(f"{difference} Name the plant that the policy was trained for.")
+    if spec:
+        check_fit(spec, manifest)
     return spec
+
+
+def check_fit(spec: PlantSpec, manifest: Manifest) -> None:
+    """Raise InputError unless the policy can drive the plant."""
+    controls = [output.size for output in manifest.controls]
+    difference = _mismatch(spec, manifest.sensors, controls, manifest.period_s)
+    if isinstance(spec.file, TwinFile):  # unlike a simulator, a twin names its commands
+        ours, theirs = list(manifest.control_ranks), spec.file.twin.signals.controls
+        if ours != theirs and sorted(ours) == sorted(theirs):
+            difference = f"{spec.name}: has the controls {theirs}, and the policy {ours}."
+    if difference:
+        raise InputError(f"{difference} Name the plant that the policy was trained for.")
 
 
 def bundle_plant(bundle: Bundle, named: str | None = None) -> PlantSpec:
@@ -68,7 +94,8 @@ def bundle_plant(bundle: Bundle, named: str | None = None) -> PlantSpec:
     if spec is None:
         raise InputError(
             f"{bundle.path}: was trained on logs, so there is no simulator to close the loop with. "
-            "Check it with `evaluate` or `replay`, or name a simulator with --plant FILE.py:NAME."
+            "Make a twin of the rig with `identify` and name it with --plant NAME.twin, or name a simulator "
+            "with --plant FILE.py:NAME."
         )
     return spec
 
@@ -76,7 +103,7 @@ def bundle_plant(bundle: Bundle, named: str | None = None) -> PlantSpec:
 def _resolve(described: PlantDescription | None, named: str | None) -> PlantSpec | None:
     """Return the plant that the user named, or else the built-in one of the stored description."""
     if named:
-        return PlantSpec.named(named, described["preset"] if described else "quick")
+        return named_plant(named, described["preset"] if described else "quick")
     if described and described["name"] in PLANTS:
         return PlantSpec(described["name"], described["preset"])
     if described:
@@ -99,6 +126,8 @@ def _mismatch(spec: PlantSpec, sensors: Sequence[str], controls: Sequence[int], 
 
 
 def _how_to_name(described: PlantDescription) -> str:
+    if described["name"].lower().endswith(TWIN_SUFFIX):
+        return f'The plant was the twin "{described["name"]}". Say where it is with --plant.'
     return (
         f'The plant was "{described["name"]}", and its code is run only if you name it: '
         "add --plant FILE.py:NAME."

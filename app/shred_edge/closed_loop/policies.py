@@ -1,6 +1,6 @@
 """The controllers that can be scored in closed loop: a bundle as `run` would run it, and a naive baseline."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,6 +34,11 @@ class PolicyUnderTest:
 
     def controller(self) -> Controller:
         return Controller(self.runner())
+
+    def new_function(self) -> Callable[[Vector], Vector]:
+        """The policy from its start, under the supervisor, as a function of healthy readings."""
+        policy = SupervisedPolicy(self.runner())
+        return lambda reading: policy(Sample(len(policy.ticks), reading))
 
     def __call__(self, episode: EpisodeSpec) -> Outcome:
         outcome, _ticks = self.run_episode(episode)

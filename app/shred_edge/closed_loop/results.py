@@ -38,3 +38,27 @@ class GateResult(TypedDict):
 
     passed: bool  # in every precision
     precisions: dict[str, ClosedLoopScores]
+
+
+VerdictName = Literal["pass", "fail", "unknown"]
+
+
+class Check(TypedDict):
+    """One figure of a closed loop, and the bound that it must keep for a `pass`."""
+
+    name: str
+    policy: float
+    expert: float  # on a twin, the logged controller's
+    at_least: float | None  # None where there is no such bound. A figure with neither is only reported
+    at_most: float | None
+    met: bool
+
+
+class Assessment(TypedDict):
+    """Whether a closed loop is good, and not only better than no control. Stored as `scores["assessment"]`."""
+
+    verdict: VerdictName
+    source: Literal["twin", "simulator"]
+    reasons: list[str]  # why it is no `pass`
+    checks: list[Check]
+    refused: bool  # the command exits with status 1, and `flash` refuses the bundle

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +28,8 @@ MIN_VALIDATION_EPISODES, MAX_VALIDATION_EPISODES = 10, 40
 VALIDATION_DROP = 0.6  # share of readings lost: enough to tell whether a policy has been trained with gaps
 MAX_LOSSY_COST_RATIO = 10.0  # the most that an episode with lost readings counts for, over the expert's cost
 DEMONSTRATIONS_PER_ROLLOUT = 6  # sets how many rollouts each round adds
-LONG_ROLLOUT_HORIZONS = 4
+LONG_ROLLOUT_HORIZONS = (4, 8, 16)  # a slowly growing mode of the plant shows only in the longest
+DRIFT_EPISODES, DRIFT_HORIZONS = 2, 20
 
 
 class PlantSimulator:
@@ -50,16 +52,34 @@ class PlantSimulator:
         lossy = self._evaluator.run(_as_policy(model, [Drop(VALIDATION_DROP)]), "Closed loop, faults")
         return combined_cost_ratio(healthy, lossy)
 
+    def drift(self, model: AnyModel) -> float:
+        """The cost over the expert's in each horizon of some long episodes, capped, and then averaged."""
+        ratios = []
+        for episode in self._long_evaluator.run(_as_policy(model), "Closed loop, long"):
+            ours, theirs = (
+                each.costs.reshape(DRIFT_HORIZONS, -1).sum(1) for each in (episode.policy, episode.expert)
+            )
+            # Once the expert has brought the plant to rest, a multiple of its cost would mean nothing.
+            ratios.append(1 + (ours - theirs) / (np.maximum(theirs, theirs[0] / 10) + 1e-30))
+        return float(np.clip(ratios, 1, MAX_LOSSY_COST_RATIO).mean())
+
     def rollouts(self, model: AnyModel, number: int) -> Iterator[Rollout]:
         """Yield the DAgger rollouts for the round of this number, on scenarios that no other round uses."""
         indices = range(number * self._rollouts_per_round, (number + 1) * self._rollouts_per_round)
         episodes = [EpisodeSpec(self._plant, EpisodeSeed("relabel", self._seed, index)) for index in indices]
         if model.manifest.encoder == "stateful":  # a memory that is never reset drifts unless trained not to
-            steps = LONG_ROLLOUT_HORIZONS * self._plant.build().steps
-            episodes[::3] = [replace(episode, steps=steps) for episode in episodes[::3]]
+            steps, long = self._plant.build().steps, zip(episodes[::4], cycle(LONG_ROLLOUT_HORIZONS))
+            episodes[::4] = [replace(episode, steps=horizons * steps) for episode, horizons in long]
         for inputs, arrays in in_parallel(DaggerRollout(_as_policy(model)), episodes, "Relabelling"):
             if arrays:  # empty if the plant diverged at the first step
                 yield Rollout(inputs, arrays.pop("sensors"), _as_outputs(arrays, model.manifest))
+
+    @cached_property
+    def _long_evaluator(self) -> ClosedLoopEvaluator:
+        steps = DRIFT_HORIZONS * self._plant.build().steps
+        return ClosedLoopEvaluator(
+            [replace(each, steps=steps) for each in self.validation_episodes[:DRIFT_EPISODES]]
+        )
 
     @cached_property
     def _evaluator(self) -> ClosedLoopEvaluator:

@@ -2,7 +2,7 @@
 
 from typing import TypedDict
 
-from shred_edge.closed_loop.results import ClosedLoopScores
+from shred_edge.closed_loop.results import Assessment, ClosedLoopScores, VerdictName
 
 
 class DropSweep(TypedDict):
@@ -22,6 +22,8 @@ class OptionalSweep(TypedDict, total=False):
 class HilSummary(ClosedLoopScores, OptionalSweep):
     """Closed-loop scores, what the runtime counted over all episodes, and how the test was set up."""
 
+    closed_loop_verdict: VerdictName
+    assessment: Assessment
     lost_share: float  # of the readings, as injected
     missed: int  # steps for which no command came in time
     readings: int  # that came on time

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,13 @@ import numpy as np
 from shred_common.limits import MAX_EPISODES, check_at_most
 from shred_common.progress import track
 from shred_edge.closed_loop import gate
+from shred_edge.closed_loop.assessment import Assessor, check_thresholds
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
 from shred_edge.closed_loop.evaluator import ClosedLoopEvaluator, ScoredEpisode, summarise
+from shred_edge.closed_loop.load_trials import stated_setpoints
 from shred_edge.closed_loop.plant_lookup import bundle_plant
 from shred_edge.closed_loop.policies import PolicyUnderTest, ZeroOrderHoldBaseline, parse_faults
+from shred_edge.closed_loop.thresholds import Thresholds
 from shred_edge.hil.results import DropSweep, HilSummary, OptionalSweep
 from shred_edge.hil.testbed import HilSetup, HilTestbed, open_testbed
 from shred_runtime.bundle.archive import Bundle
@@ -34,6 +37,7 @@ class HilResult:
     episodes: list[ScoredEpisode]  # on the drawn scenarios
     landmarks: list[ScoredEpisode]  # on the plant's fixed scenarios, which the summary leaves out
     summary: HilSummary
+    setpoints: Mapping[str, str] = field(default_factory=dict)  # by reading
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,7 @@ class HilRunner:
     ) -> None:
         check_at_most("hil", episodes, MAX_EPISODES, "episodes")
         self._bundle, self._drawn_count = bundle, episodes
-        spec = bundle_plant(bundle, plant)
+        self._plant = spec = bundle_plant(bundle, plant)
         scenarios: list[tuple[float, ...] | None] = [None] * episodes  # None: drawn from the seed
         if landmarks:
             scenarios += [tuple(scenario) for scenario in spec.build().landmarks()]
@@ -66,12 +70,13 @@ class HilRunner:
             [EpisodeSpec(spec, EpisodeSeed("test", seed, i), fixed) for i, fixed in enumerate(scenarios)]
         )
 
-    def run(self, setup: HilSetup, *, sweep: bool = False, max_ratio: float | None = None) -> HilResult:
+    def run(self, setup: HilSetup, *, sweep: bool = False, thresholds: Thresholds | None = None) -> HilResult:
         """Play every episode over the links of `setup`, each with a fresh runtime.
 
-        `sweep` adds the cost against lost readings. Above `max_ratio` times the expert's cost, the policy
-        fails.
+        `sweep` adds the cost against lost readings. The verdict's further trials use no links.
         """
+        thresholds = thresholds or Thresholds()
+        check_thresholds(thresholds, self._plant)
         faults, specs = parse_faults(self._bundle, setup.faults), self._evaluator.episodes
         with open_testbed(self._bundle, setup) as testbed:
             played = [_play(spec, testbed, faults) for spec in track(specs, f"Over {setup.link}", len(specs))]
@@ -80,10 +85,15 @@ class HilRunner:
         counted = played[: self._drawn_count]
         counts = [episode.runtime_counts for episode in counted]
         scores = summarise(drawn)
+        engine = load_verified_runner(self._bundle, testbed.target.precision).engine
+        policy = PolicyUnderTest(self._bundle, engine.name, engine.precision)
+        assessment = Assessor(policy, self._plant, thresholds).assess(drawn)
         swept: OptionalSweep = {"sweep": self._sweep(setup, faults)} if sweep else {}
         summary: HilSummary = {
             **scores,
-            "passed": gate.passes_hil(scores, max_ratio),
+            "passed": gate.passes_hil(scores, thresholds.max_ratio) and not assessment["refused"],
+            "closed_loop_verdict": assessment["verdict"],
+            "assessment": assessment,
             "lost_share": float(np.mean([episode.lost_share for episode in counted])),
             "missed": sum(episode.missed for episode in counted),
             "readings": sum(each["readings"] for each in counts),
@@ -99,7 +109,7 @@ class HilRunner:
             "precision": testbed.target.precision,
             **swept,
         }
-        return HilResult(drawn, landmarks, summary)
+        return HilResult(drawn, landmarks, summary, stated_setpoints(self._bundle.manifest, self._plant))
 
     def _sweep(self, setup: HilSetup, faults: Sequence[Fault]) -> DropSweep:
         """Measure mean cost against the probability of losing a reading, on top of `faults`.

@@ -6,6 +6,8 @@ from typing import Any, TypedDict, cast
 
 from shred_common.number_text import count_text, number_text, percent_text
 from shred_edge.closed_loop import gate
+from shred_edge.closed_loop.results import VerdictName
+from shred_edge.report.check_tables import check_rows
 from shred_edge.report.text import Rows, cost_ratio_text, table
 from shred_edge.report.training_tables import training_text
 from shred_edge.report.verdict import bundle_verdict
@@ -44,6 +46,7 @@ class BundleDescription(TypedDict):
     encoder: str
     reads_applied: bool
     weights: int
+    closed_loop_verdict: VerdictName
     verdict: str
 
 
@@ -53,6 +56,7 @@ def describe(bundle: Bundle) -> BundleDescription:
         "format": manifest.format,
         **asdict(manifest),
         "weights": bundle.count_weights(),
+        "closed_loop_verdict": gate.stored_verdict(manifest),
         "verdict": bundle_verdict(manifest).text,
     }
     return cast(BundleDescription, fields)
@@ -66,9 +70,10 @@ def bundle_text(description: BundleDescription) -> str:
         f"Offline, on {ERRORS_ON[scores['errors_on']]}:\n{errors_text(scores['errors'])}",
         table(variant_rows(manifest)),
         table(threshold_rows(manifest)),
+        table(check_rows(gate.stored_assessment(manifest))),
         description["verdict"],
     ]
-    return "\n\n".join(paragraphs)
+    return "\n\n".join(filter(None, paragraphs))
 
 
 def overview_rows(manifest: Manifest) -> Rows:
@@ -94,6 +99,11 @@ def overview_rows(manifest: Manifest) -> Rows:
     ]
     if choice := manifest.scores.get("encoder"):
         rows.append(("Encoder", f"{choice['name']}, because {choice['reason']}"))
+    if improved := manifest.scores.get("improved"):
+        gain = f"to {improved['cost_ratio']:.3f} of the cost on {improved['twin']}"
+        rows.append(
+            ("Improved", f"{gain}, so its offline errors show how far it is from the logged controller")
+        )
     if imported := manifest.scores.get("imported"):
         rows.append(("Imported", f"from {imported['from']}"))
     return rows

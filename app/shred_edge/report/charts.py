@@ -12,6 +12,7 @@ from shred_edge.closed_loop.results import DIVERGED_MEAN_COST, Driver
 from shred_edge.hil.results import DropSweep
 from shred_edge.report.axes import new_axes, use_log_scale, with_legend
 from shred_edge.report.text import cost_ratio_text
+from shred_runtime.bundle.manifest import Manifest
 from shred_sim.rollout import Outcome
 from shred_train.summary import HorizonErrors, LearningCurve, RoundResult
 
@@ -44,6 +45,26 @@ def cost_by_scenario(setups: EpisodesBySetup) -> list[Figure]:
         ratio = cost_ratio_text(episode.policy.cost, episode.expert.cost)
         outcomes = {title: [each[index]] for title, each in _outcomes_by_title(setups).items()}
         figures.append(_cost_chart(f"Cost in {scenario_title(episode)}\nPolicy / expert: {ratio}", outcomes))
+    return figures
+
+
+def tracking(episode: ScoredEpisode, manifest: Manifest, setpoints: Mapping[str, str]) -> list[Figure]:
+    """Plot each reading that has a set point, and each command, under the policy and under the expert."""
+    policy, expert = episode.policy.trace, episode.expert.trace
+    if policy is None or expert is None or not setpoints:
+        return []
+    controls = [output.name for output in manifest.controls for _ in range(output.size)]
+    columns = [*map(manifest.sensors.index, setpoints), *range(len(manifest.sensors), policy.shape[1])]
+    times_s, figures = manifest.period_s * np.arange(len(policy)), []
+    for name, column in zip([*setpoints, *controls], columns, strict=True):
+        axes = new_axes(name, xlabel="Time (s)")
+        if name in setpoints:
+            axes.plot(
+                times_s, policy[:, manifest.sensors.index(setpoints[name])], color="0.7", label="Set point"
+            )
+        axes.plot(times_s, expert[:, column], label="Expert", linewidth=1, **BASELINE_STYLES["Expert"])
+        axes.plot(times_s, policy[:, column], label="Policy")
+        figures.append(with_legend(axes))
     return figures
 
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from shred_common.number_text import number_text, percent_text, ratio_text
 from shred_edge.closed_loop.results import DIVERGED_MEAN_COST, Driver
 from shred_edge.hil.results import DropSweep, HilSummary
+from shred_edge.report.check_tables import check_rows
 from shred_edge.report.text import Rows, cost_ratio_text, cost_text, is_yardstick, table
 from shred_edge.report.verdict import Verdict
 
@@ -15,7 +16,8 @@ def hil_text(summary: HilSummary, verdict: Verdict) -> str:
     paragraphs = [table(cost_rows([summary])), _runtime_counts_text(summary)]
     if sweep := summary.get("sweep"):
         paragraphs.append(table(sweep_rows(sweep, summary["cost"])))
-    return "\n\n".join([*paragraphs, verdict.text])
+    paragraphs += [table(check_rows(summary["assessment"])), verdict.text]
+    return "\n\n".join(filter(None, paragraphs))
 
 
 def cost_rows(summaries: Sequence[HilSummary]) -> Rows:

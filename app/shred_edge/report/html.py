@@ -1,21 +1,15 @@
 """Write a self-contained HTML report on a run or a bundle, with any hardware-in-the-loop results."""
 
-import base64
-import io
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
-from importlib.resources import files
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
-from jinja2 import Environment, StrictUndefined
-from matplotlib import rc_context
-from matplotlib.figure import Figure
-
-from shred_common.atomic import new_file
-from shred_edge.report import axes, bundle_tables, charts, cost_tables, field_plots, training_tables
-from shred_edge.report.text import Rows
+from shred_edge.report import bundle_tables, charts, cost_tables, field_plots, training_tables
+from shred_edge.report.check_tables import check_rows
+from shred_edge.report.page import Section, write_page
 from shred_edge.report.verdict import Verdict, bundle_verdict, run_verdict
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.bundle.manifest import Manifest
@@ -25,16 +19,6 @@ from shred_train.summary import TrainingScores
 if TYPE_CHECKING:
     from shred_edge.hil.runner import HilResult
     from shred_train.run_folder import Run
-
-
-@dataclass(frozen=True)
-class Section:
-    """A heading and a paragraph, then a table, figures or both. With no title, it continues the last."""
-
-    title: str
-    text: str
-    rows: Rows = ()
-    figures: Sequence[Figure] = ()
 
 
 @dataclass(frozen=True)
@@ -73,21 +57,11 @@ class Report:
         return cast(TrainingScores, self.manifest.scores)
 
     def write(self, path: Path) -> None:
-        environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-        environment.filters["png"] = _png_data_url
-        template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
         overview = list(bundle_tables.overview_rows(self.manifest))
         if self.hil_results:  # a test that ends in an error leaves the last one's report in place
             overview.insert(0, ("Tested", f"{datetime.now().astimezone():%Y-%m-%d %H:%M %Z}"))
-        with rc_context(axes.STYLE):
-            page = template.render(
-                name=self.name,
-                verdict=self.verdict,
-                overview=overview,
-                sections=[*self._hil_sections(), *self._offline_sections(), *self._training_sections()],
-            )
-        with new_file(path) as scratch:
-            scratch.write_text(page, encoding="utf-8")
+        sections = chain(self._hil_sections(), self._offline_sections(), self._training_sections())
+        write_page(path, self.name, self.verdict, overview, sections)
 
     def _hil_sections(self) -> Iterator[Section]:
         if not self.hil_results:
@@ -100,6 +74,10 @@ class Report:
             charts.cost_over_time({title: result.episodes for title, result in by_setup.items()}),
         )
         first = self.hil_results[0]
+        if rows := check_rows(first.summary.get("assessment")):
+            yield Section("Checks", "The trials under load and of the margins ran without links.", rows)
+        if figures := charts.tracking(first.episodes[0], self.manifest, first.setpoints):
+            yield Section("Beside the expert", "The first of the scenarios.", figures=figures)
         if sweep := first.summary.get("sweep"):
             yield Section(
                 "Cost against lost readings",
@@ -170,9 +148,3 @@ class Report:
             ranks = {output.name: output.rank for output in self.manifest.outputs}
             text = "Singular values of the training snapshots. The dot marks the last mode kept."
             yield Section("POD spectrum", text, figures=[charts.pod_spectra(spectra, ranks)])
-
-
-def _png_data_url(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=130)
-    return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"

@@ -1,12 +1,12 @@
 """The verdict on a run, a bundle or a test over links. The terminal and the HTML page print the same one."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal
 
 from shred_common.number_text import count_text, number_text, percent_text, ratio_text
 from shred_edge.closed_loop import gate
-from shred_edge.closed_loop.results import DIVERGED_MEAN_COST, ClosedLoopScores, GateResult
+from shred_edge.closed_loop.results import DIVERGED_MEAN_COST, Assessment, ClosedLoopScores, GateResult
 from shred_edge.hil.results import HilSummary
 from shred_edge.report.text import cost_text, is_yardstick
 from shred_edge.report.training_tables import DIVERGED_RATIO, kept_round, scored_in_closed_loop
@@ -19,8 +19,14 @@ if TYPE_CHECKING:
 RULE = "a mean cost below that of no control, and no episode that diverges"
 GATE_RULE = f"{RULE}, in each precision"
 RETRAIN = "Train for longer, or on more episodes, with disturbed ones among them."
+AFTER_CHECKS = (
+    "An offset needs an integrator, so train with --encoder stateful. If the policy is as you want it, give "
+    "your own bounds, such as --max-ratio."
+)
+EXTEND_LOGS = "Log the rig where the logs fall short, and run `shred-edge identify` again."
 TEACH_RECOVERY = (
-    "Try it first with tight limits. To teach it recovery, add noise to the commands that the rig receives "
+    "Make a twin of the rig from the same logs with `shred-edge identify`, and give it to `export` as --plant. "
+    "Without one, try it first with tight limits. To teach it recovery, add noise to the commands that the rig receives "
     "while you record (up to a third of their spread), log the expert's own command without that noise, and "
     "make about two episodes in three like this."
 )
@@ -62,6 +68,10 @@ def run_verdict(plant: PlantDescription | None, rounds: Sequence[RoundResult]) -
 
 def bundle_verdict(manifest: Manifest) -> Verdict:
     """Judge a bundle by its release gate. The figures are those of its worst precision."""
+    return _with_assessment(_gate_verdict(manifest), [gate.stored_assessment(manifest)])
+
+
+def _gate_verdict(manifest: Manifest) -> Verdict:
     result, plant = gate.stored_result(manifest), manifest.provenance.get("plant")
     if result is None:
         return _untested(plant)
@@ -75,8 +85,7 @@ def bundle_verdict(manifest: Manifest) -> Verdict:
 
 def gate_finding(result: GateResult) -> str:
     """Say how the worst precision did at the release gate."""
-    precisions = result["precisions"]
-    worst = max(precisions, key=lambda name: (not precisions[name]["passed"], precisions[name]["cost_ratio"]))
+    precisions, worst = result["precisions"], gate.worst_precision(result)
     scenarios = count_text(len(precisions[worst]["episodes"]), "fresh scenario")
     return f"In its worst precision, {worst}, over {scenarios}, {_outcome(precisions[worst])}"
 
@@ -88,7 +97,7 @@ def hil_verdict(results: Sequence["HilResult"], max_ratio: float | None, manifes
     required = RULE
     if max_ratio is not None:
         required += f". The mean cost must also be at most {max_ratio:g} times the expert's"
-    gate_failed = bundle_verdict(manifest).state == "failed"
+    gate_failed = _gate_verdict(manifest).state == "failed"
     failed = [summary for summary in summaries if not summary["passed"]]
     if gate_failed:
         next_step = f"Do not put it on a rig: this bundle failed the release gate at export. {RETRAIN}"
@@ -100,9 +109,34 @@ def hil_verdict(results: Sequence["HilResult"], max_ratio: float | None, manifes
         )
     else:
         next_step = "Add the faults that your sensors may have, such as --fault drop=0.2, before using a rig."
+    verdict = Verdict("passed", "Passed the test over real links.", finding, required, next_step)
     if failed:
-        return Verdict("failed", "FAILED the test over real links.", finding, required, next_step)
-    return Verdict("passed", "Passed the test over real links.", finding, required, next_step)
+        verdict = replace(verdict, state="failed", headline="FAILED the test over real links.")
+    return _with_assessment(verdict, [summary.get("assessment") for summary in summaries])
+
+
+def _with_assessment(verdict: Verdict, assessments: Sequence[Assessment | None]) -> Verdict:
+    """Add the worst of the assessments to a verdict that went by the gate's rule alone."""
+    order = ("fail", "unknown", "pass")
+    if not (made := sorted(filter(None, assessments), key=lambda each: order.index(each["verdict"]))):
+        return verdict
+    name, source, reasons = made[0]["verdict"], made[0]["source"], " ".join(made[0]["reasons"])
+    required = f'{verdict.required}; and for "pass", each bound in the table of checks'
+    caveat = " This comes from a twin, and not from the rig." if source == "twin" else ""
+    if name == "unknown":
+        headline = "The closed loop is unknown: this twin cannot tell."
+        return Verdict("untested", headline, reasons + caveat, required, EXTEND_LOGS)
+    finding = f'{verdict.finding} The verdict is "{name}". {reasons}'.rstrip() + caveat
+    if name == "pass":
+        headline = (
+            "Passed on a twin of the rig." if caveat and verdict.state == "passed" else verdict.headline
+        )
+        return replace(verdict, headline=headline, finding=finding, required=required)
+    if verdict.state == "passed":
+        verdict = replace(verdict, headline="Better than no control, but FAILED the checks.")
+    if made[0]["checks"][1:] or verdict.state == "passed":  # it holds the plant, so more training is no cure
+        verdict = replace(verdict, next_step=f"Do not put it on a rig as it is. {AFTER_CHECKS}")
+    return replace(verdict, state="failed", finding=finding, required=required)
 
 
 def _hil_finding(result: "HilResult", max_ratio: float | None) -> str:
@@ -164,5 +198,5 @@ def _untested(plant: PlantDescription | None) -> Verdict:
 
 def _command(verb: str, plant: PlantDescription | None) -> str:
     """Name a command, with the option that it needs for a user's plant."""
-    option = f" --plant {plant['name']}" if plant and ":" in plant["name"] else ""
+    option = f" --plant {plant['name']}" if plant and "." in plant["name"] else ""
     return f"`shred-edge {verb}{option}`"

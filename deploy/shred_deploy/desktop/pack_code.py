@@ -25,6 +25,7 @@ PACKAGES = (
     "shred_runtime",
     "shred_sim",
     "shred_train",
+    "shred_twin",
 )
 # The agent's __main__.py. Like `bootstrap`, it must run on Python 3.6.
 MAIN = f"""\

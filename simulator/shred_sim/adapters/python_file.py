@@ -7,6 +7,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from tokenize import open as open_python
 from types import ModuleType
@@ -16,6 +17,8 @@ import numpy as np
 
 from shred_common.errors import InputError, ShredError, suggest
 from shred_common.limits import MAX_CONTROL_SIZE, MAX_EPISODE_STEPS
+from shred_sim.adapters.source import PlantSource
+from shred_sim.code_hash import code_hash, text_hash
 from shred_sim.plant import Planner, Plant, Vector
 
 # For each attribute: a test of its value, and what to ask for if the test fails.
@@ -40,7 +43,7 @@ _imported_neighbours: dict[Path, list[str]] = {}  # the modules that each file's
 
 
 @dataclass(frozen=True)
-class PlantFile:
+class PlantFile(PlantSource):
     """A user's Python file. Its text is included, so that a remote worker builds the same plant."""
 
     path: Path
@@ -80,8 +83,25 @@ class PlantFile:
                 raise InputError(f"{self.path}: {name} is not a plant. Derive it from shred_edge.Plant.")
         return plant
 
+    def function(self, name: str) -> Callable[..., Any]:
+        """Run the file, and return its function `name`, whose exceptions name their line in the file."""
+        members = vars(_execute(self))
+        if not callable(found := members.get(name)):
+            known = [key for key, value in members.items() if inspect.isfunction(value)]
+            raise InputError(f'{self.path}: has no function "{name}". {suggest(name, known)}')
+        guarded: Callable[..., Any] = self.translate_user_errors(InputError, "function")(found)
+        return guarded
+
+    def version(self) -> str:
+        return _version(self)
+
+    def version_aliases(self) -> dict[str, str]:
+        return {text_hash(self.path, self.text.encode()): self.version()}
+
     @contextmanager
-    def translate_user_errors(self, kind: type[ShredError] = ShredError) -> Iterator[None]:
+    def translate_user_errors(
+        self, kind: type[ShredError] = ShredError, what: str = "plant"
+    ) -> Iterator[None]:
         """Re-raise any other exception as `kind`, naming the last line of this file in its traceback."""
         try:
             yield
@@ -91,7 +111,7 @@ class PlantFile:
             frames = traceback.extract_tb(error.__traceback__)
             lines = [frame.lineno for frame in frames if frame.filename == str(self.path)]
             place = f", line {lines[-1]}" if lines else ""
-            raise kind(f"{self.path}{place}: {type(error).__name__}: {error}. Fix the plant.") from error
+            raise kind(f"{self.path}{place}: {type(error).__name__}: {error}. Fix the {what}.") from error
 
     def check(self, name: str, plant: Plant[Any]) -> None:
         """Check the required attributes, the shape of a reading, and that a state keeps its meaning.
@@ -120,6 +140,11 @@ class PlantFile:
                     "a new state and leave the old one alone, and have `sense` and `fields` depend on the "
                     "state only."
                 )
+
+
+@cache
+def _version(file: PlantFile) -> str:
+    return code_hash(file.path, file.text.encode())
 
 
 def _observed(plant: Plant[Any], state: object) -> Vector:

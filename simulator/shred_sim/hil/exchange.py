@@ -36,6 +36,7 @@ class RealTimeExchange:
     def __init__(self, links: PlantLinks, check: HealthCheck, period_s: float) -> None:
         self.missed = 0  # steps for which no command came in time
         self._links, self._check, self._period_s = links, check, period_s
+        self._command: Vector = np.zeros(0)
         self._due_s = math.nan  # when the current step began, by `clock.monotonic`
 
     def __call__(self, sample: Sample) -> Vector:

@@ -34,6 +34,9 @@ class Simulator(Protocol[M]):
         Use the same validation scenarios in every call, with and without faults, so that rounds compare.
         """
 
+    def drift(self, model: M) -> float:
+        """Return the like over very long episodes, from 1 for no drift up to a cap."""
+
     def rollouts(self, model: M, number: int) -> Iterable[Rollout]:
         """Run the model in closed loop on scenarios that are new for round `number`, and label each step."""
 

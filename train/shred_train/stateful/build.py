@@ -36,7 +36,7 @@ def blank_model(description: Description, settings: Settings) -> StatefulModel:
         if not output.compressed:
             commands = np.concatenate([each[:, span] for each in description.coefficients])
             given = settings.limits.get(output.name)
-            limits = as_range(given) if given else _apparent_limits(commands)
+            limits = as_range(given) if given else apparent_limits(commands)
             for scaled, limit in zip((low, high), limits, strict=True):
                 scaled[span] = ((limit - offset[span]) / scale[span]).clip(-UNLIMITED, UNLIMITED)
     law = replace(LinearLaw.zero(0, sensors, controls), low=low, high=high)
@@ -48,7 +48,7 @@ def blank_model(description: Description, settings: Settings) -> StatefulModel:
     return StatefulModel(manifest, bases, points, offset, scale, law, forecast, np.zeros(sensors), row_range)
 
 
-def _apparent_limits(commands: Snapshots) -> tuple[float, float]:
+def apparent_limits(commands: Snapshots) -> tuple[float, float]:
     """A control's lowest and highest value, where it rests on them more often than on any value near them."""
     values, counts = np.unique(commands, return_counts=True)
     usual = np.median(counts)

@@ -8,7 +8,7 @@ readings and DAgger rollouts.
 import logging
 import math
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -31,6 +31,7 @@ from shred_train.stateful.series import Series
 from shred_train.summary import RoundResult
 
 EPOCHS, MIN_UPDATES, MAX_UPDATES = 1200, 1200, 10_000  # by default, in all rounds together
+MAX_DRIFT, DRIFT_WEIGHT, MAX_EXTRA_ROUNDS = 1.5, 0.02, 12  # see `Simulator.drift`
 WORTH_A_NETWORK = 0.9  # without a plant, it must cut the linear law's error to this share
 
 log = logging.getLogger(__name__)
@@ -58,7 +59,7 @@ class StatefulRounds:
             self._seed("Network")
             network = new_network(model, self.laws, self.linear.training, self.settings.max_weights)
             model, rollouts = replace(model, network=network), []
-            for number, updates in enumerate(self._updates_by_round() if network else [], 1):
+            for number, updates in enumerate(self._schedule(history) if network else [], 1):
                 if number > 1 and self.simulator and self.settings.relabel:
                     rollouts += self._rollouts(self.simulator, model, number)
                 fit = partial(self._fit, model, number, updates, rollouts)
@@ -77,14 +78,19 @@ class StatefulRounds:
     def _rows(self) -> int:
         return sum(int(each.labelled.sum()) for each in self.linear.training)
 
-    def _updates_by_round(self) -> list[int]:
-        """The first round gets twice as many updates as each of the others."""
+    def _schedule(self, history: Sequence[RoundResult]) -> Iterator[int]:
+        """Yield each round's updates: twice as many for the first, and more rounds while all so far drift."""
         settings = self.settings
         updates = (settings.epochs or EPOCHS) * self._rows / BATCH_ROWS
         later = (updates if settings.epochs else np.clip(updates, MIN_UPDATES, MAX_UPDATES)) / (
             settings.rounds + 1
         )
-        return [math.ceil(2 * later)] + [math.ceil(later)] * (settings.rounds - 1)
+        yield from [math.ceil(2 * later)] + [math.ceil(later)] * (settings.rounds - 1)
+        for _ in range(0 if settings.epochs or settings.rounds == 1 else MAX_EXTRA_ROUNDS):
+            if min(each.get("drift", 1.0) for each in history) < MAX_DRIFT:
+                return
+            log.info("The loop drifts in long episodes, so it gets another round.")
+            yield math.ceil(later / 2)
 
     def _fit(self, model: StatefulModel, number: int, updates: int, rollouts: list[Series]) -> Any:
         """Fit a copy of the network. Returns the model's arrays as tensors, and the learning curves."""
@@ -115,7 +121,15 @@ class StatefulRounds:
             )
             report_cost_ratio(number, ratio)
             ratio = ratio if math.isfinite(ratio) else WORST_SCORE
-            return {**result, "score": ratio, "cost_ratio": ratio}
+            if not self.settings.relabel:  # the expert is too slow to ask about long episodes
+                return {**result, "score": ratio, "cost_ratio": ratio}
+            drift = self.checkpoints.once(f"Stateful drift {number}", partial(self.simulator.drift, model))
+            return {
+                **result,
+                "score": ratio + DRIFT_WEIGHT * (drift - 1),
+                "cost_ratio": ratio,
+                "drift": drift,
+            }
         self._seed("Validation")
         complete = self.linear.validation
         error = math.sqrt(command_error(model, complete) * command_error(model, with_gaps(model, complete)))

@@ -6,8 +6,9 @@ from pathlib import Path
 from shred_bridge.config.loader import load_rig
 from shred_deploy.desktop.targets import SYSTEMS
 from shred_deploy.shared.status_text import status_text
+from shred_edge.api.paths import refuse_to_overwrite
 from shred_edge.cli.options.board import add_board, board_of
-from shred_edge.cli.options.common import add_bundle, add_engine, at_least, refuse_to_overwrite, seconds, show
+from shred_edge.cli.options.common import add_bundle, add_engine, at_least, seconds, show
 from shred_edge.closed_loop.gate import check_releasable
 from shred_runtime.bundle.archive import Bundle
 

@@ -1,21 +1,23 @@
 """`shred-edge hil`: close the loop with a simulated plant, over real links."""
 
 import os
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from contextlib import suppress
-from pathlib import Path
+from argparse import ArgumentParser, Namespace
 
 from shred_deploy.desktop.ssh import Board
+from shred_edge.api.paths import refuse_to_overwrite
 from shred_edge.cli.options.board import add_login
 from shred_edge.cli.options.common import (
     add_bundle,
     add_engine,
     add_json,
     add_plant,
+    add_report,
+    add_seed,
     at_least,
-    refuse_to_overwrite,
     show,
 )
+from shred_edge.cli.options.thresholds import add_thresholds, given_thresholds
+from shred_edge.closed_loop.thresholds import Thresholds
 from shred_edge.report.cost_tables import hil_text
 from shred_runtime.bundle.archive import Bundle
 
@@ -51,21 +53,10 @@ def configure(parser: ArgumentParser) -> None:
         metavar="N",
         help="the number of scenarios to play (default: %(default)s)",
     )
-    add(
-        "--seed",
-        type=at_least(0),
-        default=0,
-        metavar="N",
-        help="the random seed for the scenarios and the faults (default: %(default)s)",
-    )
+    add_seed(parser, "the scenarios and the faults")
     add("--broker", metavar="URL", help="an MQTT broker that needs no password (default: an embedded one)")
-    add(
-        "--max-ratio",
-        type=_ratio,
-        metavar="X",
-        help="also fail if the cost is over X times the expert's (default: no limit)",
-    )
-    add("--report", type=Path, metavar="FILE.html", help="also write an HTML report with charts")
+    add_thresholds(parser)
+    add_report(parser)
     add("--board", metavar="[USER@]HOST", help="run the controller on this board (default: on this machine)")
     add_login(parser)
     add(
@@ -106,16 +97,8 @@ def main(args: Namespace) -> int:
         seed=args.seed,
         plant=args.plant,
         sweep=args.sweep,
-        max_ratio=args.max_ratio,
+        thresholds=Thresholds(**given_thresholds(args)),
         report=args.report,
     )
     show(args, summary, hil_text(summary, verdict))
     return 0 if summary["passed"] else 1
-
-
-def _ratio(text: str) -> float:
-    """Parse a limit on the cost. A negative one, or NaN, is a mistake, and not a failed test."""
-    with suppress(ValueError):
-        if float(text) >= 0:
-            return float(text)
-    raise ArgumentTypeError(f'"{text}" is not a multiple of the expert\'s cost, such as 1.25')

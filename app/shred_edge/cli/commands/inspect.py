@@ -3,7 +3,8 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from shred_edge.cli.options.common import add_bundle, add_json, refuse_to_overwrite, show
+from shred_edge.api.paths import refuse_to_overwrite
+from shred_edge.cli.options.common import add_bundle, add_json, show
 from shred_edge.report.bundle_tables import bundle_text, describe
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.inference.engine_selection import load_verified_runner

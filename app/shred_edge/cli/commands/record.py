@@ -5,7 +5,8 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from shred_bridge.config.loader import load_rig
-from shred_edge.cli.options.common import add_json, refuse_to_overwrite, seconds, show
+from shred_edge.api.paths import refuse_to_overwrite
+from shred_edge.cli.options.common import add_json, seconds, show
 from shred_edge.recording import record_rig
 
 

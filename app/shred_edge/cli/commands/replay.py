@@ -5,7 +5,8 @@ from pathlib import Path
 
 from shred_bridge.config.loader import load_rig
 from shred_common.number_text import number_text, percent_text
-from shred_edge.cli.options.common import add_bundle, add_engine, add_json, refuse_to_overwrite, show
+from shred_edge.api.paths import refuse_to_overwrite
+from shred_edge.cli.options.common import add_bundle, add_engine, add_json, show
 from shred_edge.cli.options.data import add_time
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.records.reader import read_replay_input

@@ -8,12 +8,12 @@ from collections.abc import Callable
 from pathlib import Path
 
 from shred_bridge.config.loader import load_rig
+from shred_edge.api.paths import refuse_to_overwrite
 from shred_edge.cli.options.common import (
     add_bundle,
     add_engine,
     add_json,
     at_least,
-    refuse_to_overwrite,
     show,
 )
 from shred_runtime.bundle.archive import Bundle

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from shred_common.errors import InputError
 from shred_runtime.inference.engines import ENGINE_CHOICES, PRECISION_CHOICES
 
 
@@ -34,9 +33,25 @@ def add_engine(parser: ArgumentParser) -> None:
 def add_plant(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--plant",
-        metavar="FILE.py:NAME",
-        help="your own simulator, as a Python file and the plant's name in it. The file is run "
-        "(default: the built-in plant that made the demonstrations, if any)",
+        metavar="PLANT",
+        help="a twin from `identify`, as NAME.twin; your own simulator, as FILE.py:NAME, whose file is run; or "
+        "a built-in plant (default: the built-in plant that made the demonstrations, if any)",
+    )
+
+
+def add_report(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--report", type=Path, metavar="FILE.html", help="also write an HTML report with charts"
+    )
+
+
+def add_seed(parser: ArgumentParser, what: str) -> None:
+    parser.add_argument(
+        "--seed",
+        type=at_least(0),
+        default=0,
+        metavar="N",
+        help=f"the random seed for {what} (default: %(default)s)",
     )
 
 
@@ -47,12 +62,6 @@ def add_json(parser: ArgumentParser) -> None:
 def show(args: Namespace, result: Any, text: str) -> None:
     """Print the result as JSON if the user gave --json, and else print the text."""
     print(json.dumps(result, indent=2) if args.json else text)
-
-
-def refuse_to_overwrite(out: Path, *inputs: Path | None) -> None:
-    """Raise InputError if `out` is the same file as any of the inputs."""
-    if out.exists() and any(path and path.exists() and out.samefile(path) for path in inputs):
-        raise InputError(f"{out}: is also an input, which would be lost. Name another file to write.")
 
 
 def at_least(minimum: int) -> Callable[[str], int]:

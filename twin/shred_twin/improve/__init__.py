@@ -1,0 +1,1 @@
+"""Tuning a policy through a twin. `tune` has the steps."""
