@@ -5,7 +5,7 @@ from functools import partial
 from os import PathLike
 from pathlib import Path
 
-import numpy as np
+from statistics import fmean
 
 from shred_common.atomic import check_writable
 from shred_common.errors import InputError
@@ -71,7 +71,7 @@ def compare(
     runners = [load_verified_runner(bundle, precision) for bundle in loaded]
     logs = [read_for(bundle, as_paths(data), time) if data else [] for bundle in loaded]
     if report:
-        refuse_to_overwrite(Path(report), *(each.path for each in (*loaded, *logs[0])))
+        refuse_to_overwrite(Path(report), *as_paths(bundles), *(episode.path for episode in logs[0]))
         check_writable(Path(report))
 
     scored, source = [], None
@@ -92,7 +92,7 @@ def compare(
         by_log = [offline_errors(predictor, [episode]) for episode in its_logs]
         errors.append(
             [
-                np.mean([each[name]["relative_l2"] for name in bundle.manifest.control_ranks])
+                fmean(each[name]["relative_l2"] for name in bundle.manifest.control_ranks)
                 for each in by_log
             ]
         )

@@ -10,6 +10,7 @@ import numpy as np
 from shred_common.arrays import Float64
 from shred_common.atomic import new_file
 from shred_common.number_text import number_text
+from shred_data.tables.column_names import escape_formula
 from shred_twin.identify.roles import response_steps
 from shred_twin.plant import logged_controller
 from shred_twin.signals import Log
@@ -77,7 +78,7 @@ class Experiment:
         )
         with new_file(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file)
-            writer.writerow(["time_s", *map(_as_text, self.names)])
+            writer.writerow(["time_s", *map(escape_formula, self.names)])
             writer.writerows([f"{value:.9g}" for value in row] for row in table)
 
 
@@ -108,8 +109,3 @@ def _random_steps(signals: int, hold: int) -> Float64:
         levels = rng.uniform(0.5, 1, count) * (-1.0) ** np.arange(count)
         columns.append(np.repeat(levels, rng.integers(hold // 2 + 1, 3 * hold // 2, count))[:steps])
     return np.column_stack(columns)
-
-
-def _as_text(name: str) -> str:
-    """Keep a spreadsheet from taking a name for a formula."""
-    return f"'{name}" if name.startswith(("=", "+", "-", "@")) else name
