@@ -16,7 +16,7 @@ settings.load_profile("seeded")
 
 collect_ignore = ["deploy/tests/boards"]  # unless it is named, as `make test-board` does
 # Each of these files begins by training for minutes. Started first, they keep both of two workers busy.
-RUN_FIRST = ("test_closed_loop.py", "test_pendulum.py")
+RUN_FIRST = ("test_closed_loop.py", "test_docs.py")
 
 
 def pytest_addoption(parser):

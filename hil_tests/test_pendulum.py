@@ -10,19 +10,17 @@ from testkit.processes import Running
 
 SENSORS, CONTROL = ["target_theta", "target_alpha", "theta", "alpha"], "control_output"
 
-pytestmark = pytest.mark.timeout(1200)  # whichever test comes first waits for the training
-
 
 @pytest.fixture(scope="module")
 def bundle(pendulum, tmp_path_factory):
     folder = tmp_path_factory.mktemp("pendulum")
-    shred_edge.train(pendulum[:-2], folder / "run", sensors=SENSORS, controls=[CONTROL], window=50)
+    shred_edge.train(pendulum[:-2], folder / "run", sensors=SENSORS, controls=[CONTROL])
     shred_edge.export(folder / "run", folder / "pendulum.shred")
     return folder / "pendulum.shred"
 
 
 def test_the_error_on_unseen_episodes_is_small(cli, bundle, pendulum):
-    assert cli.json("evaluate", bundle, *pendulum[-2:])["errors"][CONTROL]["relative_l2"] <= 0.025
+    assert cli.json("evaluate", bundle, *pendulum[-2:])["errors"][CONTROL]["relative_l2"] <= 0.001
 
 
 def test_sensor_validation_rejects_next_to_nothing_and_adds_no_error(cli, bundle, pendulum, tmp_path):

@@ -8,7 +8,6 @@ On each rig, five logs of its PID give a twin and a clone. The policies are the 
 
 import argparse
 from collections import Counter
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,8 +16,8 @@ import shred_edge
 from shred_edge.api.export import GateError
 from shred_edge.closed_loop.policies import PolicyUnderTest
 from shred_runtime.bundle.archive import Bundle
-from shred_train.run_folder import Run
 from testkit.factories.pid_rigs import COLUMNS, RIGS
+from testkit.factories.twins import with_gains
 
 # By name: the factor on the feedback, and a further one on the integrator.
 CHANGES = {
@@ -32,26 +31,18 @@ CHANGES = {
     "integral × 5": (1, 5),
     "no integral": (1, 0),
 }
-GOOD, FAILING = (1.1, 0.01), (1.25, 0.02)  # tracking over the PID's, and offset beyond it over the targets' range
-
-
-def changed(clone: Path, out: Path, gain: float, integral: float) -> None:
-    """Write the run with its law's gains multiplied. The command at rest with no error stays as it was."""
-    run = Run.load(clone)
-    law, sums = run.model.law, run.model.law.integrates > 0
-    rest = np.append(run.model.scaled(np.full(2, run.model.manifest.scaling["offset"][0])), 1)
-    D, C = gain * law.D, np.where(sums, 1, gain) * law.C
-    D[:, -1] += (law.D + law.C @ law.start - D - C @ law.start) @ rest
-    law = replace(law, B=np.where(sums, gain * integral, 1)[:, None] * law.B, C=C, D=D)
-    out.mkdir(exist_ok=True)
-    replace(run, model=replace(run.model, law=law)).write(out)
+GOOD, FAILING = (
+    (1.1, 0.01),
+    (1.25, 0.02),
+)  # tracking over the PID's, and offset beyond it over the targets' range
 
 
 def on_true_rig(rig, new_controller) -> tuple[float, float]:
-    """The mean tracking error in twelve unseen runs, of which two thirds have a load, and the lasting offset."""
+    """The mean tracking error in twelve unseen runs, eight of them under load, and the lasting offset."""
     runs = [rig.run(100 + index, new_controller(), load=(index % 3 - 1) * rig.load) for index in range(12)]
     held = [
-        rig.run(200, new_controller(), 4 * rig.steps, sign * rig.load, np.mean(rig.targets)) for sign in (-1, 1)
+        rig.run(200, new_controller(), 4 * rig.steps, sign * rig.load, np.mean(rig.targets))
+        for sign in (-1, 1)
     ]
     if min(map(len, runs)) < rig.steps or min(map(len, held)) < 4 * rig.steps:
         return np.inf, np.inf
@@ -67,7 +58,7 @@ def judge_rig(rig, work: Path) -> list[tuple[str, str]]:
         shred_edge.train(logs, clone, **COLUMNS)
     runs = {name: work / str(index) for index, name in enumerate(CHANGES)}
     for name, factors in CHANGES.items():
-        changed(clone, runs[name], *factors)
+        with_gains(clone, runs[name], *factors)
     try:
         print(shred_edge.improve(clone, work / "improved", plant=str(twin))["summary"])
         runs["improved"] = work / "improved"
@@ -80,11 +71,17 @@ def judge_rig(rig, work: Path) -> list[tuple[str, str]]:
             described = shred_edge.export(run, bundle, plant=str(twin))
         except GateError as error:
             described = error.description
-        error, offset = on_true_rig(rig, PolicyUnderTest(Bundle.load(bundle), "litert", "float32").new_function)
+        error, offset = on_true_rig(
+            rig, PolicyUnderTest(Bundle.load(bundle), "litert", "float32").new_function
+        )
         figures = np.array([error / logged[0], offset - logged[1]])
         truth = "good" if (figures <= GOOD).all() else "between" if (figures <= FAILING).all() else "fails"
         verdict, reasons = described["closed_loop_verdict"], described["scores"]["assessment"]["reasons"]
-        print(f"| {type(rig).__name__} | {name} | {figures[0]:.2f} | {figures[1]:.1%} | {truth} | {verdict} |", *reasons, flush=True)
+        print(
+            f"| {type(rig).__name__} | {name} | {figures[0]:.2f} | {figures[1]:.1%} | {truth} | {verdict} |",
+            *reasons,
+            flush=True,
+        )
         pairs.append((truth, verdict))
     return pairs
 

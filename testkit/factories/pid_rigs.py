@@ -39,7 +39,7 @@ class Rig:
         return control
 
     def run(self, seed, controller=None, steps=None, load=0.0, target=None):
-        """Rows of y, target and u. The load acts after the first sixth. The rows end if the plant runs away."""
+        """Rows of y, target and u. The load acts after the first sixth. They end if the plant runs away."""
         rng, controller, steps = np.random.default_rng(seed), controller or self.pid(), steps or self.steps
         state, rows, change = np.array(self.first, float), [], 0
         pipeline, span = deque([self.bias] * self.delay), np.ptp(self.targets)
@@ -78,7 +78,7 @@ class Mixer(Rig):
 
 
 class Tank(Rig):
-    """A tank that drains by the square root of its level, through a valve with a lag and a curved response."""
+    """A tank that drains by the square root of its level, through a valve with a lag and a curve."""
 
     period_s, targets, limits, load, first = 2.0, (0.2, 0.7), (0.0, 1.0), 0.06, (0.3, 0.3)
     noise, resolution, gains, bias = 0.002, 0.001, (2.0, 0.04, 0.0), 0.55
@@ -118,7 +118,9 @@ class Levitator(Rig):
 
     def rates(self, state, u):
         height, speed, current = state
-        return np.array([speed, 9810 * ((current * 12 / max(12 - height, 1)) ** 2 - 1), (u - current) / 0.002])
+        return np.array(
+            [speed, 9810 * ((current * 12 / max(12 - height, 1)) ** 2 - 1), (u - current) / 0.002]
+        )
 
 
 RIGS = [Mixer, Tank, Servo, Spring, Levitator]

@@ -18,7 +18,7 @@ GAINS = (1.1, 1.25, 1.5, 2.0, 3.0, 4.0)
 DELAYS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 ENOUGH_GAIN = 1.5
 OFFSET_HORIZONS = 3  # the length of a trial under load, in episodes. Its last third counts
-# A loop has settled if its late swings are within this share of the logs' spread, plus twice their usual size.
+# A loop has settled if its late swings are within this share of the logs' spread, plus twice the usual.
 MAX_SWING = 0.05
 
 Rung = TypeVar("Rung", int, float)

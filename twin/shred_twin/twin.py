@@ -45,6 +45,9 @@ class Margins(NamedTuple):
     delay: int  # steps
 
 
+NO_MARGINS = Margins(0.0, 0)
+
+
 @dataclass(frozen=True)
 class Twin:
     """An ensemble of models of a rig, with a clone of the controller that was logged on it.
@@ -67,7 +70,7 @@ class Twin:
     coverage: Coverage
     stress: Stress
     controller: Bundle | None = None
-    margins: Margins = Margins(0.0, 0)  # noqa: RUF009  (a tuple)
+    margins: Margins = NO_MARGINS
     clone_cost_ratio: float = 1.0
     reasons: list[str] = field(default_factory=list)
 

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from functools import partial
 from os import PathLike
 from pathlib import Path
-
 from statistics import fmean
 
 from shred_common.atomic import check_writable
@@ -36,7 +35,7 @@ def compare(
     precision: str = "auto",
     time: str | None = None,
 ) -> CompareResult:
-    """Score several bundles on the same scenarios, the same logs or both, and say how each differs from the first.
+    """Score bundles on the same scenarios or logs, and say how each differs from the first.
 
     Args:
         bundles: Two or more `.shred` files.
@@ -53,7 +52,7 @@ def compare(
         A dictionary with these keys, as `shred-edge compare --json` prints it.
 
         source: `"twin"`, `"untrusted twin"`, `"simulator"`, or None if no loop was closed.
-        bundles: one dictionary for each bundle, in the order given. It has the `bundle`'s path, its `encoder`,
+        bundles: a dictionary for each, in the order given. It has the `bundle`'s path, its `encoder`,
             `weights` and `precision`. `closed_loop` holds scores like those of `score`, and `errors` is as
             for `evaluate`. `cost_difference` and `error_difference` are its cost, and the mean relative L2
             error of its controls, less the first bundle's: the `mean` over the episodes, and the `low` and
@@ -91,10 +90,7 @@ def compare(
         bundle, predictor = runner.bundle, partial(predict, runner)
         by_log = [offline_errors(predictor, [episode]) for episode in its_logs]
         errors.append(
-            [
-                fmean(each[name]["relative_l2"] for name in bundle.manifest.control_ranks)
-                for each in by_log
-            ]
+            [fmean(each[name]["relative_l2"] for name in bundle.manifest.control_ranks) for each in by_log]
         )
         costs.append([episode.policy.cost for episode in scored[index]] if scored else [])
         compared.append(

@@ -125,7 +125,10 @@ def identify(
         experiment.write(path)
         amplitudes = dict(zip(experiment.names, experiment.amplitudes.tolist(), strict=True))
         asked = ExperimentSummary(file=str(path), amplitudes=amplitudes, duration_s=experiment.duration_s)
-        advice = f"{experiment.text} {path} holds such steps. Check that the rig can bear them, log it, and run `identify` again."
+        advice = (
+            f"{experiment.text} {path} holds such steps. Check that the rig can bear them, log the "
+            "experiment, and run `identify` again."
+        )
     verdict, signals = twin_verdict(twin, out.name, advice), twin.signals
     if report:
         write_twin_report(Path(report), out.name, twin, judgement, verdict)

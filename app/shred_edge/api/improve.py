@@ -120,7 +120,7 @@ def _trusted_twin(run: Run, plant: str) -> tuple[PlantSpec, Twin]:
         raise ShredError(f"{plant}: is not trusted, so nothing is tuned on it. {' '.join(twin.reasons)}")
     if not twin.controller:
         raise InputError(
-            f"{plant}: has no set points to replay, for its logs are of an open loop. Identify the closed loop."
+            f"{plant}: has no controller, for its logs are of an open loop. Identify the closed loop."
         )
     return spec, twin
 
@@ -150,7 +150,8 @@ def _judged(
     low, mean, high = (1 + difference[key] / usual for key in ("low", "mean", "high"))
     finding = (
         f"On the twin, which is not the rig, the tuned policy costs {ratio_text(mean)} of the clone's "
-        f"(95% interval {low:.3f} to {high:.3f}), and its commands move {candidate.roughness:.2f} times as much."
+        f"(95% interval {low:.3f} to {high:.3f}), and its commands move "
+        f"{candidate.roughness:.2f} times as much."
     )
     return {
         "improved": not reasons,

@@ -61,7 +61,7 @@ class Assessor:
         self._users_bound_missed = False
 
     def assess(self, episodes: Sequence[ScoredEpisode], judge_cost: bool = True) -> Assessment:
-        """Judge the policy by these episodes of it, and by trials under load and, on a twin, of its margins."""
+        """Judge the policy by these episodes, and by trials under load and, on a twin, of its margins."""
         twin, scores = self._twin, summarise(episodes)
         source = "twin" if twin else "simulator"
         doubts = list(_doubts(twin)) if twin else []
@@ -122,9 +122,7 @@ class Assessor:
 
         outside = max(offsets.outside, *(each.policy.measures[OUTSIDE] for each in episodes))
         if outside > MAX_OUTSIDE:
-            return [
-                f"For {percent_text(outside, 0)} of one run, a reading or a command leaves what the logs covered."
-            ]
+            return [f"For {percent_text(outside, 0)} of one run, a signal leaves what the logs covered."]
         return []
 
     def _on_simulator(self) -> None:
@@ -137,8 +135,8 @@ class Assessor:
             self._add_offsets(names, *offsets, ranges)
         elif self.thresholds.max_offset is not None:
             raise InputError(
-                "--max-offset: no offset can be measured. Train with --setpoints, on a plant whose expert is a "
-                "feedback law."
+                "--max-offset: no offset can be measured. Train with --setpoints, on a plant whose expert "
+                "is a feedback law."
             )
 
     def _add_offsets(self, names: Sequence[str], policy: Float64, expert: Float64, ranges: Float64) -> None:

@@ -16,7 +16,7 @@ class Difference(TypedDict):
 
 
 def paired_difference(values: ArrayLike, reference: ArrayLike) -> Difference:
-    """Student's interval for `values` less `reference`, which hold one number for each of two or more episodes."""
+    """Student's interval for `values` less `reference`, each a number for two or more episodes."""
     differences = np.subtract(values, reference)
     half = stdtrit(len(differences) - 1, 0.975) * differences.std(ddof=1) / np.sqrt(len(differences))
     mean = differences.mean()

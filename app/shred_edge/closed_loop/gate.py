@@ -92,7 +92,7 @@ def stored_assessment(manifest: Manifest) -> Assessment | None:
 
 
 def stored_verdict(manifest: Manifest) -> VerdictName:
-    """The verdict at export. A bundle from before there were verdicts may have failed, but cannot have passed."""
+    """The verdict at export. A bundle from before there were verdicts can only have failed."""
     if assessment := stored_assessment(manifest):
         return assessment["verdict"]
     result = stored_result(manifest)

@@ -26,7 +26,7 @@ def stated_setpoints(manifest: Manifest, plant: PlantSpec) -> Mapping[str, str]:
 def simulator_offsets(policy: PolicyUnderTest, plant: PlantSpec) -> tuple[Float64, Float64] | None:
     """The policy's and the expert's mean tracking errors under a load, the larger of its two signs.
 
-    None if no set point is known, if the expert would have to plan at every step, or if it cannot bear the load.
+    None if no set point is known, or if the expert is a planner or cannot bear the load.
     """
     manifest = policy.bundle.manifest
     setpoints = stated_setpoints(manifest, plant)

@@ -55,7 +55,7 @@ class Check(TypedDict):
 
 
 class Assessment(TypedDict):
-    """Whether a closed loop is good, and not only better than no control. Stored as `scores["assessment"]`."""
+    """Whether a closed loop is good, and not only better than no control. A bundle stores it."""
 
     verdict: VerdictName
     source: Literal["twin", "simulator"]

@@ -1,4 +1,4 @@
-"""The bounds that a closed loop must keep for the verdict `pass`. `docs/concepts/verdict.md` explains them."""
+"""The bounds that a closed loop must keep for the verdict `pass`. See `docs/concepts/verdict.md`."""
 
 import math
 from dataclasses import dataclass

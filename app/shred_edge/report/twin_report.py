@@ -17,8 +17,9 @@ from shred_twin.identify.replay import Replay, step_responses
 from shred_twin.twin import Twin
 
 REQUIRED = (
-    f"logs that move each actuator; and on unseen logs an R² of {MIN_CLOSED_LOOP_R2:g} for each reading, tracking "
-    f"error and command in closed loop, or for an open loop of {MIN_FREE_RUN_R2:g} running free"
+    f"logs that move each actuator; and on unseen logs an R² of {MIN_CLOSED_LOOP_R2:g} for each "
+    f"reading, tracking error and command in closed loop, or for an open loop of "
+    f"{MIN_FREE_RUN_R2:g} running free"
 )
 
 
@@ -26,7 +27,7 @@ def twin_verdict(twin: Twin, name: str, experiment: str) -> Verdict:
     if not twin.trusted:
         return Verdict("failed", "This twin is NOT trusted.", " ".join(twin.reasons), REQUIRED, experiment)
     finding = "It reproduces logs that it never saw. It speaks only for the range that the logs covered."
-    next_step = f"Check a policy on it with `shred-edge export --plant {name}`, or tune one with `shred-edge improve`."
+    next_step = f"Give `--plant {name}` to `export` to check a policy, or to `improve` to tune one."
     if not twin.controller:
         next_step = (
             "The logs show no controller. For a verdict on a policy, identify logs of the closed loop."
@@ -48,16 +49,15 @@ def twin_rows(twin: Twin) -> Rows:
         for name, low, high in zip(signals.controls, signals.low, signals.high, strict=True)
     ]
     kind = "linear" if first.is_linear else "with a network"
-    margins = f"cloned. It stands a gain error of ×{twin.margins.gain:g}, and {twin.margins.delay * twin.period_s:g} s of delay"
+    model = f"The first is of order {first.order}, with a delay of {first.delay * twin.period_s:g} s"
+    gain, delay = twin.margins
+    margins = f"cloned. It stands a gain error of ×{gain:g}, and {delay * twin.period_s:g} s of delay"
     return [
         ("Outputs", ", ".join(outputs)),
         ("Set points", ", ".join(f"{reading}={setpoint}" for reading, setpoint in pairs) or "none"),
         ("Measured loads", ", ".join(signals.names(signals.disturbances)) or "none"),
         ("Commands", ", ".join(limits)),
-        (
-            "Model",
-            f"{count_text(len(twin.members), 'member')}, {kind}. The first is of order {first.order}, with a delay of {first.delay * twin.period_s:g} s",
-        ),
+        ("Model", f"{count_text(len(twin.members), 'member')}, {kind}. {model}"),
         ("Sensor noise", "; ".join(noise)),
         ("Controller", margins if twin.controller else "none: the logs are of an open loop"),
     ]
@@ -88,7 +88,7 @@ def write_twin_report(path: Path, name: str, twin: Twin, judgement: Judgement, v
 def _sections(twin: Twin, judgement: Judgement) -> Iterator[Section]:
     yield Section("Scores", "The twin's answer is the median of its members.", score_rows(judgement))
     if judgement.closed_loops:
-        text = "The first unseen log. The twin runs under the logged control law, given only what came from outside."
+        text = "The first unseen log. The twin runs under the logged law, and is given no reading."
         yield Section(
             "Closed loop", text, figures=_measured_and_simulated(twin, judgement.closed_loops[0], True)
         )

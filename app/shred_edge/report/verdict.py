@@ -25,10 +25,10 @@ AFTER_CHECKS = (
 )
 EXTEND_LOGS = "Log the rig where the logs fall short, and run `shred-edge identify` again."
 TEACH_RECOVERY = (
-    "Make a twin of the rig from the same logs with `shred-edge identify`, and give it to `export` as --plant. "
-    "Without one, try it first with tight limits. To teach it recovery, add noise to the commands that the rig receives "
-    "while you record (up to a third of their spread), log the expert's own command without that noise, and "
-    "make about two episodes in three like this."
+    "Make a twin of the rig from the same logs with `shred-edge identify`, and give it to `export` as "
+    "--plant. Without one, try it first with tight limits. To teach it recovery, add noise to the commands "
+    "that the rig receives while you record (up to a third of their spread), log the expert's own command "
+    "without that noise, and make about two episodes in three like this."
 )
 
 

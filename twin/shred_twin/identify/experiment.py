@@ -102,7 +102,7 @@ def _setpoint_steps(twin: Twin, logs: Sequence[Log], headroom: Float64) -> Float
 
 
 def _random_steps(signals: int, hold: int) -> Float64:
-    """Levels that alternate in sign. Each signal keeps each for its own random time, so none mirrors another."""
+    """Levels that alternate in sign. Each is kept for a random time, so no signal mirrors another."""
     rng, steps, columns = np.random.default_rng(0), STEPS_EACH * hold * signals, []
     for _ in range(signals):
         count = 2 * steps // hold + 2

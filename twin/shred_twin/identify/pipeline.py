@@ -185,7 +185,7 @@ def _first_rows(logs: Sequence[Log], rows: int) -> list[Log]:
 
 
 def _without_refuted_members(twin: Twin) -> Twin:
-    """Drop any member that, under the logged controller, does far worse than the others on the fitted logs."""
+    """Drop any member that, under the logged controller, does far worse than the others on the logs."""
     replays = [closed_loop(twin, stretch.log) for stretch in twin.stretches]
     outputs = twin.signals.model_outputs
     errors = np.sum(

@@ -76,7 +76,7 @@ def with_setpoints(signals: Signals, logs: Sequence[Log], known: Mapping[str, st
 
 
 def response_steps(series: Sequence[Float64]) -> int:
-    """The lag at which signals lose most of their correlation with themselves: the median over the columns."""
+    """The lag at which a signal's autocorrelation falls to 1/e, as the median over the columns."""
     lags = max(min(map(len, series)) // 2, 2)
     spectra = (np.fft.rfft(each - each.mean(axis=0), 2 * len(each), axis=0) for each in series)
     correlation = np.sum([np.fft.irfft(abs(each) ** 2, axis=0)[:lags] for each in spectra], axis=0)
@@ -84,7 +84,7 @@ def response_steps(series: Sequence[Float64]) -> int:
 
 
 def _responds(tables: Sequence[Float64], column: int) -> bool:
-    """Whether the other columns help to predict this one, which does not move in jumps as a set point does."""
+    """Whether the other columns help to predict this one, and it does not jump as a set point does."""
     own, others = [each[:, [column]] for each in tables], [np.delete(each, column, 1) for each in tables]
     changes = abs(np.concatenate([np.diff(each, axis=0) for each in own]))
     if changes.any() and np.mean(changes > 0) < 0.1 and np.median(changes[changes > 0]) > 0.3:

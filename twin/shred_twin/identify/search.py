@@ -78,7 +78,7 @@ class Search:
         fitted = np.mean([fit.error for fit in groups[0]]) / np.mean([fit.error for fit in members])
         if not max(np.exp(np.mean(gains)), fitted) < WORTHWHILE:
             return members
-        # A network that fails on its fold has not seen what only that fold shows, so it is given all the rows.
+        # A network that fails on its fold lacks what only that fold shows, so it is given all the rows.
         return [
             self.errors.refine(fit, 15, decay=DECAY * linear[0].error) if gain > 0 else fit
             for group, by_fold in zip(groups, gains, strict=True)

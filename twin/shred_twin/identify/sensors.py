@@ -29,7 +29,7 @@ def sensor_noise(logs: Sequence[Log], signals: Signals) -> SensorNoise:
 
 
 def output_limits(logs: Sequence[Log], signals: Signals) -> Float64:
-    """(2, outputs): the scaled values at which each output seems to stop, as at an end stop or an overflow."""
+    """(2, outputs): the scaled values at which each output seems to stop, as a full tank does."""
     outputs = np.concatenate([signals.model_outputs(log.readings) for log in logs])
     commands = np.concatenate([signals.command.scaled(log.applied) for log in logs])
 

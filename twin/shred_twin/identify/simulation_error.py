@@ -62,7 +62,7 @@ class SimulationError:
         """The same error, less what its value `steps` earlier predicts of it, as measured on this fit.
 
         An unmeasured load makes errors that last. Counted in full, they would have the model explain it.
-        What is left of each signal's error is weighted by its size, since a tight loop keeps a reading's small.
+        What is left is divided by its size in each signal, since a tight loop keeps a reading's small.
         """
         whitened, errors = copy(self), self._errors(fit) * (self._blocks >= 0)
         whitened._lag = lag = max(steps // self._scored_rows.step, 1)
@@ -111,7 +111,7 @@ class SimulationError:
         return np.asarray((errors**2).sum(axis=-1, keepdims=True))
 
     def _simulate(self, model: Dynamics, weights: Float64, before: Float64) -> Float64:
-        """The errors in the outputs and the commands, (rows, sets, stretches, values), for sets of weights."""
+        """The errors in the outputs and the commands, (rows, sets, stretches, values)."""
         dynamics, past, controls = model.with_weights(weights), self._first(model, before), self._controls
         batch, errors = past.outputs.shape[:2], []
         memory = np.zeros((*batch, len(self._feedback.gains) if self._feedback else 0))

@@ -38,8 +38,8 @@ class Objective:
         costs = np.asarray(self.cost(readings, commands), float)
         if costs.shape != runs.values.shape[:-1] or not (np.isfinite(costs) & (costs >= 0)).all():
             raise InputError(
-                "--cost: must return an array shaped like each reading, of finite values that are not negative. "
-                "Write it with NumPy's elementwise functions."
+                "--cost: must return an array shaped like each reading, of finite values that are not "
+                "negative. Write it with NumPy's elementwise functions."
             )
         return costs
 

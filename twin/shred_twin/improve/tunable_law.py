@@ -21,7 +21,7 @@ class TunableLaw:
       without their noise.
 
     They also mix what the integrators sum, so the loop can still rest only where the same errors are zero,
-    and they set the anti-windup, which becomes back-calculation. Off its limits, zeros give the law's commands.
+    and they set the anti-windup, which becomes back-calculation. Off its limits, zeros change nothing.
 
     Args:
         filters: How many of `FILTER_SPANS` to add.

@@ -14,8 +14,8 @@ def configure(parser: ArgumentParser) -> None:
         nargs="?",
         choices=("gyre", "heater"),
         default="gyre",
-        help="gyre: a flow, from a simulator, by the paper's method. heater: from five logs of a PI controller to "
-        "a twin and a better controller (default: %(default)s)",
+        help="gyre: a flow, from a simulator, by the paper's method. heater: from five logs of a PI "
+        "controller to a twin and a better controller (default: %(default)s)",
     )
     parser.add_argument(
         "--out",
@@ -42,7 +42,8 @@ def main(args: Namespace) -> int:
         ]
         extra = [
             table([("Lasting offset under", "Policy", "PI controller"), *rows]),
-            f'From the logs alone: {heater["improvement"]["summary"]} Its verdict there was "{heater["verdict_on_twin"]}".',
+            f"From the logs alone: {heater['improvement']['summary']} "
+            f'Its verdict there was "{heater["verdict_on_twin"]}".',
         ]
     else:
         result = gyre = run_demo(args.out)

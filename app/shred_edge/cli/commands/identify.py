@@ -25,7 +25,7 @@ def configure(parser: ArgumentParser) -> None:
         type=channels,
         default=[],
         metavar="a,b",
-        help="sensors that the commands do not affect, such as a measured load (default: found from the data)",
+        help="sensors that the commands do not affect, such as a load (default: found from the data)",
     )
     parser.add_argument(
         "--test",

@@ -34,8 +34,8 @@ def add_plant(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--plant",
         metavar="PLANT",
-        help="a twin from `identify`, as NAME.twin; your own simulator, as FILE.py:NAME, whose file is run; or "
-        "a built-in plant (default: the built-in plant that made the demonstrations, if any)",
+        help="a twin from `identify`, as NAME.twin; your own simulator, as FILE.py:NAME, whose file is "
+        "run; or a built-in plant (default: the built-in plant that made the demonstrations, if any)",
     )
 
 
