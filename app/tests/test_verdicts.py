@@ -9,8 +9,10 @@ import pytest
 import shred_edge
 from shred_edge.closed_loop import gate
 from shred_edge.closed_loop.differences import paired_difference
+from shred_export.bundle import float_bundle
 from shred_runtime.bundle.archive import Bundle
 from shred_train.run_folder import Run
+from shred_twin.twin import Margins
 from shred_twin.twin_file import TwinFile, write_twin
 from testkit.factories.pid_rigs import COLUMNS, Mixer
 from testkit.factories.stateful import heater_bundle
@@ -83,6 +85,25 @@ def test_a_run_that_leaves_the_logs_is_unknown_and_is_stored_as_no_pass(exported
     assert result["closed_loop_verdict"] == "unknown"
     assert "leaves what the logs covered" in result["verdict"]
     assert result["scores"]["closed_loop"] is None
+
+
+@pytest.mark.parametrize(("clone_error", "verdict"), [(0.0, "pass"), (0.01, "unknown")])
+def test_only_an_exact_clone_shows_that_the_logged_controller_had_an_offset_too(
+    exported, tmp_path, clone_error, verdict
+):
+    twin = TwinFile.read(mixer() / "rig.twin").twin
+    proportional = Run.load(with_gains(mixer() / "clone", tmp_path / "logged", 2, 0)).model
+    wide = twin.coverage._replace(
+        **{key: 1e3 * np.sign(x - x.mean(0)) for key, x in twin.coverage._asdict().items()}
+    )
+    changes = {
+        "controller": float_bundle(proportional, tmp_path),
+        "coverage": wide,
+        "margins": Margins(1.1, 0),
+    }
+    write_twin(replace(twin, clone_error=clone_error, **changes), tmp_path / "p.twin")
+
+    assert exported(gains=(2, 0), twin=tmp_path / "p.twin")["closed_loop_verdict"] == verdict
 
 
 @pytest.mark.parametrize(

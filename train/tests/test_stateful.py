@@ -14,7 +14,7 @@ from shred_runtime.bundle.archive import Bundle
 from shred_train.run_folder import Run
 from shred_train.stateful import rounds
 from shred_train.stateful.build import count_weights
-from testkit.factories import loops
+from testkit.factories import loops, pid_rigs
 from testkit.factories.logs import SMALL, write_logs
 from testkit.factories.loops import Loop
 from testkit.factories.stateful import heater_bundle, scheduled_bundle
@@ -153,6 +153,17 @@ def test_a_law_that_reads_what_was_applied_is_learnt_from_that_column(tmp_path):
         controller.advance([applied])
     assert described["reads_applied"]
     assert commands == pytest.approx([row[2] for row in expert.rows], abs=0.01)
+
+
+@pytest.mark.parametrize("rig", [pid_rigs.Servo, pid_rigs.Tank])
+def test_a_limit_that_the_logs_touch_only_once_or_twice_does_not_hide_the_integrator(rig, tmp_path):
+    logs = rig().write_logs(tmp_path / "logs")
+
+    shred_edge.train(logs, tmp_path / "run", **pid_rigs.COLUMNS)
+
+    model = Run.load(tmp_path / "run").model
+    assert model.law.integrates.sum() == 1
+    assert model.network is None
 
 
 def test_training_says_what_it_found_and_how_to_state_it(cli, tmp_path):

@@ -57,6 +57,7 @@ class Twin:
         response_steps: Roughly how long the loop takes to respond.
         controller: The clone, as a bundle for the NumPy engine. None if the logs are of an open loop.
         margins: Those of the clone.
+        clone_error: What it leaves of the logged commands, as a share of their spread.
         clone_cost_ratio: The clone's tracking error over that of the controller itself, and at least 1.
         reasons: Why the twin cannot be trusted. Empty if it can.
     """
@@ -71,6 +72,7 @@ class Twin:
     stress: Stress
     controller: Bundle | None = None
     margins: Margins = NO_MARGINS
+    clone_error: float = 0.0
     clone_cost_ratio: float = 1.0
     reasons: list[str] = field(default_factory=list)
 

@@ -109,6 +109,7 @@ def _from_document(document: dict[str, Any], path: Path) -> Twin:
         stress=Stress(*document["stress"]),
         controller=clone,
         margins=Margins(*document["margins"]),
+        clone_error=float(document["clone_error"]),
         clone_cost_ratio=float(document["clone_cost_ratio"]),
         reasons=list(document["reasons"]),
     )

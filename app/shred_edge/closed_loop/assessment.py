@@ -13,6 +13,7 @@ from shred_edge.closed_loop.load_trials import simulator_offsets, stated_setpoin
 from shred_edge.closed_loop.policies import PolicyUnderTest
 from shred_edge.closed_loop.results import Assessment, Check, VerdictName
 from shred_edge.closed_loop.thresholds import (
+    EXACT_CLONE,
     LOSS,
     LOSS_ALLOWANCE,
     MAX_OUTSIDE,
@@ -120,10 +121,18 @@ class Assessor:
         delays_s = margins.delay * period_s, twin.margins.delay * period_s
         self._add("delay margin (s)", *delays_s, least_s, given=given.min_delay_margin)
 
+        doubts = []
         outside = max(offsets.outside, *(each.policy.measures[OUTSIDE] for each in episodes))
         if outside > MAX_OUTSIDE:
-            return [f"For {percent_text(outside, 0)} of one run, a signal leaves what the logs covered."]
-        return []
+            doubts.append(
+                f"For {percent_text(outside, 0)} of one run, a signal leaves what the logs covered."
+            )
+        if twin.clone_error > EXACT_CLONE and (offsets.errors > self._allowed_offsets(ranges)).any():
+            doubts.append(
+                "It keeps an offset under load. So does the clone of the logged controller, but that clone "
+                "is not exact, and may lack an integrator that the controller has."
+            )
+        return doubts
 
     def _on_simulator(self) -> None:
         manifest = self.policy.bundle.manifest
@@ -140,10 +149,15 @@ class Assessor:
             )
 
     def _add_offsets(self, names: Sequence[str], policy: Float64, expert: Float64, ranges: Float64) -> None:
+        limits = expert + self._allowed_offsets(ranges)
+        for name, ours, theirs, limit in zip(names, policy, expert, limits, strict=True):
+            self._add(
+                f"lasting offset of {name}", ours, theirs, at_most=limit, given=self.thresholds.max_offset
+            )
+
+    def _allowed_offsets(self, ranges: Float64) -> Float64:
         given = self.thresholds.max_offset
-        for name, ours, theirs, size in zip(names, policy, expert, ranges, strict=True):
-            limit = theirs + _given_or(given, OFFSET_SHARE * size)
-            self._add(f"lasting offset of {name}", ours, theirs, at_most=limit, given=given)
+        return OFFSET_SHARE * ranges if given is None else np.full_like(ranges, given)
 
     def _add(
         self,

@@ -8,6 +8,7 @@ from shred_common.errors import InputError
 MAX_RATIO = {"twin": 1.15, "simulator": 1.25}  # a twin is itself uncertain, so it gets less leeway
 LOSS, LOSS_ALLOWANCE = 0.1, 1.1  # the share of readings lost in one trial, and the rise that it may cause
 OFFSET_SHARE = 0.01  # of the range of a reading in the logs
+EXACT_CLONE = 3e-3  # the most that a clone may leave of the logged commands, and still vouch for an offset
 MAX_OUTSIDE = 0.02  # the share of one run's steps that may leave what the logs covered
 
 

@@ -49,12 +49,16 @@ def blank_model(description: Description, settings: Settings) -> StatefulModel:
 
 
 def apparent_limits(commands: Snapshots) -> tuple[float, float]:
-    """A control's lowest and highest value, where it rests on them more often than on any value near them."""
+    """A control's lowest and highest value, if it rests on them unusually often or they alone are round."""
     values, counts = np.unique(commands, return_counts=True)
-    usual = np.median(counts)
+    if len(values) <= 10:
+        return -np.inf, np.inf
+    sample = values[np.linspace(0, len(values) - 1, 200).round().astype(int)]
+    is_round = np.isclose([float(f"{value:.2g}") for value in sample], sample, rtol=1e-7, atol=0)
+    often = max(MIN_ROWS_AT_LIMIT, 3 * np.median(counts))
     low, high = (
         float(values[end])
-        if len(values) > 10 and counts[end] >= max(MIN_ROWS_AT_LIMIT, 3 * usual)
+        if counts[end] >= often or (is_round[end] and is_round[1:-1].mean() < 0.01)
         else unlimited
         for end, unlimited in ((0, -np.inf), (-1, np.inf))
     )

@@ -93,6 +93,9 @@ class Stretches:
         self.control, self.low, self.high = control, low, high
         self._inputs, self._shortfalls, commands, ages, self._taken = [], [], [], [], []
         left, offset = MAX_ROWS, 0
+        # A limit that was touched only once is not known as one, and yet the integrator may have been held.
+        seen = np.concatenate([episode.targets[episode.labelled, control] for episode in episodes])
+        low, high = max(low, seen.min()), min(high, seen.max())
         for episode in episodes:
             command = episode.targets[:, control]
             free = episode.labelled & (command > low + AT_LIMIT) & (command < high - AT_LIMIT)

@@ -23,7 +23,7 @@ from shred_train.stateful.pipeline import train_stateful
 from shred_twin.dynamics import Dynamics
 from shred_twin.identify.feedback import Feedback
 from shred_twin.identify.judgement import Judgement, excitation_reasons, margin_reasons
-from shred_twin.identify.replay import closed_loop, inputs_before
+from shred_twin.identify.replay import closed_loop, inputs_before, unexplained_commands
 from shred_twin.identify.roles import as_log, find_signals, response_steps, with_setpoints
 from shred_twin.identify.search import Search
 from shred_twin.identify.sensors import output_limits, sensor_noise
@@ -36,6 +36,7 @@ from shred_twin.twin import Coverage, Stress, Stretch, Twin
 MIN_ROWS = 50  # in a log
 MAX_SIGNALS = MAX_UNCOMPRESSED_SIZE  # sensors and control values, each
 MAX_TEST_ROWS, MAX_STRETCHES = 60_000, 12
+MAX_CLONE_ROWS = 20_000  # on which the error of the clone is measured
 HORIZON_RESPONSES, MIN_HORIZON, MAX_HORIZON = 4, 500, 1500  # the steps that a fit simulates at a stretch
 EPISODE_RESPONSES, MIN_EPISODE = 40, 600
 READING_MARGIN, COMMAND_MARGIN = 0.1, 0.25  # of a logged range, by which a run may go beyond it
@@ -111,11 +112,13 @@ def identify_twin(
     tests = _first_rows([as_log(episode) for episode in unseen], MAX_TEST_ROWS)
     judgement = Judgement.of(twin, tests)
     if clone:
-        twin = _with_bearable_stress(twin)
+        missed = [unexplained_commands(twin, each).std(axis=0) for each in _first_rows(logs, MAX_CLONE_ROWS)]
+        clone_error = float((np.mean(missed, axis=0) / signals.command.scale).max())
+        twin = _with_bearable_stress(
+            replace(twin, clone_error=clone_error, clone_cost_ratio=_clone_cost_ratio(twin))
+        )
     reasons = list(excitation_reasons(twin, logs)) or [*judgement.reasons(), *margin_reasons(twin)]
-    return Identified(
-        replace(twin, reasons=reasons, clone_cost_ratio=_clone_cost_ratio(twin)), logs, judgement
-    )
+    return Identified(replace(twin, reasons=reasons), logs, judgement)
 
 
 def _check(episodes: Sequence[Episode], unseen: Sequence[Episode], settings: Settings) -> None:
@@ -222,8 +225,6 @@ def _with_bearable_stress(twin: Twin) -> Twin:
 
 def _clone_cost_ratio(twin: Twin) -> float:
     """On the twin, the logged controller is its clone plus what the clone leaves of the logged commands."""
-    if not twin.controller:
-        return 1.0
     one, costs = replace(twin, members=twin.members[:1]), []
     for clone_alone in (True, False):
         runs = [closed_loop(one, stretch.log, clone_alone).members[0] for stretch in twin.stretches[:5]]
