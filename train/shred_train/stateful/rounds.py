@@ -8,7 +8,7 @@ readings and DAgger rollouts.
 import logging
 import math
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -31,7 +31,7 @@ from shred_train.stateful.series import Series
 from shred_train.summary import RoundResult
 
 EPOCHS, MIN_UPDATES, MAX_UPDATES = 1200, 1200, 10_000  # by default, in all rounds together
-MAX_DRIFT, DRIFT_WEIGHT, MAX_EXTRA_ROUNDS = 1.5, 0.02, 12  # see `Simulator.drift`
+MAX_DRIFT, DRIFT_WEIGHT = 2.0, 0.02  # see `Simulator.drift`
 WORTH_A_NETWORK = 0.9  # without a plant, it must cut the linear law's error to this share
 
 log = logging.getLogger(__name__)
@@ -59,7 +59,7 @@ class StatefulRounds:
             self._seed("Network")
             network = new_network(model, self.laws, self.linear.training, self.settings.max_weights)
             model, rollouts = replace(model, network=network), []
-            for number, updates in enumerate(self._schedule(history) if network else [], 1):
+            for number, updates in enumerate(self._updates_by_round() if network else [], 1):
                 if number > 1 and self.simulator and self.settings.relabel:
                     rollouts += self._rollouts(self.simulator, model, number)
                 fit = partial(self._fit, model, number, updates, rollouts)
@@ -72,25 +72,25 @@ class StatefulRounds:
         scores = [each["score"] * (1.0 if each["round"] else handicap) for each in history]
         best = int(np.argmin(scores))
         history[best]["kept"] = True
+        if history[best].get("drift", 1.0) > MAX_DRIFT:
+            log.warning(
+                "The stateful policy drifts, or diverges, in runs much longer than an episode. More --rounds "
+                "may help. Check it with `shred_edge.score(steps=...)` for as long as you mean to run it."
+            )
         return models[best], history
 
     @property
     def _rows(self) -> int:
         return sum(int(each.labelled.sum()) for each in self.linear.training)
 
-    def _schedule(self, history: Sequence[RoundResult]) -> Iterator[int]:
-        """Yield each round's updates: twice as many for the first, and more rounds while all so far drift."""
+    def _updates_by_round(self) -> list[int]:
+        """The first round gets twice as many updates as each of the others."""
         settings = self.settings
         updates = (settings.epochs or EPOCHS) * self._rows / BATCH_ROWS
         later = (updates if settings.epochs else np.clip(updates, MIN_UPDATES, MAX_UPDATES)) / (
             settings.rounds + 1
         )
-        yield from [math.ceil(2 * later)] + [math.ceil(later)] * (settings.rounds - 1)
-        for _ in range(0 if settings.epochs or settings.rounds == 1 else MAX_EXTRA_ROUNDS):
-            if min(each.get("drift", 1.0) for each in history) < MAX_DRIFT:
-                return
-            log.info("The loop drifts in long episodes, so it gets another round.")
-            yield math.ceil(later / 2)
+        return [math.ceil(2 * later)] + [math.ceil(later)] * (settings.rounds - 1)
 
     def _fit(self, model: StatefulModel, number: int, updates: int, rollouts: list[Series]) -> Any:
         """Fit a copy of the network. Returns the model's arrays as tensors, and the learning curves."""
