@@ -177,7 +177,8 @@ def logged_controller(twin: Twin) -> Policy:
 def error_sizes(twin: Twin) -> Float64:
     """The mean absolute error of each regulated reading in the logs, which is the unit of its cost."""
     errors = np.concatenate([twin.signals.errors(stretch.log.readings) for stretch in twin.stretches])
-    return np.maximum(abs(errors).mean(axis=0), 1e-3 * twin.signals.reading.scale[twin.signals.regulated])
+    least = 1e-3 * twin.signals.reading.scale[twin.signals.regulated]
+    return np.asarray(np.maximum(abs(errors).mean(axis=0), least))
 
 
 def with_errors(twin: Twin, applied: Float64, gain: float | Float64, load: Float64) -> Float64:

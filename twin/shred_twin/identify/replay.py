@@ -65,7 +65,7 @@ def closed_loop(twin: Twin, log: Log, clone_alone: bool = False) -> Replay:
 
 def unexplained_commands(twin: Twin, log: Log) -> Float64:
     """The logged commands, less what the clone gives for the logged readings."""
-    return log.commands - np.array(list(map(logged_controller(twin), log.readings)))
+    return log.commands - np.array(list(map(logged_controller(twin), log.readings)), np.float64)
 
 
 def step_responses(twin: Twin) -> list[Float64]:

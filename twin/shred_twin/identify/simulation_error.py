@@ -86,7 +86,7 @@ class SimulationError:
         """The mean squared error in each block of a fold."""
         squares, blocks = self._squares(fit), np.unique(self._blocks[self._blocks >= 0])
         errors = [squares[self._blocks == each].mean() for each in blocks[blocks % FOLDS == fold]]
-        return 1e-12 + np.array(errors or [squares.mean()])
+        return np.array(errors or [squares.mean()], np.float64) + 1e-12
 
     def refine(self, fit: Fit, evaluations: int, without: int | None = None, decay: float = 0.0) -> Fit:
         """Lower the error, on all but the fold `without`. `decay` is the price of the network's weights."""
@@ -127,7 +127,7 @@ class SimulationError:
             missed = past.outputs - self._logged_outputs[step + 1]
             errors.append((missed, change))
         outputs, commands = (np.array(each) for each in zip(*errors[self._scored_rows], strict=True))
-        scored = np.concatenate([outputs, commands], axis=-1) * self._weights
+        scored: Float64 = np.concatenate([outputs, commands], axis=-1) * self._weights
         scored[self._lag :] -= self._correlation * scored[: -self._lag]
         return scored
 

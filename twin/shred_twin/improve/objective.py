@@ -66,9 +66,8 @@ class Objective:
             np.sqrt(OUTSIDE_PRICE) * np.linalg.norm(np.concatenate(outside, axis=-1), axis=-1, keepdims=True),
         ]
         steps, variants, scenarios = cost.shape[:3]
-        return np.concatenate(parts, axis=-1).swapaxes(0, 1).reshape(variants, -1) / np.sqrt(
-            steps * scenarios
-        )
+        by_variant = np.concatenate(parts, axis=-1).swapaxes(0, 1).reshape(variants, -1)
+        return np.asarray(by_variant / np.sqrt(steps * scenarios))
 
     @cached_property
     def _error_sizes(self) -> Float64:
@@ -82,4 +81,4 @@ def _root_of_absolute(values: Float64) -> Float64:
 
 def _beyond(values: Float64, covered: Float64) -> Float64:
     low, high = covered + KEPT_CLEAR * (covered[::-1] - covered)
-    return values - values.clip(low, high)
+    return np.asarray(values - values.clip(low, high))
