@@ -67,10 +67,11 @@ def calibrate(
     settling = max(min(STATEFUL_SETTLING if runner.is_stateful else manifest.window, shortest // 10), 1)
     imputer = Imputer(covariance, settling, runner.is_stateful)
     experiment = DropoutExperiment(runner, imputer, episodes, [trace.coefficients for trace in traces])
-    anywhere = experiment.trials(first=1, share=0.75)
-    joint = experiment.budget(experiment.trials(first=settling, share=0.75), measured, COMMAND_TOLERANCE)
+    anywhere = experiment.trials(first=settling, share=0.75)
+    joint = experiment.budget(anywhere, measured, COMMAND_TOLERANCE)
     opening = joint  # a stateful policy is trained with early gaps, and a restart would cost it more
     if not runner.is_stateful:
+        anywhere = experiment.trials(first=1, share=0.75)
         opening = experiment.budget(experiment.trials(first=1, share=0), measured, STARTUP_TOLERANCE)
     alone = np.eye(len(spreads), dtype=bool)
     budgets = {
