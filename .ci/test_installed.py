@@ -1,5 +1,6 @@
 """The package as users get it: installed outside the checkout. It downloads, so `make test` leaves it out."""
 
+import csv
 import json
 import shutil
 import signal
@@ -44,7 +45,8 @@ def test_the_plain_package_replays_and_runs_without_torch(sources, source, tmp_p
 
     (tmp_path / "log.csv").write_text("a,b\n0.5,0.25\n")
     subprocess.run([command, "replay", bundle, "log.csv", "--out", "out.csv"], check=True, cwd=tmp_path)
-    replayed = float((tmp_path / "out.csv").read_text().rpartition(",")[2])
+    (row,) = csv.DictReader((tmp_path / "out.csv").read_text().splitlines())
+    replayed = float(row["u"])
 
     with SerialDevice(tmp_path / "port") as device:
         rig = write_rig(tmp_path, {"port": device.path}, {"a": {}, "b": {}}, {"u": {}})
