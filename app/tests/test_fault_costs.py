@@ -17,16 +17,25 @@ EPISODES = 4
 MORE_EPISODES = {"drop=0.5": 30, "delay=2": 30}
 
 
-def policy_and_episodes(kind, fault, count):
+def policy_and_episodes(kind, fault, count, steps=None):
     bundle = Bundle.load(gyre_bundle())
     policy = kind(bundle, "litert", "float32", parse_faults(bundle, [fault] if fault else []))
-    return policy, [EpisodeSpec(bundle_plant(bundle), EpisodeSeed("test", 0, i)) for i in range(count)]
+    seeds = [EpisodeSeed("test", 0, index) for index in range(count)]
+    return policy, [EpisodeSpec(bundle_plant(bundle), seed, steps=steps) for seed in seeds]
+
+
+def steps_in_control(fault):
+    """A stuck sensor is borne for its blind budget. After that the loop must go safe, whatever that costs."""
+    manifest = Bundle.load(gyre_bundle()).manifest
+    budgets = zip(manifest.sensors, manifest.calibration.sensors, strict=True)
+    budget = next((each.budget for name, each in budgets if fault == f"stuck={name}"), DoubleGyre.steps)
+    return min(budget + 1, DoubleGyre.steps)
 
 
 @functools.cache
-def supervised(fault, count):
+def supervised(fault, count, steps=DoubleGyre.steps):
     """The total cost of this many episodes, and the supervisor's verdict on each reading."""
-    policy, episodes = policy_and_episodes(PolicyUnderTest, fault, count)
+    policy, episodes = policy_and_episodes(PolicyUnderTest, fault, count, steps)
     results = [policy.run_episode(episode) for episode in episodes]
     verdicts = [verdict for _, ticks in results for tick in ticks for verdict in tick.verdicts]
     return sum(outcome.cost for outcome, _ in results), verdicts
@@ -51,10 +60,10 @@ def test_no_healthy_reading_is_rejected():
     ],
 )
 def test_cost_holds_under_each_fault(fault, verdict, share, max_rise):
-    count = MORE_EPISODES.get(fault, EPISODES)
-    healthy_cost, _ = supervised(None, count)
+    count, steps = MORE_EPISODES.get(fault, EPISODES), steps_in_control(fault)
+    healthy_cost, _ = supervised(None, count, steps)
 
-    cost, verdicts = supervised(fault, count)
+    cost, verdicts = supervised(fault, count, steps)
 
     assert verdicts.count(verdict) / len(verdicts) == pytest.approx(share, rel=0.25)
     assert cost <= max_rise * healthy_cost

@@ -12,7 +12,7 @@ from shred_edge.closed_loop.differences import paired_difference
 from shred_export.bundle import float_bundle
 from shred_runtime.bundle.archive import Bundle
 from shred_train.run_folder import Run
-from shred_twin.twin import Margins
+from shred_twin.twin import Coverage, Margins
 from shred_twin.twin_file import TwinFile, write_twin
 from testkit.factories.pid_rigs import COLUMNS, Mixer
 from testkit.factories.stateful import heater_bundle
@@ -93,9 +93,7 @@ def test_only_an_exact_clone_shows_that_the_logged_controller_had_an_offset_too(
 ):
     twin = TwinFile.read(mixer() / "rig.twin").twin
     proportional = Run.load(with_gains(mixer() / "clone", tmp_path / "logged", 2, 0)).model
-    wide = twin.coverage._replace(
-        **{key: 1e3 * np.sign(x - x.mean(0)) for key, x in twin.coverage._asdict().items()}
-    )
+    wide = Coverage(*(each + np.array([[-1.0], [1.0]]) * 100 for each in twin.coverage))
     changes = {
         "controller": float_bundle(proportional, tmp_path),
         "coverage": wide,
