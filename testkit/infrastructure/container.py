@@ -1,11 +1,13 @@
 """A stand-in for a board: Debian with real systemd and sshd in a container, with no network but loopback."""
 
 import contextlib
+import fcntl
 import os
 import shutil
 import signal
 import subprocess
 import tempfile
+import termios
 from pathlib import Path
 
 from testkit import requirements
@@ -61,6 +63,10 @@ class Container:
         for port in self._ports.values():
             os.chown(port, 0, DIALOUT)
             Path(port).chmod(0o660)
+            # A real board boots with its ports unlocked. These belong to our kernel, which kept running.
+            descriptor = os.open(port, os.O_RDWR | os.O_NOCTTY | os.O_NONBLOCK)
+            fcntl.ioctl(descriptor, termios.TIOCNXCL)
+            os.close(descriptor)
         binds = [f"--bind={Path(port).resolve()}:{name}" for name, port in self._ports.items()]
         options = ["--boot", "--private-network", "--register=no", "--link-journal=no", "--console=read-only"]
         options += ["--keep-unit"] if self._groups else []
