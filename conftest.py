@@ -36,6 +36,7 @@ def pytest_addoption(parser):
         "--max-ratio", type=float, default=1.25, help="the highest cost allowed, over the expert's"
     )
     parser.addoption("--pendulum", type=Path, help="a folder of the QUBE-Servo recordings")
+    parser.addoption("--peers", type=Path, help="a folder of other projects' code, to test against")
     parser.addoption("--legacy-python", type=Path, help="a Python with tflite-runtime 2.14 and NumPy 1.26")
     parser.addoption("--no-skips", action="store_true", help="fail any test that would skip")
 
@@ -63,6 +64,15 @@ def pendulum(request):
             "put twelve qube_*.csv files in a folder, and pass --pendulum=FOLDER"
         )
     return sorted(folder.resolve().glob("qube_*.csv"))
+
+
+@pytest.fixture(scope="session")
+def peers(request):
+    """The folder that holds checkouts of other projects, such as TCLab-sketch."""
+    folder = request.config.getoption("--peers")
+    if not folder:
+        pytest.skip("needs github.com/jckantor/TCLab-sketch: clone it into a folder, and pass --peers=FOLDER")
+    return folder.resolve()
 
 
 @pytest.fixture(scope="session")

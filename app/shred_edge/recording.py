@@ -82,11 +82,13 @@ def _write_rows(
 
 
 def _with_commands_as_sensors(rigfile: RigFile) -> RigFile:
-    """Replace each MQTT actuator by a sensor on its topic, to log the other controller's commands."""
+    """Replace each actuator by a sensor that hears the other controller's commands for it."""
     sensors = dict(rigfile.sensors)
     for name, actuator in rigfile.actuators.items():
-        if actuator.topic and actuator.template is None and actuator.encoding == "json":
+        if name in rigfile.incumbents:
+            sensors[name] = replace(rigfile.incumbents[name].channel, name=name, hold=True)
+        elif actuator.topic and actuator.template is None and actuator.encoding == "json":
             sensors[name] = Sensor(name, actuator.link, actuator.topic, hold=True)
         else:
             log.warning('"%s" is not recorded. To log its commands, make it a sensor with hold = true.', name)
-    return replace(rigfile, sensors=sensors, actuators={})
+    return replace(rigfile, sensors=sensors, actuators={}, incumbents={}, applied={})

@@ -99,6 +99,13 @@ class TomlTable:
         """An optional path. A relative one starts from the folder of the TOML file."""
         return self.path.parent / self.check(expand_home, self.need(key, str), key) if key in self else None
 
+    def inner(self, key: str) -> "TomlTable":
+        """The required table under `key`, which messages name after this one."""
+        return TomlTable(self.path, f"{self._title}: {key}", self.need(key, dict))
+
+    def with_entries(self, more: dict[str, Any]) -> "TomlTable":
+        return TomlTable(self.path, self._title, self.entries | more)
+
     def tables(self, key: str, noun: str) -> Iterator[tuple[str, "TomlTable"]]:
         """Yield each named table under `key`. `noun`, such as "sensor", is what messages call one."""
         for name, entries in self.get(key, dict, dict[str, Any]()).items():

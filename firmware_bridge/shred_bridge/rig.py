@@ -33,6 +33,7 @@ class Rig:
         period_s: The control period.
         lockstep: Keep every reading and command in order, for a simulation that waits for the controller.
             Otherwise only the newest counts.
+        in_control: Report a status as the rig's controller even with no `widths`, as in shadow.
 
     Attributes:
         undelivered: After `close`, the actuators whose safe values may not have arrived.
@@ -49,19 +50,21 @@ class Rig:
         widths: Mapping[str, int],
         period_s: float,
         lockstep: bool = False,
+        in_control: bool = False,
     ) -> None:
+        inputs, widths = rigfile.inputs, rigfile.with_applied(widths)
         for name in sensors:
-            if name not in rigfile.sensors:
+            if name not in inputs:
                 raise InputError(f'{rigfile.path}: has no sensor "{name}". {suggest(name, rigfile.sensors)}')
         self.taken_s = self.sent_s = -math.inf  # on the monotonic clock: the last `take`, and the last `send`
         self.undelivered: list[str] = []
-        self._path = rigfile.path
+        self._rigfile = rigfile
         self._health_at_exit: list[dict[str, Any]] = []
         self._lockstep = lockstep
         self._drain_s = min(period_s / 4, 0.05)  # the longest that `take` spends on a flood of input
         self._drops = {name: DropCounter(name) for name in rigfile.links}
         buffer_type = LockstepQueue if lockstep else LatestValueBuffer
-        self._sensors = [rigfile.sensors[name] for name in sensors]
+        self._sensors = [inputs[name] for name in sensors]
         self._buffer = buffer_type(self._sensors, self._drops, period_s)
         self._stalls = StallDetector(period_s)
         self._links: list[Link] = []
@@ -75,7 +78,7 @@ class Rig:
                 widths={actuator.name: widths[actuator.name] for actuator in actuators},
                 period_s=period_s,
                 lockstep=lockstep,
-                in_control=bool(widths),
+                in_control=in_control or bool(widths),
                 deliver=self._buffer.put,
                 drops=self._drops[name],
             )
@@ -86,7 +89,7 @@ class Rig:
                 self._boot_s = max(self._boot_s, settings.boot_delay_s)
 
     def __enter__(self) -> "Rig":
-        self._manager = LinkManager(self._links, self._path, self._lockstep)
+        self._manager = LinkManager(self._links, self._rigfile.path, self._lockstep)
         self._manager.start()
         self._actuators = ActuatorLinks(self._manager, self._command_links, self._boot_s)
         self.announce("waiting")  # only now, since whoever sees it may start sending on any link
@@ -150,21 +153,23 @@ class Rig:
 
     def faults(self) -> dict[str, ActuatorFault]:
         """What keeps commands from each actuator, where anything does. Ask after `take`."""
-        return self._actuators.faults()
+        faults = self._actuators.faults()
+        return faults and {name: fault for name, fault in faults.items() if name in self._rigfile.actuators}
 
     def send(self, commands: Mapping[str, NDArray[Any]]) -> None:
         """Send an array to each actuator. A link that is down or behind drops it, and never sends it late."""
-        self._actuators.send(_flat(commands))
+        self._actuators.send(self._flat(commands))
         self.sent_s = clock.monotonic()
 
     def make_safe(self, safe: Mapping[str, NDArray[Any]]) -> None:
         """Send safe values, and wait a bounded time for a link that is down. A failure is logged."""
-        self._actuators.deliver(_flat(safe), last=False)
+        self._actuators.deliver(self._flat(safe), last=False)
 
     def close(self, safe: Mapping[str, NDArray[Any]]) -> None:
         """As `make_safe`, but have each link confirm it, and then close them all. See `undelivered`."""
-        failed = self._actuators.deliver(_flat(safe), last=True)
-        self.undelivered = [name for link in failed for name in self._command_links[link].widths]
+        failed = self._actuators.deliver(self._flat(safe), last=True)
+        names = (name for link in failed for name in self._command_links[link].widths)
+        self.undelivered = [name for name in names if name in self._rigfile.actuators]
         self._health_at_exit = self.health()
         self._manager.stop(given_up=failed)
 
@@ -206,6 +211,6 @@ class Rig:
                 self._drops[sensor.link].add("stale", what)
         return Delivery(reading, [aged for aged in delivery.late if self._sensors[aged.sensor].hold])
 
-
-def _flat(commands: Mapping[str, NDArray[Any]]) -> Commands:
-    return {name: np.asarray(command, np.float32).ravel() for name, command in commands.items()}
+    def _flat(self, commands: Mapping[str, NDArray[Any]]) -> Commands:
+        flat = {name: np.asarray(command, np.float32).ravel() for name, command in commands.items()}
+        return self._rigfile.with_applied(flat) if self._rigfile.applied else flat

@@ -33,7 +33,9 @@ def load(folder: Path) -> RigFile:
     }
     if (telemetry := rigfile.telemetry) and telemetry.broker in rigfile.links.values():
         telemetry = replace(telemetry, broker=links[telemetry.broker.name].broker or telemetry.broker)
-    return replace(rigfile, links=links, telemetry=telemetry)
+    if requests := rigfile.requests:
+        requests = replace(requests, broker=links[requests.broker.name].broker or requests.broker)
+    return replace(rigfile, links=links, telemetry=telemetry, requests=requests)
 
 
 def ports_of(rigfile: RigFile) -> list[str]:

@@ -19,14 +19,17 @@ def check_conflicts(rigfile: RigFile) -> None:
 
 
 def _claims(rigfile: RigFile) -> Iterator[Claim]:
-    for name in rigfile.sensors:
+    for name in rigfile.inputs:
         yield Claim("name", name, f'sensor "{name}"')
-    for name in rigfile.actuators:
+    for name in rigfile.with_applied(rigfile.actuators):
         yield Claim("name", name, f'actuator "{name}"')
+    # An incumbent that drives an actuator itself may be heard in that actuator's place, which we then leave.
+    overheard = [incumbent.channel for incumbent in rigfile.incumbents.values() if incumbent.direct]
     for name, link in rigfile.links.items():
-        yield from link.claims(
-            rigfile.sensors_on(name), rigfile.actuators_on(name), rigfile.estimates_on(name)
-        )
+        sensors = [sensor for sensor in rigfile.sensors_on(name) if sensor not in overheard]
+        yield from link.claims(sensors, rigfile.actuators_on(name), rigfile.estimates_on(name))
+    if requests := rigfile.requests:
+        yield requests.broker.topic_claim(requests.topic, "requests")
     if telemetry := rigfile.telemetry:
         for leaf in telemetry.ABOUT, telemetry.TICKS:
             yield telemetry.broker.topic_claim(f"{telemetry.topic}/{leaf}", "telemetry")

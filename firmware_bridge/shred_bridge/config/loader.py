@@ -4,12 +4,13 @@ This module reads the keys that mean the same on every link. Each link type read
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from shred_bridge.channels import MAX_COLUMNS, UNITS_S, Actuator, Sensor
 from shred_bridge.config.conflicts import check_conflicts
-from shred_bridge.config.model import RigFile, Safety
+from shred_bridge.config.model import Incumbent, RigFile
+from shred_bridge.config.safety import read_budget, read_request_topic, read_safety
 from shred_bridge.config.telemetry import read_telemetry
 from shred_bridge.links.registry import read_link
 from shred_bridge.links.settings import LinkSettings
@@ -21,6 +22,7 @@ VERSION = 1
 VALUE_KEYS = ["scale", "offset", "valid", "hold", "unit"]
 OUTPUT_KEYS = ["output", "index", "weights", "encoding"]
 LIMIT_KEYS = ["min", "max", "slew", "safe"]
+SHARING_KEYS = ["incumbent", "applied"]
 NOT_FOR_SET_POINTS = ["stamp", "stamp_unit", "screen", "budget"]
 
 Links = Mapping[str, LinkSettings]
@@ -39,7 +41,8 @@ def load_rig(path: Path) -> RigFile:
 
     links = {name: read_link(name, table) for name, table in top.tables("links", "link")}
     sensors = {name: _sensor(name, table, links) for name, table in top.tables("sensors", "sensor")}
-    actuators = {name: _actuator(name, table, links) for name, table in top.tables("actuators", "actuator")}
+    tables = dict(top.tables("actuators", "actuator"))
+    actuators = {name: _actuator(name, table, links, also=SHARING_KEYS) for name, table in tables.items()}
     if not sensors:
         top.refuse("has no sensors. Add a [sensors] table; `shred-edge sniff` prints one to start from.")
     control_links = {sensor.link for sensor in sensors.values()}
@@ -49,8 +52,28 @@ def load_rig(path: Path) -> RigFile:
         for name, table in top.tables("estimates", "estimate")
     }
     safety, telemetry = (TomlTable(path, key, top.get(key, dict, {})) for key in ("safety", "telemetry"))
+    falls_back = safety.entries.get("fallback") == "incumbent"
+    incumbents = {
+        name: _incumbent(actuators[name], table.inner("incumbent"), links, falls_back)
+        for name, table in tables.items()
+        if "incumbent" in table
+    }
+    applied = {
+        name: _applied(actuators[name], table.inner("applied"), links)
+        for name, table in tables.items()
+        if "applied" in table
+    }
     rigfile = RigFile(
-        path, links, sensors, actuators, _safety(safety), estimates, read_telemetry(telemetry, links)
+        path,
+        links,
+        sensors,
+        actuators,
+        read_safety(safety, sensors, incumbents),
+        estimates,
+        read_telemetry(telemetry, links),
+        incumbents,
+        applied,
+        read_request_topic(safety, links),
     )
     top.check(check_conflicts, rigfile)
     return rigfile
@@ -67,8 +90,9 @@ def _link_of(table: TomlTable, links: Links, keys_on: Callable[[LinkSettings], l
     return links[name]
 
 
-def _sensor(name: str, table: TomlTable, links: Links) -> Sensor:
-    link = _link_of(table, links, lambda on: [*on.SENSOR_KEYS, *VALUE_KEYS, "stamp_unit", "screen", "budget"])
+def _sensor(name: str, table: TomlTable, links: Links, also: Sequence[str] = ()) -> Sensor:
+    keys = [*VALUE_KEYS, "stamp_unit", "screen", "budget", *also]
+    link = _link_of(table, links, lambda on: [*on.SENSOR_KEYS, *keys])
     field, stamp = _field(table, "field"), _field(table, "stamp")
     valid = table.numbers("valid") or (-math.inf, math.inf)
     if len(valid) != 2 or valid[0] >= valid[1]:
@@ -92,7 +116,7 @@ def _sensor(name: str, table: TomlTable, links: Links) -> Sensor:
         stamp=stamp,
         stamp_unit=table.choice("stamp_unit", ["step", *UNITS_S]),
         screen=table.get("screen", bool, True),
-        budget=_budget(table),
+        budget=read_budget(table),
     )
     return link.read_sensor(sensor, table)
 
@@ -106,16 +130,37 @@ def _field(table: TomlTable, key: str) -> str | int | None:
     return field
 
 
-def _safety(table: TomlTable) -> Safety:
-    table.allow(["budget", "resume"])
-    return Safety(_budget(table), table.choice("resume", ["auto", "manual"]))
+def _incumbent(actuator: Actuator, table: TomlTable, links: Links, falls_back: bool) -> Incumbent:
+    """Read an actuator's `incumbent`, which is addressed as a sensor is."""
+    allowed = ["scale", "offset", "unit", "direct", "timeout_s"]
+    link = _link_of(table, links, lambda on: [*(key for key in on.SENSOR_KEYS if key != "stamp"), *allowed])
+    channel = _sensor(f"{actuator.name}.incumbent", table, links, also=allowed)
+    ours, theirs = links[actuator.link].broker, link.broker
+    same_topic = (
+        ours and theirs and ours.topic_claim(actuator.topic, "") == theirs.topic_claim(channel.topic, "")
+    )
+    same_device = not theirs and channel.link == actuator.link
+    direct = table.get("direct", bool, bool(same_topic) or (same_device and not falls_back))
+    if same_topic and not direct:
+        table.refuse("is on the actuator's own topic, so we would hear our own commands. Give it another.")
+    if direct and falls_back:
+        table.refuse(
+            "drives the actuator itself, so there is nothing to fall back from. Have it send its commands "
+            'elsewhere, for us to pass on, or remove fallback = "incumbent".'
+        )
+    timeout_s = table.number("timeout_s", math.inf) if "timeout_s" in table else None
+    if timeout_s is not None and timeout_s <= 0:
+        table.refuse("timeout_s must be above 0, or inf for an incumbent that sends only changes.")
+    return Incumbent(channel, direct, timeout_s)
 
 
-def _budget(table: TomlTable) -> float | None:
-    budget: float | None = table.entries.get("budget")
-    if budget not in (None, math.inf) and not (type(budget) is int and budget >= 0):
-        table.refuse("budget must be a whole number of steps, or inf for no limit.")
-    return budget
+def _applied(actuator: Actuator, table: TomlTable, links: Links) -> Actuator:
+    """Read an actuator's `applied`: a second place to send its commands."""
+    _link_of(table, links, lambda on: [*on.ACTUATOR_KEYS])
+    limits = {
+        key: getattr(actuator, key) for key in ("min", "max", "safe") if math.isfinite(getattr(actuator, key))
+    }
+    return _actuator(f"{actuator.name}.applied", table.with_entries(limits), links)
 
 
 def _estimate(name: str, table: TomlTable, links: Links, control_links: set[str]) -> Actuator:
@@ -132,8 +177,8 @@ def _estimate(name: str, table: TomlTable, links: Links, control_links: set[str]
     return estimate
 
 
-def _actuator(name: str, table: TomlTable, links: Links) -> Actuator:
-    link = _link_of(table, links, lambda on: [*on.ACTUATOR_KEYS, *OUTPUT_KEYS, *LIMIT_KEYS])
+def _actuator(name: str, table: TomlTable, links: Links, also: Sequence[str] = ()) -> Actuator:
+    link = _link_of(table, links, lambda on: [*on.ACTUATOR_KEYS, *OUTPUT_KEYS, *LIMIT_KEYS, *also])
     actuator = Actuator(
         name,
         link.name,

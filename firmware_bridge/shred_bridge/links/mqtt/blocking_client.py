@@ -6,8 +6,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from paho.mqtt.client import Client, MQTTMessage
-from paho.mqtt.enums import MQTTErrorCode
+from paho.mqtt.enums import MQTTErrorCode, MQTTProtocolVersion
 from paho.mqtt.reasoncodes import ReasonCode
+from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from shred_bridge.links.base import LinkDown
 from shred_bridge.links.mqtt.connect import PROBE_TOPIC, Broker
@@ -25,10 +26,11 @@ class BlockingClient:
     If the connection is lost, the broker clears the retained message on `retained_topic`.
     """
 
-    def __init__(self, broker: Broker, retained_topic: str = "") -> None:
+    def __init__(self, broker: Broker, retained_topic: str = "", mqtt_5: bool = False) -> None:
         self._broker, self._accepted = broker, False
         self._answers: list[Any] = []
-        self._client = client = broker.connect(KEEPALIVE_S, retained_topic, will_payload="")
+        protocol = MQTTProtocolVersion.MQTTv5 if mqtt_5 else MQTTProtocolVersion.MQTTv311
+        self._client = client = broker.connect(KEEPALIVE_S, retained_topic, "", protocol=protocol)
         client.on_connect = lambda _, __, flags, reason, properties: self._answers.append(reason)
         client.on_subscribe = client.on_unsubscribe = lambda _, __, mid, reasons, properties: (
             self._answers.append(reasons)
@@ -83,17 +85,25 @@ class BlockingPublisher(BlockingClient):
 class Subscription(BlockingClient):
     """A client that only listens. It calls `on_message(topic, payload, retained)` from `listen`.
 
+    With `mqtt_5`, a message counts as retained whenever its sender asked for that. MQTT 3.1.1 says so only
+    of one that was sent before the subscription.
+
     Attributes:
         refused: The filters that the broker refused. If it refuses all, that raises `LinkRefused`.
     """
 
     def __init__(
-        self, broker: Broker, filters: Sequence[str], on_message: Callable[[str, bytes, bool], None]
+        self,
+        broker: Broker,
+        filters: Sequence[str],
+        on_message: Callable[[str, bytes, bool], None],
+        mqtt_5: bool = False,
     ) -> None:
-        super().__init__(broker)
+        super().__init__(broker, mqtt_5=mqtt_5)
         self._callback, self._client.on_message = on_message, self._on_message
         try:
-            self._client.subscribe([(each, 0) for each in filters])
+            options: Any = SubscribeOptions(retainAsPublished=True) if mqtt_5 else 0
+            self._client.subscribe([(each, options) for each in filters])
         except ValueError:
             self.close()
             raise InputError(
