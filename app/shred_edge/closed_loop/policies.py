@@ -7,6 +7,7 @@ import numpy as np
 
 from shred_bridge.readings.timestamps import MAX_LATE_STEPS, AgedReading
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
+from shred_edge.closed_loop.rig_under_test import RigUnderTest
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.control.supervisor import Supervisor, Tick, TickInput
 from shred_runtime.controller import Controller
@@ -28,6 +29,7 @@ class PolicyUnderTest:
     engine: str
     precision: str
     faults: Sequence[Fault] = ()
+    rig: RigUnderTest | None = None
 
     def runner(self) -> PolicyRunner:
         return PolicyRunner(self.bundle, open_engine(self.bundle, self.engine, self.precision))
@@ -37,7 +39,7 @@ class PolicyUnderTest:
 
     def new_function(self) -> Callable[[Vector], Vector]:
         """The policy from its start, under the supervisor, as a function of healthy readings."""
-        policy = SupervisedPolicy(self.runner())
+        policy = SupervisedPolicy(self.runner(), self.rig)
         return lambda reading: policy(Sample(len(policy.ticks), reading))
 
     def __call__(self, episode: EpisodeSpec) -> Outcome:
@@ -46,7 +48,7 @@ class PolicyUnderTest:
 
     def run_episode(self, episode: EpisodeSpec) -> tuple[Outcome, list[Tick]]:
         """Run an episode through the supervisor, as `run --lockstep` would. Also return each tick."""
-        policy = SupervisedPolicy(self.runner())
+        policy = SupervisedPolicy(self.runner(), self.rig)
         return episode.score(episode.stamped_driver(policy, self.faults)), policy.ticks
 
 
@@ -56,11 +58,13 @@ class SupervisedPolicy:
     As on a real link, a delayed reading counts as missing now, and is applied to the step it belongs to.
     """
 
-    def __init__(self, runner: PolicyRunner) -> None:
-        self.supervisor = Supervisor(runner)
+    def __init__(self, runner: PolicyRunner, rig: RigUnderTest | None = None) -> None:
+        self.supervisor, self._rig = Supervisor(runner, rig.rigfile if rig else None), rig
         self.ticks: list[Tick] = []
 
     def __call__(self, sample: Sample) -> Vector:
+        if self._rig:
+            sample = Sample(sample.step, self._rig.valid(sample.values))
         step = len(self.ticks)
         age = step - sample.step
         late = []
@@ -70,7 +74,8 @@ class SupervisedPolicy:
         time_s = step * self.supervisor.manifest.period_s
         tick = self.supervisor.step(TickInput(time_s, current.values.tolist(), late))
         self.ticks.append(tick)
-        return np.concatenate(list(tick.commands.values()))
+        commands = np.concatenate(list(tick.commands.values()))
+        return self._rig.control(commands) if self._rig else commands
 
 
 class ZeroOrderHoldBaseline(PolicyUnderTest):

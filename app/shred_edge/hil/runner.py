@@ -86,7 +86,7 @@ class HilRunner:
         counts = [episode.runtime_counts for episode in counted]
         scores = summarise(drawn)
         engine = load_verified_runner(self._bundle, testbed.target.precision).engine
-        policy = PolicyUnderTest(self._bundle, engine.name, engine.precision)
+        policy = PolicyUnderTest(self._bundle, engine.name, engine.precision, rig=setup.rig)
         assessment = Assessor(policy, self._plant, thresholds).assess(drawn)
         swept: OptionalSweep = {"sweep": self._sweep(setup, faults)} if sweep else {}
         summary: HilSummary = {
@@ -120,7 +120,7 @@ class HilRunner:
         specs = self._evaluator.episodes[: self._drawn_count]
 
         def mean_cost(kind: type[PolicyUnderTest], label: str, drop: float) -> float:
-            policy = kind(self._bundle, engine.name, engine.precision, [*faults, Drop(drop)])
+            policy = kind(self._bundle, engine.name, engine.precision, [*faults, Drop(drop)], setup.rig)
             outcomes = in_parallel(policy, specs, f"{label}, drop={drop}")
             return float(np.mean([outcome.cost for outcome in outcomes]))
 
@@ -133,12 +133,16 @@ class HilRunner:
 
 
 def _play(episode: EpisodeSpec, testbed: HilTestbed, faults: Sequence[Fault]) -> _PlayedEpisode:
-    sent = []
+    sent, rig = [], testbed.setup.rig
     with testbed.connected() as (exchange, runtime):
 
         def policy(sample: Sample) -> Vector:
             sent.append(sample.values)
-            return exchange(sample)
+            return (
+                rig.control(exchange(Sample(sample.step, rig.raw(sample.values))))
+                if rig
+                else exchange(sample)
+            )
 
         outcome = episode.score(episode.stamped_driver(policy, faults))
         return _PlayedEpisode(outcome, float(np.isnan(sent).mean()), exchange.missed, runtime.stop())

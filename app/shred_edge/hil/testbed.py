@@ -5,8 +5,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
+import tomli_w
+
 from shred_common.errors import InputError
+from shred_common.text_files import parse_toml
 from shred_deploy.desktop.ssh import Board
+from shred_edge.closed_loop.rig_under_test import RigUnderTest
 from shred_edge.hil.targets import HilTarget, LocalTarget, RemoteTarget, Runtime
 from shred_runtime.bundle.archive import Bundle
 from shred_sim.hil.embedded_broker import embedded_broker
@@ -16,7 +20,7 @@ from shred_sim.hil.plant_io import Cable, LinkKind, PlantLinks
 
 @dataclass(frozen=True)
 class HilSetup:
-    """The user's choices for one test. `link` carries the readings, and commands always go over MQTT."""
+    """The user's choices for one test. `link` carries the readings, and is one of `hil.links.LINKS`."""
 
     link: LinkKind = "serial" if hasattr(os, "openpty") else "mqtt"
     faults: Sequence[str] = ()  # such as "drop=0.5"
@@ -26,6 +30,7 @@ class HilSetup:
     real_time: bool = False  # False: lockstep, in which the plant waits for each command
     board: Board | None = None  # None: this machine
     cable: Cable | None = None  # None: a pseudo-terminal
+    rig: RigUnderTest | None = None  # None: no limits, and the budgets that export measured
 
     def __post_init__(self) -> None:
         if self.board and self.link == "serial" and not self.cable:
@@ -48,16 +53,20 @@ class HilTestbed:
         Yields a callable that sends it a reading and returns its command, and a handle with which to stop it.
         """
         manifest, setup = self.bundle.manifest, self.setup
-        controls = [output.name for output in manifest.controls]
+        controls = list(setup.rig.widths if setup.rig else manifest.control_ranks)
         with (
             PlantLinks(setup.link, self.broker_url, manifest.sensors, controls, setup.cable) as links,
-            self.target.start(links.rig_text(self.target.broker_url)) as runtime,
+            self.target.start(self._rig_text(links)) as runtime,
         ):
             links.await_controller(runtime.check)
             if setup.real_time:
                 yield RealTimeExchange(links, runtime.check, manifest.period_s), runtime
             else:
                 yield LockstepExchange(links, runtime.check), runtime
+
+    def _rig_text(self, links: PlantLinks) -> str:
+        text, rig = links.rig_text(self.target.broker_url), self.setup.rig
+        return tomli_w.dumps(rig.on_links(parse_toml(text))) if rig else text
 
 
 @contextmanager

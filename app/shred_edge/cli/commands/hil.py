@@ -2,7 +2,9 @@
 
 import os
 from argparse import ArgumentParser, Namespace
+from pathlib import Path
 
+from shred_bridge.config.loader import load_rig
 from shred_deploy.desktop.ssh import Board
 from shred_edge.api.paths import refuse_to_overwrite
 from shred_edge.cli.options.board import add_login
@@ -18,6 +20,7 @@ from shred_edge.cli.options.common import (
 )
 from shred_edge.cli.options.thresholds import add_thresholds, given_thresholds
 from shred_edge.closed_loop.thresholds import Thresholds
+from shred_edge.hil.links import LINKS
 from shred_edge.report.cost_tables import hil_text
 from shred_runtime.bundle.archive import Bundle
 
@@ -26,8 +29,14 @@ def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add_bundle(parser)
     add(
+        "--rig",
+        type=Path,
+        metavar="RIG.toml",
+        help="a rig file whose limits, slew, scaling, budgets and trips to test. Its links are not opened",
+    )
+    add(
         "--link",
-        choices=("serial", "mqtt"),
+        choices=LINKS,
         default="serial" if hasattr(os, "openpty") else None,
         help="the link that carries the readings. Commands always go over MQTT "
         "(default: serial, or on Windows mqtt unless --serial is given)",
@@ -74,12 +83,13 @@ def configure(parser: ArgumentParser) -> None:
 def main(args: Namespace) -> int:
     # Imported here, so that --help works without the desktop extra.
     from shred_edge.api.hil import run_hil
+    from shred_edge.closed_loop.rig_under_test import RigUnderTest
     from shred_edge.hil.testbed import HilSetup
     from shred_sim.hil.plant_io import Cable
 
     bundle = Bundle.load(args.bundle)
     if args.report:
-        refuse_to_overwrite(args.report, args.bundle)
+        refuse_to_overwrite(args.report, args.bundle, args.rig)
     setup = HilSetup(
         link=args.link or ("serial" if args.serial else "mqtt"),
         faults=args.fault,
@@ -89,6 +99,7 @@ def main(args: Namespace) -> int:
         real_time=args.real_time,
         board=None if args.board is None else Board(args.board, args.ssh_config, args.python),
         cable=Cable(args.serial[0], args.serial[1], args.baud) if args.serial else None,
+        rig=RigUnderTest(bundle, load_rig(args.rig)) if args.rig else None,
     )
     summary, verdict = run_hil(
         bundle,
