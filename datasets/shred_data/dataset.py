@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain, pairwise
+from itertools import chain, groupby, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +13,9 @@ from shred_common.errors import InputError, suggest
 from shred_common.paths import matching_paths
 from shred_common.periods import same_period
 from shred_data.episode import Episode
-from shred_data.load import FORMATS, format_names, read_file
+from shred_data.load import FORMATS, format_names, read_file, read_topic_files
 from shred_data.selection import DEFAULT_SELECTION, DataSelection
+from shred_data.tables.table import MissingColumnError
 
 PLAIN_TEXT_SUFFIXES = (".txt", ".dat", ".log", ".lvm")
 
@@ -34,7 +35,8 @@ def read_demonstrations(paths: Sequence[Path], selection: DataSelection = DEFAUL
     """Read every episode in these files and folders, with the channels that `selection` names.
 
     A folder stands for the data files directly in it, and a pattern such as `episode*.csv` for those that
-    it matches, in order of name. A record is read too, with a warning that its commands are no expert's.
+    it matches, in order of name. Files of one folder that each hold some of the channels are joined by time.
+    A record is read too, with a warning that its commands are no expert's.
 
     Returns:
         At least one episode. All have the same sensors, fields and units, but may differ in length.
@@ -50,10 +52,17 @@ def read_demonstrations(paths: Sequence[Path], selection: DataSelection = DEFAUL
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f'"{twice[0]}" is named twice among the sensors and controls. Name it once.')
     episodes: list[Episode] = []
-    for path in _find_files(paths):
-        episodes += read_file(path, selection)
-        if selection.sensors:  # those picked at random in the first file are the same in the rest
-            selection = replace(selection, sensors=episodes[0].sensors)
+    for _, group in groupby(_find_files(paths), lambda path: path.parent):
+        files = list(group)
+        try:
+            for path in files:
+                episodes += read_file(path, selection)
+                if selection.sensors:  # those picked at random in the first file are the same in the rest
+                    selection = replace(selection, sensors=episodes[0].sensors)
+        except MissingColumnError:
+            if path != files[0] or not (joined := read_topic_files(files, selection)):
+                raise
+            episodes += joined
     _check_same_channels(episodes)
     _warn_of_records(episodes)
     return [_with_applied(episode, selection.applied) for episode in episodes]
@@ -83,7 +92,10 @@ def common_period(episodes: Sequence[Episode], requested_s: float | None = None)
     """
     periods = {episode.label: episode.period_s for episode in episodes if episode.period_s}
     if not periods and not requested_s:
-        raise InputError(f"{episodes[0].label}: has no time column or `period`. Give --period SECONDS.")
+        raise InputError(
+            f"{episodes[0].label}: has no time column or `period`. Give --period SECONDS if each row is one "
+            "step, or else name the time with --time."
+        )
     typical = requested_s or sorted(periods.values())[len(periods) // 2]
     for label, period_s in periods.items():
         if same_period(period_s, typical):

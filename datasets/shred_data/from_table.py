@@ -15,13 +15,12 @@ from shred_data.episode import Episode, Field
 from shred_data.selection import DataSelection
 from shred_data.tables.column_names import USED
 from shred_data.tables.record_columns import RecordColumns
-from shred_data.tables.resample import usual_step
+from shred_data.tables.resample import MAX_ROW_SPACING, usual_step
 from shred_data.tables.segments import Segment, read_segments
 from shred_data.tables.table import LogTable
 from shred_data.tables.time_column import NO_TIME_COLUMN, check_countable
 
 MAX_GAP_STEPS = 5  # steps with no row. After a longer gap, a new episode begins
-MAX_ROW_SPACING = 1.5  # periods between rows
 
 log = logging.getLogger(__name__)
 

@@ -16,6 +16,8 @@ hint, for finding a header row or a sheet. A reader must:
 - Raise `InputError`, naming the file and the fix, if the file is damaged or too large. See
   `formats.errors.translate_read_errors` and `tables.table.check_size`.
 
+A layout of text, which no suffix tells from CSV, is listed in `formats.text.LAYOUTS` instead.
+
 A reader may import its library at the top of its module, which is imported only for a file that needs it.
 A board therefore reads CSV without SciPy, h5py, openpyxl or pyarrow.
 """
@@ -33,7 +35,9 @@ from shred_data.from_table import table_episodes
 from shred_data.named_arrays import Array
 from shred_data.selection import DEFAULT_SELECTION, DataSelection
 from shred_data.tables.column_names import normalise_name
+from shred_data.tables.long_format import pivot_long_format
 from shred_data.tables.table import LogTable
+from shred_data.tables.topics import join_topics
 from shred_data.tables.typed_source import as_table
 
 Contents = list[LogTable] | dict[str, Array]
@@ -47,7 +51,7 @@ class Format(NamedTuple):
     reader: str  # "module:function"
 
 
-CSV = Format("CSV", "shred_data.formats.csv:open_csv")
+CSV = Format("CSV", "shred_data.formats.text:open_text_log")
 
 # By suffix, in lower case. A file with any other suffix is read as CSV.
 FORMATS = {
@@ -74,11 +78,27 @@ def read_file(path: Path, selection: DataSelection = DEFAULT_SELECTION) -> list[
     Raises:
         InputError: The file cannot be read, lacks a selected channel, or is ambiguous.
     """
-    contents = _open(path, [*selection.sensors, *selection.controls])
+    wanted = [*selection.sensors, *selection.controls]
+    contents = _open(path, wanted)
     if isinstance(contents, dict) and not _holds_columns(contents, selection):
         return array_episodes(path, contents, selection)
-    tables = _as_tables(path, contents)
+    tables = _with_channels(path, _as_tables(path, contents), wanted)
     return [episode for table in tables for episode in table_episodes(path, table, selection)]
+
+
+def read_topic_files(paths: Sequence[Path], selection: DataSelection) -> list[Episode]:
+    """Read files of one folder that each hold some of the channels. Empty if they are no such files.
+
+    Raises:
+        InputError: A file cannot be read, or the files cannot be joined.
+    """
+    wanted = [*selection.sensors, *selection.controls]
+    files = {path.stem: path for path in paths}
+    if len(files) < max(len(paths), 2):
+        return []
+    topics = {stem: _as_tables(path, _open(path, wanted))[0] for stem, path in files.items()}
+    logs = join_topics(str(paths[0].parent), topics, wanted)
+    return [each for stem, table in logs.items() for each in table_episodes(files[stem], table, selection)]
 
 
 def open_table(path: Path, wanted: Sequence[str] = ()) -> LogTable:
@@ -91,7 +111,7 @@ def open_table(path: Path, wanted: Sequence[str] = ()) -> LogTable:
     Raises:
         InputError: The file cannot be read, or holds more than one log.
     """
-    first, *others = _as_tables(path, _open(path, wanted))
+    first, *others = _with_channels(path, _as_tables(path, _open(path, wanted)), wanted)
     if others:
         raise InputError(f"{others[0].label}: is a second log in one file. Save each sheet by itself.")
     return first
@@ -110,6 +130,18 @@ def _open(path: Path, wanted: Sequence[str]) -> Contents:
 
 def _as_tables(path: Path, contents: Contents) -> list[LogTable]:
     return [as_table(path, contents)] if isinstance(contents, dict) else contents
+
+
+def _with_channels(path: Path, tables: list[LogTable], wanted: Sequence[str]) -> list[LogTable]:
+    """Make the wanted channels columns, if the file keeps them on separate sheets or in long format."""
+    if any(all(map(table.has, wanted)) for table in tables):
+        return tables
+    if len(tables) > 1:
+        sheets = {table.label.removeprefix(f"{path}, "): table for table in tables}
+        return list(join_topics(str(path), sheets, wanted).values()) or tables
+    # Opened again with no names to look for, since a row that holds one may have been taken for the header.
+    pivoted = pivot_long_format(_as_tables(path, _open(path, ()))[0], wanted)
+    return [pivoted] if pivoted else tables
 
 
 def _holds_columns(arrays: Mapping[str, Array], selection: DataSelection) -> bool:

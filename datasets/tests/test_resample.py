@@ -175,3 +175,21 @@ def test_no_step_sees_a_reading_from_after_its_command_or_sees_one_twice(seed, p
     assert_array_equal(commanded[steps.rows], np.isin(steps.numbers, numbers[commanded]))
     for before, row, used in zip([-1, *steps.rows], steps.rows, steps.readings, strict=False):
         assert_array_equal(used, np.fmax.reduce(readings[before + 1 : row + 1]))
+
+
+@pytest.mark.parametrize(("boot_us", "step_us"), [(31_250_400, 4000), (2_000_000_000, 1000)])
+def test_the_unit_that_is_advised_first_for_microseconds_is_right(read, boot_us, step_us):
+    with pytest.raises(InputError, match=r'Give its unit: --time "timestamp \(us\)"'):
+        read(boot_us + step_us * ROWS, "timestamp")
+
+    assert read(boot_us + step_us * ROWS, "timestamp", time="timestamp (us)")[0].period_s == step_us / 1e6
+
+
+def test_a_period_never_relabels_the_rows_of_a_clock_with_an_unknown_name(read):
+    with pytest.raises(InputError, match=r'"clock" rises by 0\.02 in each row.*--time "clock \(s\)"'):
+        read(TIMES, "clock", period=0.1)
+
+    assert_array_equal(columns(read(TIMES, "clock", period=0.02)[0]), [ROWS, ROWS])
+    assert_array_equal(columns(read(TIMES, "clock", period=0.1, time="none")[0]), [ROWS, ROWS])
+    assert_array_equal(columns(read(TIMES[:196], "clock (s)", period=0.1)[0]), [ROWS[::5]] * 2)
+    assert_array_equal(columns(read(ROWS, "sample", period=0.1)[0]), [ROWS, ROWS])

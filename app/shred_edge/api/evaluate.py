@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -16,6 +17,8 @@ from shred_data.dataset import read_demonstrations
 from shred_data.episode import Episode
 from shred_data.offline_errors import offline_errors
 from shred_data.selection import DataSelection
+from shred_data.tables.table import MissingColumnError
+from shred_data.tables.time_column import NO_TIME_COLUMN
 from shred_edge.api.paths import as_paths
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.bundle.manifest import Manifest
@@ -56,8 +59,8 @@ def evaluate(
             and controls. Logs are resampled to the bundle's period.
         precision: `"auto"`, `"float32"` or `"int8"`, as for `Controller.load`.
         engine: The inference engine, as for `Controller.load`.
-        time: The name of the logs' time column, or `"none"` to take each row as one step. By default the
-            column is found by its name.
+        time: The name of the logs' time column, or `"none"` to take each row as one step. By default it is
+            the one that `train` was given, or else is found by its name.
 
     Returns:
         A dictionary with these keys, as `shred-edge evaluate --json` prints it.
@@ -88,7 +91,7 @@ def evaluate(
 
 def read_for(bundle: Bundle, paths: Sequence[Path], time: str | None) -> list[Episode]:
     """Read data as the bundle's own demonstrations were read, and check that they fit it."""
-    episodes = read_demonstrations(paths, _training_selection(bundle.manifest, time))
+    episodes = _read_as_trained(bundle.manifest, paths, time)
     _check_compatible(episodes, bundle)
     return episodes
 
@@ -99,6 +102,23 @@ def predict(runner: PolicyRunner, episode: Episode) -> tuple[dict[str, Float32],
     controls, estimates = (PodDecoder(runner, part) for part in (manifest.controls, manifest.estimates))
     trace = runner.trace(episode.readings, episode.shortfall(manifest.control_ranks).astype(np.float32))
     return controls(trace.coefficients) | estimates(runner.estimate(trace.latents)), trace.forecasts
+
+
+def _read_as_trained(manifest: Manifest, paths: Sequence[Path], time: str | None) -> list[Episode]:
+    """Read with the `time` of training if none is given, unless these logs name their time otherwise."""
+
+    def read(time: str | None) -> list[Episode]:
+        return read_demonstrations(paths, _training_selection(manifest, time))
+
+    trained = manifest.provenance.get("settings", {}).get("time")
+    if time or not trained:
+        return read(time)
+    if trained == NO_TIME_COLUMN:
+        with suppress(InputError):
+            return read(None)
+    with suppress(MissingColumnError):
+        return read(trained)
+    return read(None)
 
 
 def _training_selection(manifest: Manifest, time: str | None) -> DataSelection:

@@ -2,8 +2,9 @@
 
 import csv
 import re
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
 from typing import TextIO
@@ -12,7 +13,6 @@ from shred_common.errors import InputError
 from shred_common.text_files import code_page, open_text
 from shred_data.tables.header import COMMENT, HEAD_ROWS, Row, find_header
 from shred_data.tables.numbers import is_number, is_text
-from shred_data.tables.table import LogTable
 from shred_data.tables.text_source import TextSource
 
 SPACES = " "
@@ -30,28 +30,62 @@ BINARY_SIGNATURES = {
     b"MATLAB 5.0 MAT": "a MATLAB file",
     b"MATLAB 7.3 MAT": "a MATLAB file",
     b"PAR1\x15": "a Parquet file",
+    b"ULog\x01\x12\x35": "a PX4 log, which ulog2csv converts",
+    b"#ROSBAG V": "a ROS bag",
+    b"TDSm": "a LabVIEW TDMS file",
 }
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*$')
 _SPACED_CELL = re.compile(r'"([^"]*)"|(\w\S* [(\[][^\s\d]+[)\]]|\S+)')  # a unit stays with its name
 
 
-def open_csv(path: Path, wanted: Sequence[str]) -> list[LogTable]:
-    """Open a text log. The `wanted` names show which row is the header, and in which code page."""
-    _check_file(path)
-    encoding = code_page(path, wanted)
-    head = list(_read_head(path, encoding))
-    separator = _find_separator([text for _, text in head if not COMMENT.match(text)])
+Line = tuple[int, str]  # its number, counted from 1, and its text
 
-    def rows() -> Iterator[Row]:
-        for line, text in _read_lines(path, encoding):
-            yield Row(line, _split_cells(text, separator), complete=text.endswith("\n"))
 
-    body = [Row(line, _split_cells(text, separator)) for line, text in head]
-    comment_rows = [row for line, text in head for row in _comment_as_rows(line, text)]
-    header = find_header(body, comment_rows, wanted)
+@dataclass(frozen=True)
+class TextFile:
+    """A text log's lines, which every reader of text starts from."""
+
+    path: Path
+    wanted: Sequence[str]  # the names that the user asked for
+    lines: Callable[[], Iterator[Line]]  # from the top of the file
+
+    @classmethod
+    def open(cls, path: Path, wanted: Sequence[str]) -> "TextFile":
+        """Check the file, and find its encoding. The `wanted` names show which code page it is in."""
+        _check_file(path)
+        return cls(path, wanted, partial(_read_lines, path, code_page(path, wanted)))
+
+    @cached_property
+    def head(self) -> list[Line]:
+        """The first lines: enough to find the separator and the header."""
+        head, rows, characters = [], 0, 0
+        for line, text in self.lines():
+            head.append((line, text))
+            rows, characters = rows + (not COMMENT.match(text)), characters + len(text)
+            if rows >= HEAD_ROWS or (characters > HEAD_CHARACTERS and (rows >= 4 or line > 20 * HEAD_ROWS)):
+                break
+        return head
+
+    @cached_property
+    def separator(self) -> str:
+        return _find_separator([text for _, text in self.head if not COMMENT.match(text)])
+
+    @cached_property
+    def head_rows(self) -> list[Row]:
+        return [Row(line, _split_cells(text, self.separator)) for line, text in self.head]
+
+    def rows(self) -> Iterator[Row]:
+        for line, text in self.lines():
+            yield Row(line, _split_cells(text, self.separator), complete=text.endswith("\n"))
+
+
+def delimited_source(file: TextFile) -> TextSource:
+    """Read the file as a plain table. The wanted names show which row is its header."""
+    comment_rows = [row for line, text in file.head for row in _comment_as_rows(line, text)]
+    header = find_header(file.head_rows, comment_rows, file.wanted)
     if not header.names:
-        raise InputError(f"{path}: is empty. It needs a row of column names, then a row for each step.")
-    return [LogTable(TextSource(str(path), "line", header, body, rows, expects_comma=separator == ";"))]
+        raise InputError(f"{file.path}: is empty. It needs a row of column names, then a row for each step.")
+    return TextSource(str(file.path), "line", header, file.head_rows, file.rows, file.separator == ";")
 
 
 def _check_file(path: Path) -> None:
@@ -68,17 +102,7 @@ def _check_file(path: Path) -> None:
             )
 
 
-def _read_head(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
-    """Yield the first lines: enough to find the separator and the header."""
-    rows = characters = 0
-    for line, text in _read_lines(path, encoding):
-        yield line, text
-        rows, characters = rows + (not COMMENT.match(text)), characters + len(text)
-        if rows >= HEAD_ROWS or (characters > HEAD_CHARACTERS and (rows >= 4 or line > 20 * HEAD_ROWS)):
-            return
-
-
-def _read_lines(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
+def _read_lines(path: Path, encoding: str | None) -> Iterator[Line]:
     """Yield each row's first line number and its text. A quoted cell may hold line breaks."""
     with open_text(path, encoding) as file:
         numbered = enumerate(iter(partial(_next_line, path, file), ""), 1)

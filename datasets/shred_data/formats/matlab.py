@@ -15,12 +15,14 @@ from scipy.io.matlab import MatlabOpaque, MatReadError
 
 from shred_common.errors import InputError
 from shred_data.formats.errors import translate_read_errors
+from shred_data.formats.simulink import read_structures
 from shred_data.named_arrays import NUMERIC, Array
-from shred_data.tables.table import check_size
+from shred_data.tables.table import LogTable, check_size
 
 OBJECTS_MESSAGE = (
     "holds a MATLAB table, timetable or other object, which only MATLAB can read. Use writetable, or save "
-    "table2struct(T, 'ToScalar', true), with times as seconds."
+    "table2struct(T, 'ToScalar', true), with times as seconds. In Simulink, choose the format Array or "
+    "Structure With Time."
 )
 _read_errors = partial(
     translate_read_errors, kind="a MATLAB file", fix="Save it again with `save`", errors=(MatReadError,)
@@ -56,8 +58,8 @@ class Hdf5Array:
             return np.asarray(file[self.key][... if episode is None else (..., episode)].T.reshape(shape))
 
 
-def open_matlab(path: Path, wanted: Sequence[str]) -> dict[str, Array]:
-    """Return the variables by name.
+def open_matlab(path: Path, wanted: Sequence[str]) -> list[LogTable] | dict[str, Array]:
+    """Return the variables by name, or the logs in Simulink's structures if those are what is wanted.
 
     A struct's fields go by their own names, or by STRUCT.FIELD where two would clash.
     """
@@ -71,6 +73,9 @@ def open_matlab(path: Path, wanted: Sequence[str]) -> dict[str, Array]:
         last if short.count(last) == 1 else name: array
         for last, (name, array) in zip(short, found.items(), strict=True)
     }
+    is_plain = "sensors" in named or (wanted and all(name.partition("[")[0] in named for name in wanted))
+    if not is_plain and (structures := read_structures(path, found, wanted)):
+        return structures
     axes = max((len(array.shape) for array in named.values()), default=0)
     return {
         name: replace(array, shape=_intended_shape(name, array.shape, axes)) for name, array in named.items()
@@ -104,6 +109,10 @@ def _flatten(name: str, value: Any) -> Iterator[tuple[str, MemoryArray | None]]:
     elif value.dtype.names and value.size == 1:
         for field in value.dtype.names:
             yield from _flatten(f"{name}.{field}", value.flat[0][field])
+    elif value.dtype.names and name.endswith(".signals"):
+        for number, signal in enumerate(value.flat, 1):
+            for field in value.dtype.names:
+                yield from _flatten(f"{name}({number}).{field}", signal[field])
     elif value.dtype.kind in NUMERIC:
         yield name, MemoryArray(value, value.shape, value.dtype)
     elif value.dtype.kind == "U" or (value.dtype.kind == "O" and all(map(_is_string, value.flat))):
@@ -128,9 +137,30 @@ def _from_hdf5(path: Path) -> Iterator[tuple[str, Hdf5Array | MemoryArray | None
             node, name = file[key], key.replace("/", ".")
             if key.startswith("#") or not isinstance(node, h5py.Dataset) or node.external or node.is_virtual:
                 continue
+            parent, _, field = name.rpartition(".")
             if "MATLAB_object_decode" in node.attrs:
                 yield name, None
             elif name.endswith("sensor_names") and node.dtype.kind == "O":
-                yield name, _string_array(["".join(map(chr, file[cell][()].flat)) for cell in node[()].flat])
-            elif node.dtype.kind in NUMERIC and node.attrs.get("MATLAB_class") not in (b"char", "char"):
-                yield name, Hdf5Array(path, key, node.shape[::-1], node.dtype)
+                yield name, _string_array([_hdf5_text(file[cell]) for cell in node[()].flat])
+            elif parent.endswith(".signals") and h5py.check_ref_dtype(
+                node.dtype
+            ):  # a field of a struct array
+                for number, cell in enumerate(node[()].flat, 1):
+                    yield from _hdf5_variable(path, f"{parent}({number}).{field}", file[cell])
+            else:
+                yield from _hdf5_variable(path, name, node)
+
+
+def _hdf5_variable(path: Path, name: str, node: Any) -> Iterator[tuple[str, Hdf5Array | MemoryArray]]:
+    """Yield an array of numbers or a signal's label, and nothing for any other node."""
+    if not isinstance(node, h5py.Dataset) or node.external or node.is_virtual or "MATLAB_empty" in node.attrs:
+        return
+    if node.attrs.get("MATLAB_class") in (b"char", "char"):
+        if name.endswith(".label"):
+            yield name, _string_array([_hdf5_text(node)])
+    elif node.dtype.kind in NUMERIC:
+        yield name, Hdf5Array(path, node.name, node.shape[::-1], node.dtype)
+
+
+def _hdf5_text(node: Any) -> str:
+    return "".join(map(chr, node[()].flat))

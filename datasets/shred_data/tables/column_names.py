@@ -15,6 +15,10 @@ FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 OWN_COLUMNS = ["step", "time", "mode"]
 USED = ".used"
 
+EPISODE_COLUMNS = [
+    f"{word}{end}" for word in ("episode", "trial", "trajectory", "run") for end in ("", " id")
+]
+
 
 def normalise_name(name: str) -> str:
     """A name in the form for comparing: without its unit, in lower case, with spaces for underscores."""

@@ -44,11 +44,20 @@ class Header:
     units: list[str]  # "" where none is stated
     line: int  # of the names. 0: there are none, so the columns go by their numbers
     end: int  # the header's last line, with any rows of units
+    time: int | None = None  # the column that the format itself says is the time
+    changes_only: bool = (
+        False  # a row is logged only when a value changes, and holds every value as it stands
+    )
 
 
 def is_value(cell: str) -> bool:
     """Whether the cell holds a number or a timestamp."""
     return is_number(cell) or is_timestamp(cell)
+
+
+def is_word(cell: str) -> bool:
+    """Whether the cell holds text that is no timestamp."""
+    return is_text(cell) and not is_timestamp(cell)
 
 
 def find_header(head: Sequence[Row], comment_rows: Sequence[Row], wanted: Sequence[str]) -> Header:
@@ -87,7 +96,7 @@ def _could_be_header(row: Row, below: Row | None) -> bool:
     if row.has_value and all(is_value(name) or is_missing(name) for name in names):
         return False  # a step at which a sensor failed, such as `1.5,ERR`
     pairs = zip(names, below.cells if below else ["0"] * len(names), strict=False)
-    return any(_is_word(name) and (is_missing(cell) or not _is_word(cell)) for name, cell in pairs)
+    return any(is_word(name) and (is_missing(cell) or not is_word(cell)) for name, cell in pairs)
 
 
 def _numbered_header(data: Sequence[Row]) -> Header:
@@ -121,7 +130,7 @@ def _continues_header(row: Row) -> bool:
     """Whether a row under the names holds units, further names or an underline, and is not the first step."""
     if any(is_value(cell) and cell.strip() != "1" for cell in row.cells):  # "1" may be a unit
         return False
-    words = [cell for cell in row.cells if _is_word(cell)]
+    words = [cell for cell in row.cells if is_word(cell)]
     if all(is_missing(word) and word.strip(" -") for word in words):  # such as `ERR,ERR`
         return False
     return 2 * len(words) > sum(bool(cell.strip()) for cell in row.cells)
@@ -131,10 +140,6 @@ def _holds_units(row: Row) -> bool:
     cells = [cell.strip() for cell in row.cells if cell.strip()]
     known = [cell in (*NO_UNIT, *SECONDS) or cell[0] in "([" or re.fullmatch(UNIT, cell) for cell in cells]
     return 2 * sum(map(bool, known)) >= len(cells) > 0
-
-
-def _is_word(cell: str) -> bool:
-    return is_text(cell) and not is_timestamp(cell)
 
 
 def _names(row: Row) -> list[str]:

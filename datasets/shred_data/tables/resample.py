@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from shred_common.arrays import Float64
 from shred_common.periods import same_period
 
+MAX_ROW_SPACING = 1.5  # periods between rows
 NEGLIGIBLE_JITTER = 0.01  # of a step: jitter below this is the rounding of the timestamps
 
 Indices = NDArray[np.int64]
@@ -62,11 +63,22 @@ def sample(numbers: Indices, readings: Float64, has_command: Flags) -> SampledSt
     starts = np.r_[0, ends[:-1] + 1]
     last_command = np.maximum.accumulate(np.where(has_command, index, -1))[ends]
     rows = np.where(last_command >= starts, last_command, ends)
+    return SampledSteps(numbers[ends], rows, newest_readings(readings, rows))
+
+
+def newest_readings(readings: Float64, rows: Indices) -> Float64:
+    """Each sensor's newest reading up to each of `rows`, or NaN if it had none since the one before."""
+    index = np.arange(len(readings))
     newest = np.maximum.accumulate(np.where(np.isfinite(readings), index[:, None], -1))[rows]
     fresh = newest > np.r_[-1, rows[:-1]][:, None]
-    return SampledSteps(
-        numbers[ends], rows, np.where(fresh, np.take_along_axis(readings, newest, axis=0), np.nan)
-    )
+    return np.where(fresh, np.take_along_axis(readings, newest, axis=0), np.nan)
+
+
+def episode_numbers(episode_ids: Float64) -> Indices:
+    """Count the changes of an episode column, up to each row. An empty cell continues the one above."""
+    last_stated = np.maximum.accumulate(np.where(np.isnan(episode_ids), 0, np.arange(len(episode_ids))))
+    filled = episode_ids[last_stated]
+    return np.asarray(np.r_[0, ((filled[1:] != filled[:-1]) & ~np.isnan(filled[1:])).cumsum()])
 
 
 def _nearest_steps(times: Float64) -> Indices:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, pairwise
 
 import numpy as np
@@ -10,13 +10,20 @@ import numpy as np
 from shred_common.arrays import Float64
 from shred_common.errors import InputError
 from shred_common.periods import same_period
-from shred_data.tables.resample import NEGLIGIBLE_JITTER, Flags, Indices, sample, step_numbers, usual_step
+from shred_data.tables.column_names import EPISODE_COLUMNS
+from shred_data.tables.messages import TimedRows, pacing_rows, steps_from_changes, steps_from_messages
+from shred_data.tables.resample import (
+    NEGLIGIBLE_JITTER,
+    Flags,
+    Indices,
+    episode_numbers,
+    sample,
+    step_numbers,
+    usual_step,
+)
 from shred_data.tables.table import LineNumbers, LogTable
 from shred_data.tables.time_column import MAX_STEPS, NO_TIME_COLUMN, TimeColumn
 
-EPISODE_COLUMNS = [
-    f"{word}{end}" for word in ("episode", "trial", "trajectory", "run") for end in ("", " id")
-]
 RESTART_STEPS = 5  # time that falls by more has restarted, and by less is out of order
 
 log = logging.getLogger(__name__)
@@ -61,25 +68,13 @@ def read_segments(
     Raises:
         InputError: A cell is not a number, or the time is missing, ambiguous or out of order.
     """
-    taken = {*sensors, *commands}
-    time_column = TimeColumn.find(table, taken, time)
-    episode_index = next((c for c in chain(*map(table.alike, EPISODE_COLUMNS)) if c not in taken), None)
-    time_index = time_column.column if time_column else None
-    extra = [column for column in (time_index, episode_index) if column is not None]
-    values, lines = table.read([*sensors, *commands, *extra], time_index, episode_index)
-    if (commands or time_column) and (filled := ~np.isnan(values).all(axis=1)).any():
-        values, lines = values[filled], lines[filled]
-    width = len(sensors) + len(commands)
-    restarts = np.zeros(len(lines) - 1, bool) if episode_index is None else _episode_changes(values[:, -1])
-    if time_column is None or len(lines) < 2 or time_column.is_temperature(values[:, width]):
-        times, step_s = np.arange(len(lines), dtype=np.float64), None
-    else:
-        times = time_column.seconds(values[:, width], lines, period_s)
-        if times[-1] < 0 and (np.diff(times) <= 0).all():
-            log.warning("%s: has its newest row first, so it is read from the end.", table.label)
-            times, values, lines, restarts = times[::-1], values[::-1], lines[::-1], restarts[::-1]
-        times = _refine_coarse_times(time_column, times, lines, values[:, :width])
-        step_s = usual_step(times)
+    time_column = TimeColumn.find(table, {*sensors, *commands}, time, period_s)
+    rows, time_column = _read_rows(table, sensors, commands, time_column, period_s)
+    times, lines, restarts, step_s = rows.times, rows.lines, np.diff(rows.episodes) > 0, None
+    if time_column:
+        times = _refine_coarse_times(time_column, times, lines, np.hstack([rows.readings, rows.commands]))
+        pacing = None if commands else pacing_rows(rows.readings, rows.commands)
+        step_s = usual_step(times if pacing is None or not np.ptp(times[pacing]) else times[pacing])
         restarts = restarts | _time_restarts(time_column, times, lines, step_s, restarts)
 
     # With no time column, each row is one step.
@@ -92,7 +87,7 @@ def read_segments(
         )
     episodes, jitter_s = [], 0.0
     for start, stop in pairwise([0, *np.flatnonzero(restarts) + 1, len(lines)]):
-        readings, sent = np.hsplit(values[start:stop, :width], [len(sensors)])
+        readings, sent = rows.readings[start:stop], rows.commands[start:stop]
         numbers = step_numbers(times[start:stop], spacing, period)
         steps = sample(numbers, readings, np.asarray(np.isfinite(sent).all(axis=1)))
         episodes.append(
@@ -104,11 +99,42 @@ def read_segments(
     return SegmentedLog(episodes, step_s)
 
 
-def _episode_changes(episode_ids: Float64) -> Flags:
-    """Whether the episode changes after each row. An empty cell continues the episode above it."""
-    last_stated = np.maximum.accumulate(np.where(np.isnan(episode_ids), 0, np.arange(len(episode_ids))))
-    filled = episode_ids[last_stated]
-    return np.asarray((filled[1:] != filled[:-1]) & ~np.isnan(filled[1:]))
+def _read_rows(
+    table: LogTable,
+    sensors: Sequence[int],
+    commands: Sequence[int],
+    time_column: TimeColumn | None,
+    period_s: float | None,
+) -> tuple[TimedRows, TimeColumn | None]:
+    """Read the rows, oldest first, with a step's messages gathered into one. Also return their time column.
+
+    If they have none, their times count them.
+    """
+    channels = [*sensors, *commands]
+    episode_index = next((c for c in chain(*map(table.alike, EPISODE_COLUMNS)) if c not in channels), None)
+    time_index = time_column.column if time_column else None
+    extra = [column for column in (time_index, episode_index) if column is not None]
+    values, lines = table.read([*channels, *extra], time_index, episode_index)
+    if (commands or time_column) and (filled := ~np.isnan(values).all(axis=1)).any():
+        values, lines = values[filled], lines[filled]
+    readings, sent, others = np.hsplit(values, [len(sensors), len(channels)])
+    episodes = np.zeros(len(lines), np.int64) if episode_index is None else episode_numbers(others[:, -1])
+    rows = TimedRows(np.arange(len(lines), dtype=np.float64), lines, readings, sent, episodes)
+    pacing = pacing_rows(readings, sent)
+    if time_column is None or len(lines) < 2 or time_column.is_temperature(others[:, 0]):
+        if commands and pacing is not None:
+            rows = steps_from_messages(table.label, rows, None)
+        return replace(rows, times=np.arange(len(rows.times), dtype=np.float64)), None
+
+    rows = replace(rows, times=time_column.seconds(others[:, 0], lines, period_s, pacing))
+    if rows.times[-1] < 0 and (np.diff(rows.times) <= 0).all():
+        log.warning("%s: has its newest row first, so it is read from the end.", table.label)
+        rows = replace(rows, episodes=-episodes)[::-1]
+    if table.source.header.changes_only:
+        rows = steps_from_changes(table.label, rows, period_s)
+    elif commands and pacing is not None:
+        rows = steps_from_messages(table.label, rows, period_s)
+    return rows, time_column
 
 
 def _refine_coarse_times(

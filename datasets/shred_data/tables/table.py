@@ -20,8 +20,12 @@ MAX_NUMBERS = 250_000_000  # in the columns that are read, of one log
 LineNumbers = NDArray[np.int64]
 
 
+class MissingColumnError(InputError):
+    """A log lacks a column, which a file beside it may have."""
+
+
 class Source(Protocol):
-    """Where a `LogTable` gets its values: a `TextSource` or a `TypedSource`."""
+    """Where a `LogTable` gets its values: a `TextSource`, a `TypedSource` or a `MergedSource`."""
 
     @property
     def label(self) -> str:
@@ -33,6 +37,9 @@ class Source(Protocol):
 
     @property
     def header(self) -> Header: ...
+
+    def first_cells(self, column: int) -> list[str]:
+        """The column's cells in the first rows, less the empty ones."""
 
     def has_timestamps(self, column: int) -> bool:
         """Whether the column holds dates or times of day, and not plain numbers."""
@@ -99,7 +106,7 @@ class LogTable:
         if index is None:
             where = f"{self.row(line)} names" if line else "has"
             known = filter(None, self.named_columns.values())
-            raise InputError(f'{self.label}: {where} no column "{name}". {suggest(name, known)}')
+            raise MissingColumnError(f'{self.label}: {where} no column "{name}". {suggest(name, known)}')
         if (unit := self.unit(index)) and unit_of(name).casefold() not in ("", unit.casefold()):
             raise InputError(f'{self.label}: has "{name}" in {unit}. Convert it to {unit_of(name)}.')
         return index
@@ -122,7 +129,7 @@ class LogTable:
 
         Args:
             columns: The indices of the columns, in the order wanted.
-            time_column: One of `columns`, in which timestamps become seconds from an arbitrary start.
+            time_column: One of `columns`, in which timestamps become seconds, as `TimestampReader` counts.
             episode_column: One of `columns`, in which each different text becomes a number of its own.
 
         Returns:

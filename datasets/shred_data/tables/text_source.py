@@ -6,14 +6,15 @@ from array import array
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import islice
 
 import numpy as np
 
 from shred_common.arrays import Float64
 from shred_common.errors import InputError
-from shred_data.tables.header import Header, Row, is_value
+from shred_data.tables.header import HEAD_ROWS, Header, Row, is_value
 from shred_data.tables.numbers import decimal_marks, is_missing, is_number, is_text, read_number
-from shred_data.tables.table import LineNumbers, check_size
+from shred_data.tables.table import LineNumbers, LogTable, check_size
 from shred_data.tables.timestamps import TimestampReader, is_timestamp
 
 SUMMARY_WORDS = ("total", "totals", "sum", "summe", "average", "mean")
@@ -34,11 +35,21 @@ class TextSource:
     rows: Callable[[], Iterator[Row]]  # yields every row, from the top of the file
     expects_comma: bool = False  # as the decimal mark
 
+    @classmethod
+    def table(
+        cls, label: str, header: Header, rows: Callable[[], Iterator[Row]], row_word: str = "line"
+    ) -> LogTable:
+        """Make a `LogTable` of rows that a reader has already parted from their header."""
+        return LogTable(cls(label, row_word, header, list(islice(rows(), HEAD_ROWS)), rows))
+
+    def first_cells(self, column: int) -> list[str]:
+        return [cell for row in self._first_rows for cell in row.cells[column : column + 1] if cell.strip()]
+
     def texts(self, column: int) -> dict[int, str]:
         return {row.line: row.cells[column].strip() for row in self.rows() if column < len(row.cells)}
 
     def has_timestamps(self, column: int) -> bool:
-        cells = self._sample(column)
+        cells = self.first_cells(column)
         return 2 * sum(map(is_timestamp, cells)) > len(cells)
 
     def read(
@@ -46,7 +57,7 @@ class TextSource:
     ) -> tuple[Float64, LineNumbers]:
         parsers = [(column, self._parser(column, time_column, episode_column)) for column in columns]
         values, lines = array("d"), array("q")
-        used = sum(bool(name or self._sample(index)) for index, name in enumerate(self.header.names))
+        used = sum(bool(name or self.first_cells(index)) for index, name in enumerate(self.header.names))
         # With nothing but readings in a file, a row of empty cells is a step at which all were missing.
         for line, cells in self._data_rows(keep_empty=len(columns) >= used):
             lines.append(line)
@@ -66,7 +77,7 @@ class TextSource:
         if column == time_column and self.has_timestamps(column):
             return TimestampReader()
         # The rest of a column, or else of the file, shows what the mark in 1,234 or 1.234 is.
-        trusted = decimal_marks(self._sample(column)) or self._decimal_marks
+        trusted = decimal_marks(self.first_cells(column)) or self._decimal_marks
         return partial(read_number, ambiguous_marks="".join({".", ","} - trusted))
 
     @cached_property
@@ -83,7 +94,9 @@ class TextSource:
         Text after the last row is a footer, and is left out. Text between rows of data is refused.
         """
         names, width = self.header.names, len(self.header.names)
-        min_cells = next((n for n in range(width, 0, -1) if any(map(is_value, self._sample(n - 1)))), width)
+        min_cells = next(
+            (n for n in range(width, 0, -1) if any(map(is_value, self.first_cells(n - 1)))), width
+        )
         blank: list[int] = []  # in a log of one column, these are missing readings if a value follows
         footer: Row | None = None
         for row in self.rows():
@@ -143,16 +156,12 @@ class TextSource:
     @cached_property
     def _text_columns(self) -> set[int]:
         """The columns that hold only text in the first rows, such as a column of notes."""
-        samples = map(self._sample, range(len(self.header.names)))
+        samples = map(self.first_cells, range(len(self.header.names)))
         return {index for index, cells in enumerate(samples) if cells and not any(map(is_value, cells))}
 
     @cached_property
     def _first_rows(self) -> list[Row]:
         return [row for row in self.head if row.line > self.header.end and not row.is_comment]
-
-    def _sample(self, column: int) -> list[str]:
-        """The column's cells in the first rows, less the empty ones."""
-        return [cell for row in self._first_rows for cell in row.cells[column : column + 1] if cell.strip()]
 
     def _at(self, line: int) -> str:
         return f"{self.label}: {self.row_word} {line}"

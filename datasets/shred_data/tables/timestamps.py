@@ -2,10 +2,12 @@
 
 import math
 import re
+from datetime import date
 
 from shred_common.missing import is_missing_word
 
 DAY_S = 86_400
+EPOCH = date(2020, 1, 1)  # a recent one, so that a float64 resolves well under a microsecond
 SPELLINGS = {
     1.0: "s sec secs second seconds",
     1e-3: "ms msec millis millisecond milliseconds",
@@ -23,6 +25,7 @@ _TIMESTAMP = re.compile(
     \s*(?:Z|[A-Z]{3,4})?\s*(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?""",
     re.VERBOSE | re.IGNORECASE,
 )
+_YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)")
 _MAX_CHARACTERS = 64
 
 
@@ -31,11 +34,17 @@ def is_timestamp(cell: str) -> bool:
     return _parts(cell) is not None
 
 
+def unplaced_date(cell: str) -> str | None:
+    """A timestamp's date as it is written, if `TimestampReader` can only count on from it."""
+    parts = _parts(cell)
+    return parts["date"] if parts and _calendar_day(parts["date"]) is None else None
+
+
 class TimestampReader:
     """Converts one column's timestamps to seconds. Call it on each cell in turn, from the top.
 
-    Only the time between rows matters, so any new date counts as the next day. Whether 01/02 is in January or
-    in February, and the language of a month's name, then make no difference.
+    A date that begins with its year is counted from `EPOCH`. Any other new date counts as the next day.
+    Whether 01/02 is in January or in February, and the language of a month's name, then make no difference.
     """
 
     def __init__(self) -> None:
@@ -49,7 +58,8 @@ class TimestampReader:
             raise ValueError("is not a date and time like those above it. Fix or remove that row.")
         seconds = _seconds(parts)
         if parts["date"] != self._date or (not parts["date"] and seconds < self._seconds - DAY_S / 2):
-            self._day += 1
+            day = _calendar_day(parts["date"])
+            self._day = self._day + 1 if day is None else day
         self._date, self._seconds = parts["date"], seconds
         zone = 3600 * int(parts["hours"] or 0) + 60 * int(parts["minutes"] or 0)
         return DAY_S * self._day + seconds + (zone if parts["sign"] == "-" else -zone)
@@ -61,6 +71,15 @@ def _parts(cell: str) -> re.Match[str] | None:
         return None
     parts = _TIMESTAMP.fullmatch(text)
     return parts if parts and (not parts["date"] or re.search(r"\d", parts["date"])) else None
+
+
+def _calendar_day(text: str | None) -> int | None:
+    """The days since `EPOCH` of a date that begins with its year, and otherwise None."""
+    match = _YEAR_FIRST.fullmatch(text or "")
+    try:
+        return (date(*map(int, match.groups())) - EPOCH).days if match else None
+    except ValueError:  # a clock that was never set gives 2000-00-00
+        return None
 
 
 def _seconds(parts: re.Match[str]) -> float:

@@ -1,7 +1,7 @@
 """The source for logs whose columns are typed arrays, as in MATLAB, NPZ and Parquet files."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,12 +13,13 @@ from shred_common.arrays import Float64
 from shred_common.errors import InputError
 from shred_data.named_arrays import NUMERIC, Array, sensor_names
 from shred_data.tables.column_names import unit_of
-from shred_data.tables.header import Header
+from shred_data.tables.header import HEAD_ROWS, Header
 from shred_data.tables.numbers import read_number
 from shred_data.tables.table import LineNumbers, LogTable, check_size
-from shred_data.tables.timestamps import TimestampReader, is_timestamp
+from shred_data.tables.timestamps import EPOCH, TimestampReader, is_timestamp
 
 MAX_COLUMNS = 100_000  # of one matrix
+FEW_STEPS = 32  # a matrix with fewer rows, and many more columns, may have a row for each signal
 
 
 class Column(NamedTuple):
@@ -40,10 +41,20 @@ class TypedSource:
     row_word: str = "row"
 
     @classmethod
-    def table(cls, path: Path, columns: Sequence[Column]) -> LogTable:
-        """Make a `LogTable` of these columns, with the units that their names give."""
+    def table(cls, label: Path | str, columns: Sequence[Column], time_unit: str | None = None) -> LogTable:
+        """Make a `LogTable` of these columns, with the units that their names give.
+
+        A `time_unit`, which may be "" if it is unknown, says that the first column is the time.
+        """
         names = [column.name for column in columns]
-        return LogTable(cls(str(path), columns, Header(names, list(map(unit_of, names)), 0, 0)))
+        header = Header(names, list(map(unit_of, names)), 0, 0)
+        if time_unit is not None:
+            header = replace(header, units=[time_unit, *header.units[1:]], time=0)
+        return LogTable(cls(str(label), columns, header))
+
+    def first_cells(self, column: int) -> list[str]:
+        cells = (str(value) for value in self.columns[column].load()[:HEAD_ROWS] if value is not None)
+        return [cell for cell in cells if cell.strip()]
 
     def texts(self, column: int) -> dict[int, str]:
         return {row: str(value).strip() for row, value in enumerate(self.columns[column].load(), 1)}
@@ -73,7 +84,8 @@ class TypedSource:
         if is_episode:
             return np.unique(values.astype(str), return_inverse=True)[1].astype(np.float64)
         if is_time and kind in "Mm":
-            return np.asarray((values - values[np.isnat(values).argmin()]) / np.timedelta64(1, "s"))
+            since = values - np.datetime64(EPOCH) if values.dtype.kind == "M" else values
+            return np.asarray(since / np.timedelta64(1, "s"))
         read = (
             TimestampReader()
             if is_time and self.has_timestamps(column)
@@ -90,21 +102,49 @@ class TypedSource:
 
 def as_table(path: Path, arrays: Mapping[str, Array]) -> LogTable:
     """View named arrays as a log: a vector is a column, and a matrix gives NAME[0], NAME[1] and so on."""
-    columns = []
+    lengths = {
+        array.shape[0] for array in arrays.values() if len(array.shape) == 1 and array.dtype.kind != "U"
+    }
+    columns, time_unit = [], None
     for name, array in arrays.items():
-        shape, kind, load = array.shape, array.dtype.kind, cache(array.read)
+        shape, kind = array.shape, array.dtype.kind
+        load: Callable[[], NDArray[Any]] = cache(array.read)
         if len(shape) == 1 and kind != "O":
             columns.append(Column(name, shape[0], load, kind))
-        elif len(shape) == 2 and kind in NUMERIC and shape[1] <= MAX_COLUMNS:
+        elif len(shape) == 2 and kind in NUMERIC:
+            rows, count = shape
+            if 0 < rows < count and rows not in lengths and name != "sensors":
+                if count in lengths or _rises(load()[0]):
+                    rows, count, load = count, rows, partial(_transposed, load)
+                    time_unit = "" if len(arrays) == 1 else None  # as Simulink's To File block saves it
+                elif rows < min(FEW_STEPS, count / 2):
+                    load = partial(_refuse_wide, path, name, shape)
+            if count > MAX_COLUMNS:
+                continue
             names = (
-                sensor_names(path, arrays) if name == "sensors" else [f"{name}[{i}]" for i in range(shape[1])]
+                sensor_names(path, arrays) if name == "sensors" else [f"{name}[{i}]" for i in range(count)]
             )
-            columns += [
-                Column(each, shape[0], partial(_column, load, i), kind) for i, each in enumerate(names)
-            ]
+            columns += [Column(each, rows, partial(_column, load, i), kind) for i, each in enumerate(names)]
     if not columns:
         raise InputError(f"{path}: holds no vector or matrix of numbers. Save one episode in it.")
-    return TypedSource.table(path, columns)
+    return TypedSource.table(path, columns, time_unit)
+
+
+def _rises(values: NDArray[Any]) -> bool:
+    """Whether these could be a solver's times, which repeat at an event but never fall."""
+    steps = np.diff(values.astype(np.float64))
+    return bool((steps >= 0).all() and (steps > 0).mean() > 0.9)
+
+
+def _refuse_wide(path: Path, name: str, shape: tuple[int, ...]) -> NDArray[Any]:
+    raise InputError(
+        f'{path}: "{name}" has {shape[0]} rows of {shape[1]} values, so it is unclear which way time runs. '
+        "Save it with a row for each step, or with a vector of the times beside it."
+    )
+
+
+def _transposed(load: Callable[[], NDArray[Any]]) -> NDArray[Any]:
+    return load().T
 
 
 def _column(load: Callable[[], NDArray[Any]], index: int) -> NDArray[Any]:
