@@ -1,9 +1,9 @@
 """Learned feedback control from sparse sensors.
 
 A policy learns from an expert's demonstrations to compute commands from a few sensors' recent readings. Make
-demonstrations with `generate`, or bring logs. Then `train` (or `import_model`), `export` a bundle, check it
-with `evaluate` or `score`, and run it with `Controller`. With logs alone, `identify` makes a twin of the
-rig, on which to check a policy and to `improve` it.
+demonstrations with `generate`, or bring logs and `preview` them. Then `train` (or `import_model`), `export` a
+bundle, check it with `evaluate` or `score`, and run it with `Controller`. With logs alone, `identify` makes a
+twin of the rig, on which to check a policy and to `improve` it.
 
 What this module exports is the public Python interface, and its submodules are internal. Each name is
 imported when first used, so that a board never loads what only a desktop has.
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from shred_edge.api.identify import identify
     from shred_edge.api.import_model import import_model
     from shred_edge.api.improve import improve
+    from shred_edge.api.preview import preview
     from shred_edge.api.score import score
     from shred_edge.api.train import train
     from shred_runtime.controller import Controller
@@ -41,6 +42,7 @@ __all__ = [
     "identify",
     "import_model",
     "improve",
+    "preview",
     "score",
     "train",
 ]
@@ -56,6 +58,7 @@ _DEFINING_MODULES = {
     "identify": "shred_edge.api.identify",
     "import_model": "shred_edge.api.import_model",
     "improve": "shred_edge.api.improve",
+    "preview": "shred_edge.api.preview",
     "score": "shred_edge.api.score",
     "train": "shred_edge.api.train",
 }

@@ -18,6 +18,7 @@ from shred_edge.extras import desktop_extra
 COMMANDS = {
     "demo": "Generate, train, export and test a policy for a simulated flow or heater",
     "generate": "Write demonstrations from a plant's expert",
+    "preview": "Show how logs will be read, before training on them",
     "train": "Learn a policy and a forecaster from demonstrations",
     "identify": "Fit a twin of a rig to its logs, to test and improve policies on",
     "improve": "Tune a run through a twin, to do better than the logged controller",
