@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from shred_edge.api.identify import identify
     from shred_edge.api.import_model import import_model
     from shred_edge.api.improve import improve
+    from shred_edge.api.operate import handback, handover
     from shred_edge.api.preview import preview
     from shred_edge.api.score import score
     from shred_edge.api.train import train
@@ -39,6 +40,8 @@ __all__ = [
     "evaluate",
     "export",
     "generate",
+    "handback",
+    "handover",
     "identify",
     "import_model",
     "improve",
@@ -55,6 +58,8 @@ _DEFINING_MODULES = {
     "evaluate": "shred_edge.api.evaluate",
     "export": "shred_edge.api.export",
     "generate": "shred_edge.api.generate",
+    "handback": "shred_edge.api.operate",
+    "handover": "shred_edge.api.operate",
     "identify": "shred_edge.api.identify",
     "import_model": "shred_edge.api.import_model",
     "improve": "shred_edge.api.improve",

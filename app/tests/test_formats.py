@@ -15,7 +15,8 @@ from shred_runtime.records import mcap
 from shred_train import run_folder
 
 STORED = Path(__file__).parent / "formats"
-every_version = pytest.mark.parametrize("folder", sorted(STORED.iterdir()), ids=lambda folder: folder.name)
+WHOLE = sorted(bundle.parent for bundle in STORED.glob("*/policy.shred"))  # only records have a version 3
+every_version = pytest.mark.parametrize("folder", WHOLE, ids=lambda folder: folder.name)
 
 
 def test_the_newest_version_of_every_format_is_stored():
@@ -41,6 +42,17 @@ def test_a_bundle_and_rig_file_still_give_the_recorded_commands(cli, folder, rec
     )
 
     assert {"waiting", "live", "partial", "blind", "safe"} == result["modes"].keys()
+    assert result["differences"]["motor"]["largest"] < 1e-4
+
+
+@pytest.mark.parametrize("record", ["record.csv", "record.mcap"])
+def test_a_record_of_a_shared_rig_still_gives_its_commands(cli, record, tmp_path):
+    rig = ["--rig", STORED / "3/rig.toml"] if record.endswith(".csv") else []
+    options = ["--precision", "float32", "--out", tmp_path / "out.csv", *rig]
+
+    result = cli.json("replay", STORED / "2/policy.shred", STORED / "3" / record, *options)
+
+    assert {"shadow", "live", "fallback", "safe"} <= result["modes"].keys()
     assert result["differences"]["motor"]["largest"] < 1e-4
 
 

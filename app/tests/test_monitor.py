@@ -164,13 +164,13 @@ def test_what_is_not_telemetry_is_ignored_and_a_newer_format_is_named(caplog):
         b"{}",
         message(x=nan),
         message(format="1"),
-        message(format=2),
+        message(format=3),
     ):
         runs.receive("rig/about", payload)
 
     assert runs.overview()["runs"] == []
     assert len(caplog.records) == 2
-    assert "newer than 1. Upgrade" in caplog.text
+    assert "newer than 2. Upgrade" in caplog.text
 
 
 def test_a_wrong_source_or_port_is_refused(cli, tmp_path):

@@ -6,11 +6,38 @@ from typing import TypedDict
 from shred_runtime.control.supervisor import Mode
 
 
+class Region(TypedDict):
+    """The ticks at which one sensor read between two values. None: beyond what training saw, without end."""
+
+    sensor: str
+    low: float | None
+    high: float | None
+    ticks: int
+    rms: float
+
+
+class Disagreement(TypedDict):
+    """The policy's command for one actuator, less the incumbent's, over the ticks at which that drove."""
+
+    ticks: int
+    mean: float
+    rms: float
+    incumbent_spread: float  # the standard deviation of its command, to compare with
+    largest: float
+    largest_at_s: float
+    largest_at: dict[str, float]  # the reading then
+    worst_region: Region | None
+
+
 class Status(TypedDict):
     """The state of a run at one moment, for telemetry and a board's heartbeat."""
 
     mode: Mode
-    reason: str  # why the mode is `safe`, or ""
+    reason: str  # why the mode is `safe` or `fallback`, or ""
+    granted: bool  # the operator wants the policy to drive, with no time limit
+    latched: bool  # the policy will not drive again until an operator asks
+    commands: dict[str, dict[str, float | None]]  # on a shared rig: "applied", "policy" and "incumbent"
+    disagreement: dict[str, Disagreement]  # by actuator
     unheard: list[str]  # sensors that keep control from starting
     unreachable: list[str]  # actuators that do
     ticks: int
@@ -46,6 +73,7 @@ class RunSummary(EventCounts):
     dropped: dict[str, dict[str, int]]  # by link, then by kind
     undelivered: list[str]  # actuators whose last safe value may not have arrived
     estimates: dict[str, EstimateCounts]  # by link
+    disagreement: dict[str, Disagreement]  # by actuator
 
 
 def format_counts(counts: EventCounts) -> str:

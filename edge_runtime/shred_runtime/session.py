@@ -9,9 +9,11 @@ from pathlib import Path
 from shred_bridge.config.warnings import limit_warnings
 from shred_bridge.rig import Rig
 from shred_common.errors import ShredError
-from shred_runtime.control.supervisor import Supervisor
+from shred_common.operator_requests import local_address
+from shred_runtime.control.supervisor import Supervisor, Tick
 from shred_runtime.observers.background import SlackGate
 from shred_runtime.observers.base import Observer, observing
+from shred_runtime.observers.disagreement import DisagreementMeter
 from shred_runtime.observers.estimate_publisher import EstimatePublisher
 from shred_runtime.observers.event_log import EventLog
 from shred_runtime.realtime.loop import Loop
@@ -35,6 +37,7 @@ class Session:
         limit_bytes: The size past which the record's oldest ticks are deleted.
         lockstep: Tick once for each reading and not by the clock, as a simulation needs.
         daily_bytes: The most to write to the record in a day.
+        address: The socket for an operator's requests. By default it goes by the rig file's path.
 
     Attributes:
         observers: Told of each tick, in this order. More may be appended before `run`.
@@ -50,15 +53,21 @@ class Session:
         limit_bytes: int = LIMIT_BYTES,
         lockstep: bool = False,
         daily_bytes: float = math.inf,
+        address: str | None = None,
     ) -> None:
         rigfile, runner, manifest = supervisor.rigfile, supervisor.runner, supervisor.manifest
         assert rigfile
         widths = supervisor.actuators.widths
         self._supervisor, self._lockstep = supervisor, lockstep
-        self.rig = Rig(rigfile, manifest.sensors, widths, manifest.period_s, lockstep)
+        inputs = [*manifest.sensors, *(incumbent.channel.name for incumbent in rigfile.incumbents.values())]
+        written = {name: widths[name] for name in supervisor.written}
+        self.rig = Rig(rigfile, inputs, written, manifest.period_s, lockstep, in_control=supervisor.shadow)
 
         self._event_log = EventLog(supervisor)
         self.observers: list[Observer] = [self._event_log]
+        self._disagreement = DisagreementMeter(supervisor)
+        if supervisor.shares_rig:
+            self.observers.append(self._disagreement)
         self._recorder = None
         if record:
             self._recorder = Recorder(
@@ -72,8 +81,10 @@ class Session:
             # Imported here, so that a board pays for paho only if it has a broker.
             from shred_runtime.telemetry.publisher import TelemetryPublisher
 
-            self.observers.append(TelemetryPublisher(runner, rigfile, widths, self.status, self._new_gate()))
+            self.observers.append(TelemetryPublisher(supervisor, self.status, self._new_gate()))
         self.loop = Loop(self.rig, supervisor, self.observers)
+        if supervisor.shares_rig or rigfile.safety.trips or rigfile.requests or not supervisor.auto_resume:
+            self._take_requests(address)
 
         for finding, fix in limit_warnings(rigfile):
             log.warning("%s: %s %s", rigfile.path, finding, fix)
@@ -101,6 +112,12 @@ class Session:
             log.info(
                 "Running %s in %s on %s.", runner.bundle.path, runner.engine.precision, runner.engine.name
             )
+            if self._supervisor.shadow:
+                passed = ", ".join(self._supervisor.written)
+                what = (
+                    f"passes the incumbent's commands on to {passed}" if passed else "writes to no actuator"
+                )
+                log.info("In shadow: the policy does not drive, and this run %s.", what)
             self.loop.run(self._lockstep)
 
     def require_safe(self) -> None:
@@ -117,6 +134,12 @@ class Session:
         return {
             "mode": self._supervisor.mode,
             "reason": self._supervisor.reason,
+            "granted": self._supervisor.granted,
+            "latched": self._supervisor.latched,
+            "commands": _commands(tick)
+            if (tick := self.loop.last_tick) and self._supervisor.shares_rig
+            else {},
+            "disagreement": self._disagreement.summary(),
             "unheard": self._supervisor.unheard(),
             "unreachable": self._supervisor.unreachable(),
             "ticks": self.loop.ticks,
@@ -134,7 +157,33 @@ class Session:
             "dropped": self.rig.dropped,
             "undelivered": self.rig.undelivered,
             "estimates": {link: publisher.counts() for link, publisher in self._estimates.items()},
+            "disagreement": self._disagreement.summary(),
         }
+
+    def _take_requests(self, address: str | None) -> None:
+        from shred_runtime.realtime.requests import LocalRequests, RemoteRequests, RequestQueue
+
+        rigfile, queue = self._supervisor.rigfile, RequestQueue(self.loop, self._supervisor.manifest.period_s)
+        assert rigfile
+        self.observers += [queue, LocalRequests(address or local_address(rigfile.path), queue, self.status)]
+        if rigfile.requests:
+            self.observers.append(RemoteRequests(rigfile.requests, queue))
 
     def _new_gate(self) -> SlackGate:
         return SlackGate(self.rig, self._supervisor.manifest.period_s, self._lockstep)
+
+
+def _commands(tick: Tick) -> dict[str, dict[str, float | None]]:
+    """What each actuator of one value was given at a tick, and what each controller had for it."""
+    applied, policy = (
+        {name: values.item() for name, values in commands.items() if values.size == 1}
+        for commands in (tick.commands, tick.policy)
+    )
+    return {
+        name: {
+            "applied": applied.get(name),
+            "policy": policy.get(name),
+            "incumbent": tick.incumbent.get(name),
+        }
+        for name in applied | policy
+    }

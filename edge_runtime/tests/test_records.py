@@ -330,12 +330,12 @@ def test_what_cannot_be_replayed_is_refused_by_name(cli, bundle, tmp_path, monke
     record(tmp_path / "empty.mcap", make_supervisor(), [])
     (tmp_path / "text.mcap").write_text("s0,s1,s2\n1,2,3\n")
     with monkeypatch.context() as patch:
-        patch.setattr(mcap, "FORMAT", 3)
+        patch.setattr(mcap, "PLAIN_FORMAT", mcap.FORMAT + 1)
         record(tmp_path / "newer.mcap", make_supervisor(), steadily(3))
 
     assert "good.mcap: has a period of 0.01 s" in refusal("good.mcap", tmp_path / "slow.shred")
     assert "good.mcap: is also an input" in refusal("good.mcap", out="good.mcap")
     assert "empty.mcap: holds no whole tick" in refusal("empty.mcap")
     assert "text.mcap: is not a record" in refusal("text.mcap")
-    assert "newer.mcap: has record format 3" in refusal("newer.mcap")
+    assert "newer.mcap: has record format 4" in refusal("newer.mcap")
     assert not (tmp_path / "out.csv").exists()

@@ -10,11 +10,12 @@ from pathlib import Path
 import numpy as np
 
 from shred_bridge.channels import Actuator, Sensor
-from shred_bridge.config.model import RigFile, Safety
+from shred_bridge.config.model import Incumbent, RigFile, Safety
 from shred_bridge.drop_counter import DropCounter
 from shred_bridge.readings.buffer import LatestValueBuffer
 from shred_runtime.bundle.manifest import Calibration, SensorThresholds
-from shred_runtime.control.supervisor import Supervisor, TickInput
+from shred_runtime.control.handover import supervise
+from shred_runtime.control.supervisor import TickInput
 from shred_runtime.inference.engines import open_engine
 from shred_runtime.inference.policy_runner import PolicyRunner
 from shred_runtime.observers.base import Observer, TickReport
@@ -37,13 +38,14 @@ def calibrated_bundle():
     return replace(bundle, manifest=replace(bundle.manifest, calibration=calibration))
 
 
-def make_supervisor(bundle=None, limits=None, safety=None, **sensors):
+def make_supervisor(bundle=None, limits=None, safety=None, incumbents=None, shadow=False, **sensors):
     """A supervisor whose actuators all have `limits`. `sensors` maps a sensor's name to its settings."""
     bundle = bundle or calibrated_bundle()
     actuators = {o.name: Actuator(o.name, "daq", o.name, **limits or {}) for o in bundle.manifest.controls}
     channels = {name: Sensor(name, "daq", **sensors.get(name, {})) for name in bundle.manifest.sensors}
-    rigfile = RigFile(Path("rig.toml"), {}, channels, actuators, Safety(**safety or {}))
-    return Supervisor(PolicyRunner(bundle, open_engine(bundle, "litert", "float32")), rigfile)
+    heard = {k: Incumbent(Sensor(f"{k}.incumbent", "daq"), **v) for k, v in (incumbents or {}).items()}
+    rigfile = RigFile(Path("rig.toml"), {}, channels, actuators, Safety(**safety or {}), incumbents=heard)
+    return supervise(PolicyRunner(bundle, open_engine(bundle, "litert", "float32")), rigfile, shadow)
 
 
 def healthy(steps, start=0):

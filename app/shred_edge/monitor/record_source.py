@@ -9,12 +9,13 @@ from typing import cast
 from shred_common.errors import InputError
 from shred_edge.monitor.store import RunStore
 from shred_runtime.bundle.archive import Bundle
+from shred_runtime.control.handover import supervise
 from shred_runtime.control.sensor_validation import Verdict
-from shred_runtime.control.supervisor import CONTROL_MODES, Supervisor, Tick
+from shred_runtime.control.supervisor import Supervisor, Tick
 from shred_runtime.inference.engine_selection import load_verified_runner
 from shred_runtime.records.base import RecordedTick
 from shred_runtime.records.reader import ReplayStep, open_record, read_replay_input
-from shred_runtime.telemetry.messages import FORMAT, TelemetryEncoder, TimedTick, encode
+from shred_runtime.telemetry.messages import TelemetryEncoder, TimedTick, encode
 
 # What the browser is sent. A longer record is thinned out, with several ticks to a row.
 MAX_ROWS, MAX_NUMBERS = 20_000, 2_000_000
@@ -34,15 +35,21 @@ def load_record(path: Path, bundle: Bundle | None) -> RunStore:
     count = record.count()
     if not count:
         raise InputError(f"{path}: holds no whole tick. Record for longer than a second.")
-    widths = {name: values.size for name, values in next(record.ticks()).commands.items()}
+    # In shadow, an actuator may have no command for a while.
+    sample = islice(record.ticks(), count if record.shares_rig else 1)
+    widths = {
+        name: values.size for tick in sample for name, values in {**tick.commands, **tick.policy}.items()
+    }
     # A record that is still being written is shown as far as it went when it was counted.
     ticks, runner = _with_intervals(path, record.sensors, islice(record.ticks(), count)), None
     if bundle:
         logged = read_replay_input(path, bundle.manifest)
         runner = load_verified_runner(bundle, logged.precision, "auto")
-        ticks = _with_replay(ticks, record.sensors, Supervisor(runner, logged.rigfile), logged.steps)
+        ticks = _with_replay(
+            ticks, record.sensors, supervise(runner, logged.rigfile, logged.shadow), logged.steps
+        )
 
-    encoder = TelemetryEncoder(record.sensors, widths, runner)
+    encoder = TelemetryEncoder(record.sensors, widths, runner, record.shares_rig)
     ticks_per_row = encoder.ticks_per_row(count, MAX_ROWS, MAX_NUMBERS)
     rows = []
     while group := list(islice(ticks, ticks_per_row)):
@@ -50,7 +57,7 @@ def load_record(path: Path, bundle: Bundle | None) -> RunStore:
     about = encoder.about(**record.origin, period_s=record.period_s)
     counts = {"ticks": count, "filled": encoder.filled, "rejected": encoder.rejected}
     runs = RunStore(path.name)
-    runs.add_record(encode(about), encode({"format": FORMAT, **counts, "rows": rows}))
+    runs.add_record(encode(about), encode({"format": encoder.format, **counts, "rows": rows}))
     return runs
 
 
@@ -65,6 +72,7 @@ def _with_intervals(path: Path, sensors: Sequence[str], ticks: Iterable[Recorded
         tick = Tick(
             recorded.input, recorded.mode, verdicts, recorded.used, recorded.commands, recorded.reason
         )
+        tick = tick._replace(policy=recorded.policy, incumbent=recorded.input.incumbent)
         yield TimedTick(recorded.step, tick, latent=None, interval_s=tick.input.time_s - previous_s)
         previous_s = tick.input.time_s
 
@@ -92,5 +100,5 @@ def _with_replay(
         # Without the rig's settings, the replay may have gone safe for a reason that the run did not have.
         if tick.mode == replayed.mode and supervisor.rigfile:
             tick = tick._replace(reason=tick.reason or replayed.reason)
-        latent = latent.copy() if latent is not None and tick.mode in CONTROL_MODES else None
+        latent = latent.copy() if latent is not None and math.isfinite(tick.used[0]) else None
         yield timed._replace(tick=tick, latent=latent)

@@ -125,7 +125,7 @@ class RunStore:
         try:
             if len(payload) <= MAX_PAYLOAD_BYTES:
                 message: Json = json.loads(payload.decode(), parse_constant=_refuse_constant)
-                if message["format"] == FORMAT:
+                if message["format"] in range(1, FORMAT + 1):
                     return message
                 if message["format"] > FORMAT:
                     problem = f"has a telemetry format newer than {FORMAT}. Upgrade shred-edge"

@@ -14,6 +14,8 @@ FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 # A CSV record begins with its own columns. Beside each sensor's NAME, NAME.used holds what the policy got.
 OWN_COLUMNS = ["step", "time", "mode"]
 USED = ".used"
+# On a rig with an incumbent controller, beside each actuator's NAME: what each controller had for it.
+POLICY, INCUMBENT = ".policy", ".incumbent"
 
 EPISODE_COLUMNS = [
     f"{word}{end}" for word in ("episode", "trial", "trajectory", "run") for end in ("", " id")

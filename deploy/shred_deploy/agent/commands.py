@@ -3,12 +3,14 @@
 import logging
 import shutil
 import time
+from typing import Any
 
+from shred_common import operator_requests
 from shred_common.errors import ShredError
 from shred_deploy.agent import lock, probation, systemd
 from shred_deploy.agent.status import INTERRUPTED, status
 from shred_deploy.agent.subprocesses import run, run_unchecked
-from shred_deploy.shared.layout import HEARTBEAT, RECORDS, USER, Store
+from shred_deploy.shared.layout import HEARTBEAT, RECORDS, REQUESTS, USER, Store
 from shred_deploy.shared.results import BoardStatus, LogPage, UninstallResult
 
 ROLLBACK_PROBATION_S = 2.0  # a release that has run before needs only to show that it still does
@@ -78,13 +80,23 @@ def resume(store: Store) -> BoardStatus:
     now = status(store)
     if not now["running"]:
         raise ShredError("The controller is not running. Use `start`.")
-    if now["mode"] != "safe":
+    if now["mode"] not in ("safe", "fallback"):
         return now
     run("systemctl", "kill", "--kill-who=main", "--signal=SIGUSR1", systemd.SERVICE)
     deadline_s = time.monotonic() + 3 + 2 * max(release["period_s"] for release in now["releases"])
-    while (now := status(store))["mode"] == "safe" and time.monotonic() < deadline_s:
+    while (now := status(store))["mode"] in ("safe", "fallback") and time.monotonic() < deadline_s:
         time.sleep(probation.POLL_S)
     return now
+
+
+def ask(store: Store, text: str) -> dict[str, Any]:
+    """Make a request such as "handover". Returns the status after it, with any `refusal`."""
+    now = status(store)
+    if not now["running"]:
+        raise ShredError("The controller is not running. Use `start`.")
+    if (answer := operator_requests.ask(str(REQUESTS), text)) is None:
+        raise ShredError("This release has no incumbent to take turns with. Flash a rig file that names one.")
+    return {**now, **{key: answer[key] for key in (*now, "refusal") if key in answer}}
 
 
 def logs(store: Store, lines: int, after: str | None = None) -> LogPage:

@@ -77,6 +77,7 @@ def _request_handlers(channel: Channel) -> dict[str, Callable[..., Any]]:
         "rollback": commands.rollback,
         "uninstall": commands.uninstall,
         "doctor": doctor,
+        "ask": commands.ask,  # for `handover` and `handback`
         # For `fetch`.
         "list_records": _list_records,
         "send_record": partial(_send_record, channel),

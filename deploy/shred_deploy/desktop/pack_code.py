@@ -42,7 +42,10 @@ sys.exit(main())
 def agent_files(with_packaging: bool) -> dict[str, bytes]:
     """The agent's files, by name. A flash also needs `packaging`, to tell which wheels the board takes."""
     common = _files("shred_common")
-    needed = [f"shred_common/{module}.py" for module in ("__init__", "errors", "usb_adapters")]
+    needed = [
+        f"shred_common/{module}.py"
+        for module in ("__init__", "errors", "operator_requests", "run_text", "usb_adapters")
+    ]
     files = {name: common[name] for name in needed}
     return {
         "__main__.py": MAIN.encode(),

@@ -4,14 +4,16 @@ from shred_bridge.config.model import RigFile
 from shred_common.errors import InputError
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.control.actuators import Actuators
+from shred_runtime.control.handover import check_wiring
 
 # After a crash, the `safe` job waits for devices to boot, and must end within the unit's TimeoutStopSec.
 MAX_BOOT_S = 15
 
 
-def check_rig(bundle: Bundle, rigfile: RigFile) -> None:
+def check_rig(bundle: Bundle, rigfile: RigFile, shadow: bool = False) -> None:
     """Raise InputError if the rig does not fit the bundle, or could not be made safe after a crash."""
-    Actuators(bundle, rigfile)  # building them checks the rig file against the bundle
+    widths = Actuators(bundle, rigfile).widths  # building them checks the rig file against the bundle
+    check_wiring(rigfile, widths, shadow)
     for name in {actuator.link for actuator in rigfile.actuators.values()}:
         if rigfile.links[name].boot_delay_s > MAX_BOOT_S:
             raise InputError(

@@ -26,6 +26,7 @@ class ReleaseOptions:
     temporary: bool = False  # for `hil --board`: the release is never kept
     lockstep: bool = False  # step on each reading, and not by the clock
     rebuild: bool = False  # gather wheels and build an environment, even where there is one already
+    shadow: bool = False  # each start is in shadow
 
 
 class ReleaseArchive:
@@ -76,4 +77,5 @@ class ReleaseArchive:
             ports=self._ports,
             guest=self.options.temporary,
             lockstep=self.options.lockstep,
+            shadow=self.options.shadow,
         )

@@ -18,8 +18,11 @@ log = logging.getLogger(__name__)
 def main(release: Release) -> None:
     """Send on each link from its own thread, so that a link that is down cannot hold up the others."""
     bundle, rigfile = Bundle.load(release.folder / BUNDLE), rig_secrets.load(release.folder / PRIVATE)
-    values, period_s = Actuators(bundle, rigfile).safe(), bundle.manifest.period_s
-    links = {actuator.link for actuator in rigfile.actuators.values()}
+    safe, period_s = Actuators(bundle, rigfile).safe(), bundle.manifest.period_s
+    values = rigfile.with_applied({name: safe[name] for name in rigfile.written(release.spec.shadow)})
+    links = [
+        link for link in rigfile.links if any(each.name in values for each in rigfile.actuators_on(link))
+    ]
     with ThreadPoolExecutor(len(links) or 1) as pool:
         list(pool.map(lambda link: _send(rigfile, link, values, period_s), links))
 

@@ -11,9 +11,10 @@ import numpy as np
 
 from shred_common.errors import ShredError
 from shred_deploy.shared import rig_secrets
-from shred_deploy.shared.layout import BUNDLE, PRIVATE, Release
+from shred_deploy.shared.layout import BUNDLE, PRIVATE, REQUESTS, Release
 from shred_deploy.shared.results import SelfTestResult
 from shred_runtime.bundle.archive import Bundle
+from shred_runtime.control.handover import supervise
 from shred_runtime.control.supervisor import Supervisor
 from shred_runtime.inference.engine_selection import golden_error, load_verified_runner
 from shred_runtime.session import Session
@@ -27,9 +28,10 @@ def main(release: Release) -> SelfTestResult:
     captured = BufferingHandler(capacity=1000)
     logging.getLogger().addHandler(captured)
     runner = load_verified_runner(bundle, spec.precision, spec.engine)
-    supervisor = Supervisor(runner, rig_secrets.load(release.folder / PRIVATE))
+    supervisor = supervise(runner, rig_secrets.load(release.folder / PRIVATE), spec.shadow)
     record_path = release.folder / "unwritten.mcap" if spec.record_bytes else None
-    Session(supervisor, record_path, lockstep=spec.lockstep)  # never run: building it checks the settings
+    # Never run: building it checks the settings.
+    Session(supervisor, record_path, lockstep=spec.lockstep, address=str(REQUESTS))
 
     step_s, period_s = _step_time(supervisor), bundle.manifest.period_s
     if step_s > MAX_STEP_SHARE * period_s and not spec.lockstep:

@@ -21,6 +21,7 @@ USER = "shred-edge"
 HOME = Path("/opt/shred-edge")
 RECORDS = Path("/var/lib/shred-edge")
 HEARTBEAT = Path("/run/shred-edge/pulse.json")
+REQUESTS = HEARTBEAT.with_name("requests")  # the socket on which the service takes an operator's requests
 KEPT_RELEASES = 3  # the current release, and the two before it
 
 # Names in a release's folder, and in its archive.
@@ -50,6 +51,7 @@ class ReleaseSpec:
     ports: list[str] = field(default_factory=list)  # the rig's serial ports
     guest: bool = False  # a temporary release for `hil --board`, which is never kept
     lockstep: bool = False  # step on each reading, and not by the clock
+    shadow: bool = False  # each start is in shadow
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "ReleaseSpec":

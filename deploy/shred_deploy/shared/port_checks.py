@@ -107,6 +107,8 @@ def _holders(port: str) -> list[str]:
     found, device = [], Path(port).stat()
     for process in Path("/proc").glob("[0-9]*"):
         with contextlib.suppress(OSError):
-            if any(os.path.samestat(opened.stat(), device) for opened in (process / "fd").iterdir()):
+            # A descriptor may close while we look, as the one for this very listing does.
+            opened = (each.stat() for each in (process / "fd").iterdir() if each.is_char_device())
+            if any(os.path.samestat(each, device) for each in opened):
                 found.append((process / "cmdline").read_text(errors="replace").replace("\0", " ").strip())
     return found

@@ -4,7 +4,7 @@ Each is a TypedDict, since it travels as JSON and most are printed unchanged by 
 add to them, but never rename or remove one.
 """
 
-from typing import Literal, TypedDict
+from typing import Any, Literal, TypedDict
 
 
 class SelfTestResult(TypedDict):
@@ -62,7 +62,11 @@ class BoardStatus(TypedDict):
     real_time: bool  # whether the kernel granted real-time priority
     ticks: int | None
     skipped: int | None  # ticks that the loop was too late for
-    reason: str | None  # why the mode is "safe"
+    reason: str | None  # why the mode is "safe" or "fallback"
+    latched: bool  # the policy will not drive again until an operator asks
+    warning: str  # how the rig differs from what training saw, or ""
+    commands: dict[str, dict[str, float | None]]  # on a shared rig: "applied", "policy" and "incumbent"
+    disagreement: dict[str, Any]  # of the policy with the incumbent, by actuator
     recording: str | None  # the name of the record being written
     unheard: list[str]  # the sensors that the controller is waiting for
     links: list[LinkStatus]

@@ -2,18 +2,13 @@
 
 from textwrap import indent
 
+from shred_common.run_text import sharing_lines
 from shred_deploy.shared.results import BoardStatus, ReleaseStatus, UninstallResult
 
 
 def status_text(status: BoardStatus) -> str:
     """A headline, whatever needs attention, the loop's counts, and the releases, newest first."""
-    lines = [_headline(status)]
-    if status["mode"] == "safe":
-        lines.append(f"It went safe because of this: {status['reason']}.")
-    if status["unheard"]:
-        sensors = ", ".join(status["unheard"])
-        lines.append(f"Not heard yet: {sensors}. Until then the actuators get safe values.")
-    lines += [f'Link "{link["name"]}" is down: {link["fault"]}' for link in status["links"] if link["fault"]]
+    lines = [_headline(status), *run_lines(status)]
     if status["running"]:
         priority = "real-time" if status["real_time"] else "ordinary"
         counts = f"{status['ticks']} ticks, {status['skipped']} skipped, {status['restarts']} restarts"
@@ -21,6 +16,22 @@ def status_text(status: BoardStatus) -> str:
     if status["releases"]:
         lines += ["", *(_release_line(each, status["release"]) for each in reversed(status["releases"]))]
     return "\n".join(lines)
+
+
+def run_lines(status: BoardStatus) -> list[str]:
+    """Whatever needs attention in a running controller, and the two commands of a shared rig."""
+    lines = []
+    if status["mode"] == "safe":
+        lines.append(f"It went safe because of this: {status['reason']}.")
+    if status["unheard"]:
+        meanwhile = (
+            "the policy is idle"
+            if status["mode"] in ("shadow", "fallback")
+            else "the actuators get safe values"
+        )
+        lines.append(f"Not heard yet: {', '.join(status['unheard'])}. Until then {meanwhile}.")
+    lines += [f'Link "{link["name"]}" is down: {link["fault"]}' for link in status["links"] if link["fault"]]
+    return lines + sharing_lines(status)
 
 
 def uninstall_text(result: UninstallResult) -> str:

@@ -86,6 +86,10 @@ class Actuators:
         """Make the next commands go from the safe values to the policy's in `FADE_STEPS` equal steps."""
         self._steps_to_fade = FADE_STEPS
 
+    def note_applied(self, commands: Mapping[str, Float32]) -> None:
+        """Say what the actuators were really given, where that was not the last `command`."""
+        self._commands = {**self._commands, **commands}
+
     def shortfall(self) -> Float32:
         """What the last `command` gave the actuators, less what the policy asked for, as coefficients."""
         shortfall = np.zeros_like(self._coefficients)
@@ -105,23 +109,22 @@ class Actuators:
         return {name: output.move_to_safe() for name, output in self._outputs.items()}
 
 
-class _LimitedOutput(OutputMap):
-    """One actuator's part of an output, saturated and then slew-limited."""
+class Limiter:
+    """One actuator's range, slew limit and safe values, and the last values that it was given."""
 
-    def __init__(self, actuator: Actuator, bundle: Bundle, decoders: Mapping[str, Decoder]) -> None:
-        super().__init__(actuator, bundle, bundle.manifest.controls, decoders)
+    def __init__(self, actuator: Actuator, width: int) -> None:
         self._min, self._max = -_round_down(-actuator.min), _round_down(actuator.max)
         self._bounded = bool(np.isfinite([actuator.min, actuator.max]).any())
         self._slew = actuator.slew
-        self._safe = np.full(self.width, actuator.safe, np.float32).clip(self._min, self._max)
+        self._safe = np.full(width, actuator.safe, np.float32).clip(self._min, self._max)
         self._last = self._safe
 
-    def move(self, coefficients: Float32, elapsed_s: float, share: float = 1.0) -> Float32:
-        values = self.decode(coefficients)
-        if share < 1:
-            values = self._safe + np.float32(share) * (values - self._safe)
-        if self._bounded:
-            values = np.minimum(np.maximum(values, self._min), self._max)
+    def saturate(self, values: Float32) -> Float32:
+        return np.minimum(np.maximum(values, self._min), self._max) if self._bounded else values
+
+    def limit(self, values: Float32, elapsed_s: float) -> Float32:
+        """Saturate the values, then limit their change since the last call."""
+        values = self.saturate(values)
         if self._slew < np.inf:
             # In float64, and rounded towards the last command, so that rounding cannot exceed the limit.
             last, max_change = self._last.astype(np.float64), self._slew * elapsed_s
@@ -133,6 +136,20 @@ class _LimitedOutput(OutputMap):
     def move_to_safe(self) -> Float32:
         self._last = self._safe
         return self._safe.copy()
+
+
+class _LimitedOutput(OutputMap, Limiter):
+    """One actuator's part of an output, within its limits."""
+
+    def __init__(self, actuator: Actuator, bundle: Bundle, decoders: Mapping[str, Decoder]) -> None:
+        OutputMap.__init__(self, actuator, bundle, bundle.manifest.controls, decoders)
+        Limiter.__init__(self, actuator, self.width)
+
+    def move(self, coefficients: Float32, elapsed_s: float, share: float = 1.0) -> Float32:
+        values = self.decode(coefficients)
+        if share < 1:
+            values = self._safe + np.float32(share) * (values - self._safe)
+        return self.limit(values, elapsed_s)
 
 
 def _round_down(limit: float) -> np.float32:

@@ -20,6 +20,7 @@ class Step(NamedTuple):
     memory: Memory
     sensor_states: list[SensorState]
     shortfall: Float32 | None = None  # for a stateful policy: what was applied, less its command
+    following: float | None = None  # if another controller drove: see `PolicyRunner.follow`
 
 
 class StepHistory:
@@ -32,6 +33,7 @@ class StepHistory:
         self._runner, self._validate = runner, validator
         self._impute = Imputer.of(runner.bundle.manifest)
         self._steps: deque[Step] = deque(maxlen=MAX_LATE_STEPS)
+        self.forecast: list[float] = []  # of the newest step's reading
         runner.reset()
         self.restart()
 
@@ -46,10 +48,13 @@ class StepHistory:
         used = self._validate_and_fill(reading)
         return used, self._runner.act(used, self._imputed() if self._runner.is_stateful else ())
 
-    def advance(self, shortfall: Float32 | None = None) -> Float32:
+    def advance(self, shortfall: Float32 | None = None, following: float | None = None) -> Float32:
         """Finish the step that `act` began. Returns the policy's latent state."""
-        if shortfall is not None:
-            self._steps[-1] = self._steps[-1]._replace(shortfall=shortfall)
+        if shortfall is None:
+            return self._runner.advance()
+        self._steps[-1] = self._steps[-1]._replace(shortfall=shortfall, following=following)
+        if following is not None:
+            return self._runner.follow(shortfall, following)
         return self._runner.advance(shortfall)
 
     def warm_cache(self) -> Float32:
@@ -61,7 +66,7 @@ class StepHistory:
     def skip(self, steps: int) -> None:
         """Fill steps that had no tick with forecasts, so that the window keeps to the plant's time."""
         for _ in range(steps):
-            self._absorb([math.nan] * len(self.sensor_states), None)
+            self._absorb([math.nan] * len(self.sensor_states))
 
     def apply_late_readings(self, late: Sequence[AgedReading]) -> None:
         """Rewind, and run forward again as if these readings had come on time. Duplicates are ignored."""
@@ -72,19 +77,22 @@ class StepHistory:
                 oldest = max(oldest, age)
         if oldest:
             undone = [self._steps.pop() for _ in range(oldest)]
-            _, memory, self.sensor_states, _ = undone[-1]
+            _, memory, self.sensor_states, *_ = undone[-1]
             self._runner.restore(memory)
             for step in reversed(undone):
-                self._absorb(step.reading, step.shortfall)
+                self._absorb(step.reading, step.shortfall, step.following)
 
-    def _absorb(self, reading: list[float], shortfall: Float32 | None) -> None:
-        self._runner.absorb(self._validate_and_fill(reading, shortfall), self._imputed(), shortfall)
+    def _absorb(
+        self, reading: list[float], shortfall: Float32 | None = None, following: float | None = None
+    ) -> None:
+        self._runner.take(self._validate_and_fill(reading), self._imputed())
+        self.advance(shortfall, following)
 
     def _imputed(self) -> list[bool]:
         return [state.verdict != "good" for state in self.sensor_states]
 
-    def _validate_and_fill(self, reading: list[float], shortfall: Float32 | None = None) -> list[float]:
-        self._steps.append(Step(reading, self._runner.snapshot(), self.sensor_states, shortfall))
-        forecast = self._runner.forecast
+    def _validate_and_fill(self, reading: list[float]) -> list[float]:
+        self._steps.append(Step(reading, self._runner.snapshot(), self.sensor_states))
+        self.forecast = forecast = self._runner.forecast
         self.sensor_states = self._validate(self.sensor_states, reading, forecast)
         return self._impute(self.sensor_states, forecast)

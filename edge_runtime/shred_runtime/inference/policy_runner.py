@@ -90,12 +90,30 @@ class PolicyRunner:
         self._memory, self._acted = self.engine.advance(self._row, self._memory), False
         return self._memory.latent
 
+    def follow(self, shortfall: Float32, least_share: float) -> Float32:
+        """As `advance`, for a step at which another controller drove. The integrators track its command.
+
+        They close the gap in about their own integral time, as with external reset, but by `least_share` of
+        it in this step. The policy then cannot wind up, and its command still shows where it disagrees.
+        """
+        before = self._memory
+        latent = self.advance(shortfall if self.bundle.manifest.reads_applied else None)
+        if isinstance(self._equations, StatefulEquations):
+            clipped = self._equations.clipped(self._row, before.policy, before.forecaster)[0]
+            gap = shortfall - np.where(shortfall * clipped < 0, clipped, np.float32(0))
+            self.restore(self._equations.with_integrators_tracking(self._memory, gap, least_share))
+        return latent
+
+    def take(self, reading: Sequence[float], imputed: Sequence[bool] = ()) -> None:
+        """As `act`, without computing a command."""
+        self._scaled_row(reading, imputed)
+        self._acted = True
+
     def absorb(
         self, reading: Sequence[float], imputed: Sequence[bool] = (), shortfall: Float32 | None = None
     ) -> None:
         """Take a reading into the window without computing a command, as for a step that is already past."""
-        self._scaled_row(reading, imputed)
-        self._acted = True
+        self.take(reading, imputed)
         self.advance(shortfall)
 
     def warm_cache(self, reading: Sequence[float]) -> Float32:

@@ -14,6 +14,7 @@ control's actuator was really given, less the command. `act` ignores the shortfa
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Generic
 
 import numpy as np
@@ -24,6 +25,7 @@ from shred_runtime.inference.equations import Equations, Memory, Operators, T
 
 SIGN_SHARPNESS = 1e9  # clip(this × x, -1, 1) stands for the sign of x
 MIN_GAIN, MAX_GAIN = 0.1, 4.0  # by which the LSTM may scale an integrator's input
+MIN_TRACKING, MAX_TRACKING = 0.01, 0.2  # the share of a gap that a tracking integrator closes in a step
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,29 @@ class StatefulEquations(Equations[T]):
         kept = np.tile(self.weights["law.integrates"], 3) * np.isfinite(later.policy).all() > 0
         policy = np.where(kept, later.policy, first.policy)
         return first._replace(policy=policy, primed=np.hstack([policy, first.forecaster]))
+
+    def clipped(self, row: T, policy: T, forecaster: T) -> T:
+        """How far beyond its own limits the law wanted each command."""
+        step = self._step(row, policy, forecaster)
+        return step.wanted - step.command
+
+    def with_integrators_tracking(self, memory: Memory, gap: Float32, least_share: float) -> Memory:
+        """The memory, with the integrators moved so that the commands change by a share of `gap`."""
+        to_states, rates = self._tracking
+        policy = memory.policy.copy()
+        policy[0, : self._states] += to_states @ (np.maximum(rates, least_share) * gap)
+        return memory._replace(policy=policy, primed=np.hstack([policy, memory.forecaster]))
+
+    @cached_property
+    def _tracking(self) -> tuple[Float32, Float32]:
+        """The change of state for a change of each command, and its period over its integral time."""
+        states, output = self._states, self.weights["law.output.weight"]
+        from_integrators = output[:, :states] * self.weights["law.integrates"]
+        integrated = self.weights["law.change.weight"][:, states : states + self._sensors]
+        integral = np.linalg.norm(from_integrators @ integrated, axis=1)
+        proportional = np.linalg.norm(output[:, states:], axis=1)
+        rates = np.clip(integral / np.maximum(proportional, 1e-20), MIN_TRACKING, MAX_TRACKING)
+        return np.linalg.pinv(from_integrators), rates
 
     def _step(self, row: T, policy: T, forecaster: T) -> _Step[T]:
         """All that both halves of a step need. `advance` repeats it in float32, so int8 reaches no state."""

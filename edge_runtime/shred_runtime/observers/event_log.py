@@ -22,8 +22,7 @@ class EventLog(Observer):
 
     def __init__(self, supervisor: Supervisor) -> None:
         self._names, self._validators = supervisor.manifest.sensors, supervisor.validator.sensors
-        self._auto_resume, self._mode = supervisor.auto_resume, supervisor.mode
-        self._budget = supervisor.budget
+        self._supervisor, self._budget, self._mode = supervisor, supervisor.budget, supervisor.mode
         self._absences = [Absence() for _ in self._names]
         self._logged_away: set[str] = set()
         self._modes: Counter[str] = Counter()
@@ -93,15 +92,29 @@ class EventLog(Observer):
 
     def _note_mode(self, tick: Tick) -> None:
         time_s = tick.input.time_s
-        if self._auto_resume:
+        if tick.input.request.startswith("hand") and tick.refusal:
+            log.warning("Refused `%s` at %.3f s: %s.", tick.input.request, time_s, tick.refusal)
+        if not self._supervisor.latched:
             is_news = tick.mode == "safe" and not self._warned_of_safe
             warn_of_safe = is_news and self._may_log(tick, "safe", times=MAX_CHANGES_LOGGED)
         else:  # the operator must act, so the warning is never held back
             warn_of_safe = tick.mode == "safe" and self._mode != "safe"
+        way = (
+            "on SIGUSR1, or `shred-edge resume`"
+            if self._supervisor.latched
+            else "once every sensor and actuator is back"
+        )
         if warn_of_safe:
-            way = "once every sensor and actuator is back" if self._auto_resume else "on SIGUSR1"
             log.warning("Safe at %.3f s: %s. Control resumes %s.", time_s, tick.reason, way)
             self._warned_of_safe = True
+        elif tick.mode in ("shadow", "fallback") and tick.mode != self._mode:
+            why = (
+                f": {tick.reason}. The policy drives {way}" if tick.reason else ", with the policy in shadow"
+            )
+            log.warning("The incumbent drives from %.3f s%s.", time_s, why)
+            self._warned_of_safe = False
+        elif tick.mode in CONTROL_MODES and self._mode in ("shadow", "fallback"):
+            log.warning("The policy drives from %.3f s.", time_s)
         elif self._warned_of_safe and tick.mode in CONTROL_MODES:
             log.warning("In control again at %.3f s, from a clean window.", time_s)
             self._warned_of_safe = False

@@ -1,12 +1,14 @@
 """The control loop: takes a reading from the rig, asks the supervisor, and sends its commands."""
 
+import contextlib
 import math
+from collections import deque
 from collections.abc import Callable, Sequence
 
 from shred_bridge.channels import ActuatorFault
 from shred_bridge.rig import Rig
 from shred_common import clock
-from shred_runtime.control.supervisor import CONTROL_MODES, Supervisor, TickInput
+from shred_runtime.control.supervisor import Supervisor, Tick, TickInput
 from shred_runtime.observers.base import Observer, TickReport
 from shred_runtime.realtime.scheduler import TickScheduler
 from shred_runtime.realtime.signals import suspend_process
@@ -23,6 +25,7 @@ class Loop:
     Attributes:
         ticks: How many ticks have finished.
         skipped: How many were due, and were missed because the loop was late.
+        requests: An operator's, of which each tick takes one. Any thread may append to it.
     """
 
     def __init__(
@@ -33,8 +36,12 @@ class Loop:
         clock: Callable[[], float] = clock.monotonic,
     ) -> None:
         self.ticks = self.skipped = 0
+        self.last_tick: Tick | None = None
         self._rig, self._supervisor, self._observers = rig, supervisor, observers
         self._period_s, self._clock = supervisor.manifest.period_s, clock
+        # "shadow" is no request, but is how a CSV record says that the run began in shadow.
+        self.requests = deque(["shadow"] if supervisor.shadow else [])
+        self._incumbents = list(supervisor.rigfile.incumbents) if supervisor.rigfile else []
         self._announced = ""
         self._stopping = self._suspending = self._resuming = False
         self._start_s = math.inf  # of a run by the clock
@@ -42,9 +49,9 @@ class Loop:
 
     def tick(self, time_s: float) -> None:
         """Run one control step, `time_s` seconds into the run."""
-        tick = self._supervisor.act(self._take(time_s))
+        self.last_tick = tick = self._supervisor.act(self._take(time_s))
         # The process may have been frozen since the reading was taken.
-        if not self._supervisor.stood_still(self._clock() - self._start_s):
+        if tick.commands and not self._supervisor.stood_still(self._clock() - self._start_s):
             self._rig.send(tick.commands)
         latent = self._supervisor.advance()
         self._announce(tick.mode)
@@ -63,7 +70,7 @@ class Loop:
                 self._follow_clock()
         finally:
             self._announce("safe")
-            self._rig.close(self._supervisor.actuators.safe())
+            self._rig.close(self._supervisor.safe_commands())
 
     def stop(self) -> None:
         """Ask `run` to return after the current tick. May be called from a signal handler."""
@@ -78,12 +85,27 @@ class Loop:
         self._resuming = True
 
     def _take(self, time_s: float) -> TickInput:
-        if resume := self._resuming and not self._interrupted:
-            self._resuming = False
+        request = self._next_request() if self.requests or self._resuming else ""
         reading, late = self._rig.take(clocked=self._start_s < math.inf)
         # Slew limits depend on the time, so round it as a record does, and a replay will match exactly.
         time_s = round(time_s, 6)
-        return TickInput(time_s, reading, late, resume, self._faults(time_s))
+        inputs = TickInput(time_s, reading, late, request == "resume", self._faults(time_s))
+        if self._incumbents:  # the rig gives their commands after the readings
+            sensors = len(reading) - len(self._incumbents)
+            commands = zip(self._incumbents, reading[sensors:], strict=True)
+            arrived = {name: value for name, value in commands if not math.isnan(value)}
+            inputs = inputs._replace(reading=reading[:sensors], incumbent=arrived)
+        return inputs if request in ("", "resume") else inputs._replace(request=request)
+
+    def _next_request(self) -> str:
+        """After an interruption the policy is idle for a tick, so a request to drive waits for the next."""
+        with contextlib.suppress(IndexError):  # there is none, or it has just been withdrawn
+            if not self._interrupted or self.requests[0] in ("shadow", "handback"):
+                return self.requests.popleft()
+        if self._resuming and not self._interrupted:
+            self._resuming = False
+            return "resume"
+        return ""
 
     def _faults(self, time_s: float) -> dict[str, ActuatorFault]:
         faults = self._rig.faults()
@@ -95,10 +117,10 @@ class Loop:
     def _goes_on(self) -> bool:
         """Whether to go on ticking. If asked to suspend, this returns once the process has been continued."""
         if self._suspending:
-            if self._supervisor.mode in CONTROL_MODES:
+            if self._supervisor.mode not in ("waiting", "safe"):
                 self._supervisor.enter_safe("the process was suspended")
             self._announce(self._supervisor.mode)
-            self._rig.make_safe(self._supervisor.actuators.safe())
+            self._rig.make_safe(self._supervisor.safe_commands())
             self._rig.idle(STOP_CHECK_S)  # for the log to be written
             self._suspending, self._interrupted = False, True
             if not self._stopping:

@@ -32,6 +32,7 @@ class RecordedTick(NamedTuple):
     commands: dict[str, Float32]
     reason: str = ""  # why the mode is `safe`, if the record says
     rejected_as: Mapping[str, Verdict] = {}  # by sensor, if the record says
+    policy: Mapping[str, Float32] = {}  # the policy's own commands, where the rig was shared
 
 
 class Record(Protocol):
@@ -39,6 +40,8 @@ class Record(Protocol):
 
     sensors: list[str]  # in the order of each reading
     period_s: float
+    shares_rig: bool  # with another controller
+    shadow: bool  # the run began in shadow
     origin: dict[str, str]  # the run's "bundle", "engine" and "precision", if the format holds them
 
     def ticks(self) -> Iterator[RecordedTick]:

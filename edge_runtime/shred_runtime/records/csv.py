@@ -1,19 +1,21 @@
 """The CSV record: one row a tick. `docs/reference/records.md` describes the columns.
 
-Unlike MCAP, it leaves out late readings, requests to resume, and the rig's settings.
+Unlike MCAP, it leaves out late readings and the rig's settings.
 """
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import accumulate, chain, pairwise
 from typing import TYPE_CHECKING, BinaryIO, get_args
 
 import numpy as np
 
 from shred_bridge.channels import ActuatorFault
+from shred_common.arrays import Float32, Float64
 from shred_common.errors import InputError
-from shred_data.tables.column_names import OWN_COLUMNS, USED, header_line
+from shred_common.operator_requests import parse_request
+from shred_data.tables.column_names import INCUMBENT, OWN_COLUMNS, POLICY, USED, header_line
 from shred_runtime.control.supervisor import Mode, Supervisor, Tick, TickInput
 from shred_runtime.records.base import RecordedTick
 
@@ -22,6 +24,7 @@ if TYPE_CHECKING:  # `run` only writes, and starts sooner without the reader of 
     from shred_data.tables.table import LogTable
 
 LINK = ".link"  # ends the name of the column that holds an actuator's fault, or "ok"
+REQUEST = "mode.request"  # the column of an operator's requests, on a rig with an incumbent or a trip
 MAX_STEP, MAX_TIME_S = 1e15, 4e9  # both count from 0 at start-up
 FAULTS: dict[str, ActuatorFault] = {fault: fault for fault in get_args(ActuatorFault)}
 MODES: dict[str, Mode] = {mode: mode for mode in get_args(Mode)}
@@ -35,18 +38,25 @@ class CsvWriter:
         names = [*OWN_COLUMNS]
         for name in supervisor.manifest.sensors:
             names += [name, name + USED]
-        for name, width in supervisor.actuators.widths.items():
-            names += [name] if width == 1 else [f"{name}[{index}]" for index in range(width)]
-        names += [name + LINK for name in supervisor.actuators.widths]
+        rigfile, self._widths = supervisor.rigfile, supervisor.actuators.widths
+        self._shared, self._incumbents = supervisor.shares_rig, list(rigfile.incumbents) if rigfile else []
+        self._has_requests = self._shared or bool(rigfile and rigfile.safety.trips)
+        names += self._command_names("")
+        names += [name + LINK for name in self._widths]
+        names += self._command_names(POLICY) if self._shared else []
+        names += [name + INCUMBENT for name in self._incumbents]
+        names += [REQUEST] if self._has_requests else []
         file.write(header_line(names))
 
     def add(self, step: int, tick: Tick) -> None:
         cells = [str(step), f"{tick.input.time_s:.6f}", tick.mode]
         for pair in zip(tick.input.reading, tick.used.tolist(), strict=True):
             cells += [repr(value) if math.isfinite(value) else "" for value in pair]
-        for values in tick.commands.values():
-            cells += [f"{value:.9g}" for value in values.tolist()]
-        cells += [tick.input.faults.get(name, "ok") for name in tick.commands]
+        cells += self._command_cells(tick.commands)
+        cells += [tick.input.faults.get(name, "ok") for name in self._widths]
+        cells += self._command_cells(tick.policy) if self._shared else []
+        cells += [str(tick.input.incumbent.get(name, "")) for name in self._incumbents]
+        cells += ["resume" if tick.input.resume else tick.input.request] if self._has_requests else []
         self._file.write(f"{','.join(cells)}\n".encode())
 
     def flush(self) -> None:
@@ -54,6 +64,21 @@ class CsvWriter:
 
     def finish(self) -> None:
         self.flush()
+
+    def _command_names(self, suffix: str) -> list[str]:
+        return [
+            name + suffix if width == 1 else f"{name}{suffix}[{index}]"
+            for name, width in self._widths.items()
+            for index in range(width)
+        ]
+
+    def _command_cells(self, commands: Mapping[str, Float32]) -> list[str]:
+        cells = []
+        for name, width in self._widths.items():
+            cells += (
+                [f"{value:.9g}" for value in commands[name].tolist()] if name in commands else [""] * width
+            )
+        return cells
 
 
 class CsvRecord:
@@ -69,7 +94,14 @@ class CsvRecord:
         table = columns.own
         self.sensors, self._actuators = list(sensors), actuators
         self.origin: dict[str, str] = {}
-        groups = [*_fixed_columns(columns, sensors), *map(columns.commands.field, actuators)]
+        self._policies = [name for name in actuators if columns.commands.has(name + POLICY)]
+        self._incumbents = [name for name in actuators if columns.commands.has(name + INCUMBENT)]
+        commands = [
+            *actuators,
+            *(n + POLICY for n in self._policies),
+            *(n + INCUMBENT for n in self._incumbents),
+        ]
+        groups = [*_fixed_columns(columns, sensors), *map(columns.commands.field, commands)]
         self._spans = [slice(*ends) for ends in pairwise(accumulate(map(len, groups), initial=0))]
         values, lines = table.read(list(chain(*groups)))
         filled = ~np.isnan(values).all(axis=1)
@@ -84,6 +116,8 @@ class CsvRecord:
         modes = table.texts(table.column("mode"))
         self._modes = [MODES.get(modes.get(line, "")) for line in lines.tolist()]
         self._faults = _faults(columns.commands, actuators, lines.tolist())
+        self._requests = _requests(columns.commands, lines.tolist())
+        self.shares_rig, self.shadow = bool(self._policies), self._requests[:1] == ["shadow"]
         # The columns of actuators' faults came with the release that first counted it.
         self.counts_scattered_loss = any(columns.commands.has(name + LINK) for name in actuators)
         times_s = self._values[:, 1]
@@ -93,18 +127,25 @@ class CsvRecord:
         return len(self._values)
 
     def ticks(self) -> Iterator[RecordedTick]:
-        for row, mode, faults in zip(self._values, self._modes, self._faults, strict=True):
-            (step, time_s), reading, used, *sent = (row[span] for span in self._spans)
+        rows = zip(self._values, self._modes, self._faults, self._requests, strict=True)
+        for row, mode, faults, request in rows:
+            (step, time_s), reading, used, *rest = (row[span] for span in self._spans)
+            groups = iter(rest)
+            sent, policy, incumbent = (
+                _filled(names, groups) for names in (self._actuators, self._policies, self._incumbents)
+            )
+            resume = request == "resume"
+            arrived = {name: values.item() for name, values in incumbent.items()}
             yield RecordedTick(
                 step=int(step),
-                input=TickInput(float(time_s), reading.tolist(), faults=faults),
+                input=TickInput(
+                    float(time_s), reading.tolist(), (), resume, faults, arrived, "" if resume else request
+                ),
                 mode=mode,
                 used=used,
                 rejected=(np.abs(used - reading) > 0).tolist(),  # False where either is missing
-                commands={
-                    name: values.astype(np.float32)
-                    for name, values in zip(self._actuators, sent, strict=True)
-                },
+                commands={name: values.astype(np.float32) for name, values in sent.items()},
+                policy={name: values.astype(np.float32) for name, values in policy.items()},
             )
 
 
@@ -120,7 +161,24 @@ def recorded_actuators(columns: "RecordColumns", sensors: Sequence[str]) -> list
     taken = {columns.own.column("mode"), *chain(*_fixed_columns(columns, sensors))}
     others = [name for index, name in columns.commands.named_columns.items() if name and index not in taken]
     names = dict.fromkeys(re.sub(r"\[\d+\]$", "", name) for name in others)
-    return [name for name in names if not (name.endswith(LINK) and name.removesuffix(LINK) in names)]
+    derived = {REQUEST, *(name + suffix for name in names for suffix in (LINK, POLICY, INCUMBENT))}
+    return [name for name in names if name not in derived]
+
+
+def _filled(names: Sequence[str], groups: Iterator[Float64]) -> dict[str, Float64]:
+    """Take a group of values for each name, and leave out those whose cells are all empty."""
+    return {name: values for name in names if not np.isnan(values := next(groups)).all()}
+
+
+def _requests(table: "LogTable", lines: list[int]) -> list[str]:
+    cells = table.texts(table.column(REQUEST)) if table.has(REQUEST) else {}
+    for line in lines:
+        if cells.get(line, "") not in ("", "shadow"):
+            try:
+                parse_request(cells[line])
+            except InputError as error:
+                raise InputError(f"{table.label}: {table.row(line)}: {error}") from None
+    return [cells.get(line, "") for line in lines]
 
 
 def _faults(table: "LogTable", actuators: Sequence[str], lines: list[int]) -> list[dict[str, ActuatorFault]]:

@@ -17,9 +17,11 @@ from typing import Any, BinaryIO, get_args
 import numpy as np
 
 from shred_bridge.channels import Actuator, ActuatorFault, Sensor, recorded_fields
-from shred_bridge.config.model import RigFile, Safety
+from shred_bridge.config.model import Incumbent, RigFile, Safety, Trip
 from shred_bridge.readings.timestamps import AgedReading
+from shred_common.arrays import Float32
 from shred_common.errors import InputError, suggest
+from shred_data.tables.column_names import INCUMBENT
 from shred_runtime.control.supervisor import Mode, Supervisor, Tick, TickInput
 from shred_runtime.records.base import RecordedTick, older_part
 
@@ -34,7 +36,8 @@ except ModuleNotFoundError as error:
         "not used here, and need a compiler on 32-bit ARM). Or record to a name that ends in .csv."
     ) from error
 
-FORMAT = 2
+FORMAT = 3
+PLAIN_FORMAT = 2  # for a run with no incumbent, no trip and no shadow, so that older releases can read it
 TOPIC, SETTINGS = "/tick", "shred-edge"
 CHUNK_BYTES = 1 << 18
 MAX_RECORD_BYTES = 1 << 28
@@ -77,8 +80,14 @@ class McapWriter:
             ],
             "resume": inputs.resume,
             "faults": dict(inputs.faults),
-            "commands": {name: v.item() if v.size == 1 else v.tolist() for name, v in tick.commands.items()},
+            "commands": _listed(tick.commands),
         }
+        shared = {
+            "policy": _listed(tick.policy),
+            "incumbent": dict(inputs.incumbent),
+            "request": inputs.request,
+        }
+        message |= {key: value for key, value in shared.items() if value}
         if tick.reason:
             message["reason"] = tick.reason
         if why := {n: v for n, v in zip(names, tick.verdicts, strict=True) if v in ("spike", "stuck")}:
@@ -125,6 +134,8 @@ class McapRecord:
         self.period_s: float = self._settings["period_s"]
         self.start_ns: int = self._settings["start_ns"]
         self.counts_scattered_loss: bool = self._settings.get("counts_scattered_loss", False)
+        self.shares_rig: bool = self._settings.get("shares_rig", False)
+        self.shadow: bool = self._settings.get("shadow", False)
         self.origin: dict[str, str] = {key: self._settings[key] for key in ("bundle", "engine", "precision")}
 
     def rigfile(self) -> RigFile | None:
@@ -134,7 +145,12 @@ class McapRecord:
             return None
         sensors = {each["name"]: Sensor(**each) for each in rig["sensors"] if each["name"] in self.sensors}
         actuators = {each["name"]: Actuator(**each) for each in rig["actuators"]}
-        return RigFile(self._path, {}, sensors, actuators, Safety(**rig["safety"]))
+        safety = Safety(**rig["safety"] | {"trips": tuple(Trip(**t) for t in rig["safety"].get("trips", ()))})
+        incumbents = {
+            name: Incumbent(Sensor(name + INCUMBENT, ""), **each)
+            for name, each in rig.get("incumbents", {}).items()
+        }
+        return RigFile(self._path, {}, sensors, actuators, safety, incumbents=incumbents)
 
     def count(self) -> int:
         return sum(1 for _ in self._messages())
@@ -175,8 +191,8 @@ def _settings(supervisor: Supervisor, start_ns: int) -> dict[str, Any]:
     Links are left out, since a record gets passed around, and they hold addresses and logins.
     """
     rigfile, engine = supervisor.rigfile, supervisor.runner.engine
-    return {
-        "format": FORMAT,
+    settings: dict[str, Any] = {
+        "format": PLAIN_FORMAT,
         "start_ns": start_ns,
         "counts_scattered_loss": True,
         "bundle": supervisor.runner.bundle.path.name,
@@ -188,9 +204,25 @@ def _settings(supervisor: Supervisor, start_ns: int) -> dict[str, Any]:
         and {
             "sensors": [recorded_fields(sensor) for sensor in rigfile.sensors.values()],
             "actuators": [recorded_fields(actuator) for actuator in rigfile.actuators.values()],
-            "safety": asdict(rigfile.safety),
+            "safety": {"budget": rigfile.safety.budget, "resume": rigfile.safety.resume},
         },
     }
+    if rigfile and (supervisor.shares_rig or rigfile.safety.trips):
+        settings |= {"format": FORMAT, "shares_rig": supervisor.shares_rig, "shadow": supervisor.shadow}
+        settings["rig"]["safety"] = asdict(rigfile.safety)
+        settings["rig"]["incumbents"] = {
+            name: {"direct": each.direct, "timeout_s": each.timeout_s}
+            for name, each in rigfile.incumbents.items()
+        }
+    return settings
+
+
+def _listed(commands: Mapping[str, Float32]) -> dict[str, object]:
+    return {name: values.item() if values.size == 1 else values.tolist() for name, values in commands.items()}
+
+
+def _arrays(commands: Mapping[str, Any]) -> dict[str, Float32]:
+    return {name: np.array(values, np.float32, ndmin=1) for name, values in commands.items()}
 
 
 def _strict_json(settings: Mapping[str, Any]) -> str:
@@ -212,6 +244,8 @@ def _schema(supervisor: Supervisor) -> dict[str, Any]:
 
     number, integer, boolean, string = ({"type": kind} for kind in ("number", "integer", "boolean", "string"))
     sensors, widths = supervisor.manifest.sensors, supervisor.actuators.widths
+    commands = of({k: number if n == 1 else {"type": "array", "items": number} for k, n in widths.items()})
+    shared = {"policy": commands, "incumbent": commands, "request": string} if supervisor.shares_rig else {}
     return of(
         {
             "step": integer,
@@ -225,9 +259,8 @@ def _schema(supervisor: Supervisor) -> dict[str, Any]:
             "late": {"type": "array", "items": of({"age": integer, "sensor": string, "value": number})},
             "resume": boolean,
             "faults": of({name: {**string, "enum": get_args(ActuatorFault)} for name in widths}),
-            "commands": of(
-                {k: number if n == 1 else {"type": "array", "items": number} for k, n in widths.items()}
-            ),
+            "commands": commands,
+            **shared,
         }
     )
 
@@ -288,11 +321,20 @@ def _recorded_tick(message: Mapping[str, Any], sensors: list[str]) -> RecordedTi
     ]
     return RecordedTick(
         step=message["step"],
-        input=TickInput(message["time"], reading, late, message["resume"], message.get("faults", {})),
+        input=TickInput(
+            message["time"],
+            reading,
+            late,
+            message["resume"],
+            message.get("faults", {}),
+            message.get("incumbent", {}),
+            message.get("request", ""),
+        ),
         mode=message["mode"],
         used=np.array([message["used"].get(name, math.nan) for name in sensors]),
         rejected=[message["rejected"][name] for name in sensors],
-        commands={name: np.array(sent, np.float32, ndmin=1) for name, sent in message["commands"].items()},
+        commands=_arrays(message["commands"]),
+        policy=_arrays(message.get("policy", {})),
         reason=message.get("reason", ""),
         rejected_as=message.get("rejected_as", {}),
     )

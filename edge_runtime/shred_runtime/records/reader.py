@@ -48,6 +48,7 @@ class ReplayInput:
     precision: str = "auto"
     start_ns: int | None = None  # the wall time of the first tick
     counts_scattered_loss: bool = True  # False for a record from before that spent the blind budget
+    shadow: bool = False  # the run began in shadow
 
 
 def open_record(path: Path) -> Record:
@@ -113,13 +114,20 @@ def _from_mcap(path: Path, manifest: Manifest, rigfile: RigFile | None) -> Repla
         )
     rigfile, precision = rigfile or record.rigfile(), record.origin["precision"]
     return ReplayInput(
-        _recorded_steps(record), rigfile, precision, record.start_ns, record.counts_scattered_loss
+        _recorded_steps(record),
+        rigfile,
+        precision,
+        record.start_ns,
+        record.counts_scattered_loss,
+        record.shadow,
     )
 
 
 def _from_csv_record(columns: RecordColumns, manifest: Manifest, rigfile: RigFile | None) -> ReplayInput:
     actuators = rigfile.actuators if rigfile else [output.name for output in manifest.controls]
     record = CsvRecord(columns, manifest.sensors, [name for name in actuators if columns.commands.has(name)])
+    if record.shares_rig and not rigfile:
+        log.warning("%s: the policy shared the rig. Without --rig, it drives every step.", columns.own.label)
     steps = _recorded_steps(record)
     # Looser than `same_period`: these are the times of real ticks, and the median of a few may be far off.
     if record.count() > 1 and not 0.5 < record.period_s / manifest.period_s < 1.5:
@@ -129,7 +137,9 @@ def _from_csv_record(columns: RecordColumns, manifest: Manifest, rigfile: RigFil
             step._replace(input=step.input._replace(time_s=row * manifest.period_s))
             for row, step in enumerate(steps)
         )
-    return ReplayInput(steps, rigfile, counts_scattered_loss=record.counts_scattered_loss)
+    return ReplayInput(
+        steps, rigfile, counts_scattered_loss=record.counts_scattered_loss, shadow=record.shadow
+    )
 
 
 def _recorded_steps(record: Record) -> Iterator[ReplayStep]:

@@ -14,15 +14,17 @@ from shred_common.atomic import new_file
 from shred_common.errors import InputError
 from shred_common.metrics import ErrorNorms
 from shred_runtime.bundle.archive import Bundle
+from shred_runtime.control.handover import supervise
 from shred_runtime.control.supervisor import Supervisor
 from shred_runtime.inference.engine_selection import load_verified_runner
 from shred_runtime.inference.engines import engines_for
 from shred_runtime.observers.base import TickReport
+from shred_runtime.observers.disagreement import DisagreementMeter
 from shred_runtime.observers.event_log import EventLog
 from shred_runtime.records.base import RecordWriter
 from shred_runtime.records.csv import CsvWriter
 from shred_runtime.records.reader import ReplayInput
-from shred_runtime.results import EventCounts
+from shred_runtime.results import Disagreement, EventCounts
 
 log = logging.getLogger(__name__)
 
@@ -40,13 +42,14 @@ class ReplayResult(EventCounts):
 
     steps: int
     differences: dict[str, Difference]  # for each actuator whose commands the input holds
+    disagreement: dict[str, Disagreement]  # of the policy with an incumbent, by actuator
 
 
 def supervisor_for(bundle: Bundle, logged: ReplayInput, precision: str, engine: str) -> Supervisor:
     """A supervisor with the recorded run's settings. "auto" takes its precision, if that can run here."""
     if precision == "auto" and engines_for(engine, logged.precision):
         precision = logged.precision
-    supervisor = Supervisor(load_verified_runner(bundle, precision, engine), logged.rigfile)
+    supervisor = supervise(load_verified_runner(bundle, precision, engine), logged.rigfile, logged.shadow)
     if not logged.counts_scattered_loss:
         supervisor.budget.ignore_scattered_loss()
     return supervisor
@@ -58,7 +61,7 @@ def replay(supervisor: Supervisor, source: Path, logged: ReplayInput, out: Path)
     Raises:
         InputError: `source`, from which `logged` was read, holds no tick.
     """
-    event_log = EventLog(supervisor)
+    event_log, disagreement = EventLog(supervisor), DisagreementMeter(supervisor)
     comparisons: defaultdict[str, _Comparison] = defaultdict(_Comparison)
     steps = next_step = 0
     with new_file(out) as scratch, scratch.open("wb") as file:
@@ -68,7 +71,8 @@ def replay(supervisor: Supervisor, source: Path, logged: ReplayInput, out: Path)
                 _warn_of_gap(source, next_step, step - 1)
             tick = supervisor.step(inputs)
             writer.add(step, tick)
-            event_log.on_tick(TickReport(step, tick))
+            for observer in event_log, disagreement:
+                observer.on_tick(TickReport(step, tick))
             for name, command in tick.commands.items():
                 sent = recorded.get(name)
                 if sent is not None and sent.shape == command.shape and np.isfinite(sent).all():
@@ -78,7 +82,12 @@ def replay(supervisor: Supervisor, source: Path, logged: ReplayInput, out: Path)
             raise InputError(f"{source}: holds no whole tick. Record for longer than a second.")
         writer.finish()
     differences = {name: comparison.result() for name, comparison in comparisons.items()}
-    return {"steps": steps, **event_log.summary(), "differences": differences}
+    return {
+        "steps": steps,
+        **event_log.summary(),
+        "differences": differences,
+        "disagreement": disagreement.summary(),
+    }
 
 
 def _writer(file: BinaryIO, out: Path, supervisor: Supervisor, logged: ReplayInput) -> RecordWriter:

@@ -16,10 +16,10 @@ from shred_runtime.control.supervisor import Tick
 from shred_runtime.inference.policy_runner import PolicyRunner
 from shred_runtime.telemetry.field_preview import picture
 
-FORMAT = 1
+FORMAT = 2  # the newest. A run with no incumbent and no shadow still sends format 1
 MAX_LISTED = 4  # an actuator with more values is given by their minimum, root mean square and maximum
 MAX_ESTIMATED = 16  # values of estimates that have no picture
-MODE_SEVERITY = {"live": 0, "partial": 1, "blind": 2, "waiting": 3, "safe": 4}
+MODE_SEVERITY = {"shadow": -1, "live": 0, "partial": 1, "blind": 2, "fallback": 3, "waiting": 4, "safe": 5}
 
 Json = dict[str, Any]
 
@@ -42,6 +42,7 @@ class TelemetryEncoder:
         sensors: Their names, in the order of each reading.
         widths: How many values each actuator takes.
         runner: Computes the estimates. Without one there are none.
+        shares_rig: The rows also give the policy's and the incumbent's own commands.
 
     Attributes:
         filled: For each sensor, the ticks so far at which the forecast stood in for it.
@@ -49,23 +50,29 @@ class TelemetryEncoder:
     """
 
     def __init__(
-        self, sensors: Sequence[str], widths: Mapping[str, int], runner: PolicyRunner | None
+        self,
+        sensors: Sequence[str],
+        widths: Mapping[str, int],
+        runner: PolicyRunner | None,
+        shares_rig: bool = False,
     ) -> None:
         self._sensors, self._widths, self._runner = sensors, widths, runner
+        self._shares_rig, self.format = shares_rig, 2 if shares_rig else 1
         self._estimates = _describe_estimates(runner) if runner else []
         self._spans = spans(runner.bundle.manifest.estimates) if runner else {}
         self.filled, self.rejected = [0] * len(sensors), [0] * len(sensors)
         self._numbers_per_row = (
             10
             + 5 * len(sensors)
-            + sum(min(width, MAX_LISTED) for width in widths.values())
+            + (1 + 2 * shares_rig) * sum(min(width, MAX_LISTED) for width in widths.values())
             + sum(estimate["rank"] for estimate in self._estimates)
         )
 
     def about(self, **more: Any) -> Json:
         """The `about` message, with `more` as further keys."""
         return {
-            "format": FORMAT,
+            "format": self.format,
+            **({"shares_rig": True} if self._shares_rig else {}),
             **more,
             "sensors": list(self._sensors),
             "actuators": [{"name": name, "size": width} for name, width in self._widths.items()],
@@ -101,12 +108,20 @@ class TelemetryEncoder:
             "used": [_rounded(tick.used[index], 9) for index, tick in enumerate(shown)],
             "filled": self.filled.copy(),
             "rejected": self.rejected.copy(),
-            "commands": [_condensed(last.tick.commands[name]) for name in self._widths],
+            "commands": self._condensed(last.tick.commands),
+            **(self._both_commands(last.tick) if self._shares_rig else {}),
             "interval_s": _longest([timed.interval_s for timed in group]),
             "latency_s": _longest([timed.latency_s for timed in group]),
             "busy_s": _longest([timed.busy_s for timed in group]),
             "estimates": self._estimate(last),
         }
+
+    def _both_commands(self, tick: Tick) -> Json:
+        incumbent = [_rounded(tick.incumbent.get(name, math.nan)) for name in self._widths]
+        return {"policy": self._condensed(tick.policy), "incumbent": incumbent}
+
+    def _condensed(self, commands: Mapping[str, Float32]) -> list[list[float | None]]:
+        return [_condensed(commands[name]) if name in commands else [] for name in self._widths]
 
     def _estimate(self, timed: TimedTick) -> list[list[float | None]] | None:
         if self._runner is None or timed.latent is None or not self._estimates:
@@ -120,7 +135,7 @@ class TelemetryEncoder:
         for index, verdict in enumerate(tick.verdicts):
             if verdict != "good":
                 shown[index] = tick
-                self.filled[index] += tick.mode in ("partial", "blind")
+                self.filled[index] += math.isfinite(tick.used[index])
                 self.rejected[index] += verdict != "missing"
 
 

@@ -4,18 +4,17 @@ import logging
 import math
 import os
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
-from shred_bridge.config.model import RigFile
 from shred_bridge.links.mqtt.publisher import Publisher
 from shred_common import clock
 from shred_common.errors import InputError
-from shred_runtime.inference.policy_runner import PolicyRunner
+from shred_runtime.control.supervisor import Supervisor
 from shred_runtime.observers.background import BackgroundWorker, SlackGate
 from shred_runtime.observers.base import Observer, TickReport
 from shred_runtime.results import Status
-from shred_runtime.telemetry.messages import FORMAT, Json, TelemetryEncoder, TimedTick, encode
+from shred_runtime.telemetry.messages import Json, TelemetryEncoder, TimedTick, encode
 
 EVERY_S = 0.5
 TRUST_S = 4.0  # between checks that the broker answers, each of which costs as much as a report
@@ -32,23 +31,20 @@ class TelemetryPublisher(Observer):
     A tick only joins a bounded queue. A background thread does the rest, on a connection of its own.
 
     Args:
-        runner: Describes the run, and computes its estimates. Its state is never read.
-        rigfile: It must have telemetry settings.
-        widths: How many values each actuator takes.
+        supervisor: Describes the run. Its rig file must have telemetry settings. Its state is never read.
         status: Gives the run's state. It is called from the background thread.
         gate: Says when that thread may work.
     """
 
     def __init__(
         self,
-        runner: PolicyRunner,
-        rigfile: RigFile,
-        widths: Mapping[str, int],
+        supervisor: Supervisor,
         status: Callable[[], Status],
         gate: SlackGate,
     ) -> None:
-        settings, manifest = rigfile.telemetry, runner.bundle.manifest
-        assert settings
+        runner, rigfile, widths = supervisor.runner, supervisor.rigfile, supervisor.actuators.widths
+        assert rigfile and rigfile.telemetry  # noqa: PT018  (not a test)
+        settings, manifest = rigfile.telemetry, supervisor.manifest
         self._status, self._gate = status, gate
         self._about_topic = f"{settings.topic}/{settings.ABOUT}"
         self._ticks_topic = f"{settings.topic}/{settings.TICKS}"
@@ -56,7 +52,7 @@ class TelemetryPublisher(Observer):
             self._publisher = Publisher(settings.broker, "telemetry", self._about_topic)
         except InputError as error:
             raise InputError(f'{rigfile.path}: link "{settings.broker.name}": {error}') from None
-        self._encoder = TelemetryEncoder(manifest.sensors, widths, runner)
+        self._encoder = TelemetryEncoder(manifest.sensors, widths, runner, supervisor.shares_rig)
         self._run_id = os.urandom(6).hex()
         about = self._encoder.about(
             run=self._run_id,
@@ -138,7 +134,7 @@ class TelemetryPublisher(Observer):
     def _message(self, rows: list[Json]) -> Json:
         taken_s, now_s = self._taken_s, clock.monotonic()
         return {
-            "format": FORMAT,
+            "format": self._encoder.format,
             "run": self._run_id,
             "uptime_s": round(now_s - self._started_s, 3),
             "idle_s": None if math.isnan(taken_s) else round(now_s - taken_s, 3),

@@ -8,7 +8,7 @@ from shred_deploy.desktop.targets import SYSTEMS
 from shred_deploy.shared.status_text import status_text
 from shred_edge.api.paths import refuse_to_overwrite
 from shred_edge.cli.options.board import add_board, board_of
-from shred_edge.cli.options.common import add_bundle, add_engine, at_least, seconds, show
+from shred_edge.cli.options.common import add_bundle, add_engine, add_shadow, at_least, seconds, show
 from shred_edge.closed_loop.gate import check_releasable
 from shred_runtime.bundle.archive import Bundle
 
@@ -23,6 +23,7 @@ def configure(parser: ArgumentParser) -> None:
         metavar="RIG.toml",
         help="the rig file, which says how the board is wired",
     )
+    add_shadow(parser)
     parser.add_argument(
         "--force", action="store_true", help="flash the bundle even if it failed its closed-loop gate"
     )
@@ -66,9 +67,14 @@ def main(args: Namespace) -> None:
 
     board, bundle, rigfile = board_of(args), Bundle.load(args.bundle), load_rig(args.rig)
     check_releasable(bundle, args.force)
-    check_rig(bundle, rigfile)
+    check_rig(bundle, rigfile, args.shadow)
     options = ReleaseOptions(
-        args.precision, args.engine, args.record_limit << 20, args.record_daily << 20, rebuild=args.rebuild
+        args.precision,
+        args.engine,
+        args.record_limit << 20,
+        args.record_daily << 20,
+        rebuild=args.rebuild,
+        shadow=args.shadow,
     )
     release = ReleaseArchive(args.bundle, rigfile, options)
     if not args.archive:

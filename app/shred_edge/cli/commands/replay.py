@@ -5,6 +5,7 @@ from pathlib import Path
 
 from shred_bridge.config.loader import load_rig
 from shred_common.number_text import number_text, percent_text
+from shred_common.run_text import sharing_lines
 from shred_edge.api.paths import refuse_to_overwrite
 from shred_edge.cli.options.common import add_bundle, add_engine, add_json, show
 from shred_edge.cli.options.data import add_time
@@ -47,7 +48,7 @@ def main(args: Namespace) -> None:
 
     lines = [f"{args.out}: {result['steps']} steps ({format_counts(result)})."]
     lines += [_format_difference(name, difference) for name, difference in result["differences"].items()]
-    show(args, result, "\n".join(lines))
+    show(args, result, "\n".join([*lines, *sharing_lines(result)]))
 
 
 def _format_difference(name: str, difference: Difference) -> str:

@@ -8,16 +8,18 @@ from collections.abc import Callable
 from pathlib import Path
 
 from shred_bridge.config.loader import load_rig
+from shred_common.run_text import sharing_lines
 from shred_edge.api.paths import refuse_to_overwrite
 from shred_edge.cli.options.common import (
     add_bundle,
     add_engine,
     add_json,
+    add_shadow,
     at_least,
     show,
 )
 from shred_runtime.bundle.archive import Bundle
-from shred_runtime.control.supervisor import Supervisor
+from shred_runtime.control.handover import supervise
 from shred_runtime.inference.engine_selection import load_verified_runner
 from shred_runtime.records.recorder import LIMIT_BYTES
 from shred_runtime.results import format_counts
@@ -33,6 +35,7 @@ def configure(parser: ArgumentParser) -> None:
         metavar="RIG.toml",
         help="the rig file, which says how the rig is wired",
     )
+    add_shadow(parser)
     parser.add_argument(
         "--record",
         type=Path,
@@ -62,7 +65,7 @@ def main(args: Namespace) -> None:
     bundle, rigfile = Bundle.load(args.bundle), load_rig(args.rig)
     if args.record:
         refuse_to_overwrite(args.record, args.bundle, args.rig)
-    supervisor = Supervisor(load_verified_runner(bundle, args.precision, args.engine), rigfile)
+    supervisor = supervise(load_verified_runner(bundle, args.precision, args.engine), rigfile, args.shadow)
     session = Session(supervisor, args.record, args.record_limit << 20, args.lockstep)
     if args.until_eof:
         _on_end_of_input(session.loop.stop)
@@ -72,7 +75,7 @@ def main(args: Namespace) -> None:
     text = f"Stopped after {summary['ticks']} ticks ({format_counts(summary)}), "
     text += f"with {summary['skipped']} skipped."
     text += f" The record lacks {summary['unrecorded']} of them." if summary["unrecorded"] else ""
-    show(args, summary, text)
+    show(args, summary, "\n".join([text, *sharing_lines(summary)]))
     session.require_safe()
 
 

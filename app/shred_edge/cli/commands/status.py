@@ -1,12 +1,12 @@
-"""`shred-edge status`: show what a board is running, and the releases that it holds."""
+"""`shred-edge status`: show what a run is doing, or what a board is running and which releases it holds."""
 
 from argparse import ArgumentParser, Namespace
 
-from shred_edge.cli.options.board import add_board, request_and_show
+from shred_edge.cli.options.controller import add_controller, request_and_show
 
 
 def configure(parser: ArgumentParser) -> None:
-    add_board(parser)
+    add_controller(parser)
 
 
 def main(args: Namespace) -> None:

@@ -85,3 +85,11 @@ def seconds(text: str) -> float:
 def names(text: str) -> list[str]:
     """Parse a comma-separated list."""
     return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def add_shadow(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--shadow",
+        action="store_true",
+        help="compute every command, but leave the rig to its present controller until `handover`",
+    )

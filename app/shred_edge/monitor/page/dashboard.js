@@ -35,6 +35,7 @@ export class Dashboard {
     setText(byId("field-note"), isRecord && !about.estimates.length ? "Give --bundle to see any that it has" : "");
     byId("picture").hidden = !pictured;
     byId("estimates").hidden = !isRecord && !pictured && !estimated.length;
+    for (const part of document.querySelectorAll(".shared")) part.hidden = !about.shares_rig;
     byId("health").hidden = isRecord;
     byId("field").classList.add("stale");
   }
@@ -54,14 +55,17 @@ export class Dashboard {
     this.point(view, row);
   }
 
-  series(name, pick, { format = null, bounds = [], note = "" } = {}) {
-    return Object.assign(new Strip(name, ["idle", "bound", "trace"], this.input, format), { pick, bounds, remark: note });
+  series(name, pick, { format = null, bounds = [], note = "", beside = {} } = {}) {
+    const strip = new Strip(name, ["idle", "bound", "trace", ...Object.keys(beside)], this.input, format);
+    return Object.assign(strip, { pick, bounds, beside, remark: note });
   }
 
   commandStrips({ name, size }, index) {
     const part = (place) => (row) => row.commands[index][place];
-    if (size <= MAX_LISTED) return named(name, size).map((each, place) => this.series(each, part(place)));
-    return [this.series(name, part(1), { bounds: [part(0), part(2)], note: `RMS of ${count(size)} values` })];
+    const both = (place) => ({ incumbent: (row) => row.incumbent[index], policy: (row) => row.policy[index][place] });
+    const beside = (place) => (this.about.shares_rig ? both(place) : {});
+    if (size <= MAX_LISTED) return named(name, size).map((each, place) => this.series(each, part(place), { beside: beside(place) }));
+    return [this.series(name, part(1), { bounds: [part(0), part(2)], note: `RMS of ${count(size)} values`, beside: beside(1) })];
   }
 
   estimateStrips({ name, size, rank, picture }, index) {
@@ -86,10 +90,11 @@ export class Dashboard {
       strip.set("rejected", strip.dots(view, (row) => (isRejected(row, index) ? row.reading[index] : null)));
     });
     for (const strip of this.others) {
-      strip.fit(view, strip.pick, ...strip.bounds);
+      strip.fit(view, strip.pick, ...strip.bounds, ...Object.values(strip.beside));
       strip.set("idle", idle);
       strip.set("bound", strip.bounds.map((pick) => strip.line(view, pick)).join(""));
       strip.set("trace", strip.line(view, strip.pick));
+      for (const [who, pick] of Object.entries(strip.beside)) strip.set(who, strip.line(view, pick));
     }
   }
 
@@ -99,7 +104,10 @@ export class Dashboard {
       strip.showValue(row.used[index] ?? row.reading[index], faultCounts(row, index));
       strip.node.classList.toggle("troubled", row.verdicts[index] !== "good");
     });
-    for (const strip of this.others) strip.showValue(strip.pick(row), strip.remark);
+    for (const strip of this.others) {
+      const beside = Object.entries(strip.beside).map(([who, pick]) => `${who} ${number(pick(row), 4)}`);
+      strip.showValue(strip.pick(row), [strip.remark, ...beside].filter(Boolean).join(", "));
+    }
     if (this.field && row !== this.drawnRow) this.drawField(row);
   }
 

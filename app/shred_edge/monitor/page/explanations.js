@@ -3,7 +3,7 @@
 import { number } from "./dom.js";
 import { isRejected } from "./run.js";
 
-export const MODES = ["live", "partial", "blind", "waiting", "safe"]; // from least to most severe
+export const MODES = ["shadow", "live", "partial", "blind", "fallback", "waiting", "safe"]; // from least to most severe
 
 const MAX_NAMES = 6;
 const MAX_REJECTIONS = 2;
@@ -33,6 +33,8 @@ export function explain(row, sensors, isPast = false) {
     live: `Every sensor ${is} read.`,
     partial: `The forecast ${stands} in for ${list(lacking) || "some sensors"}.`,
     blind: `No sensor ${is} read. The forecast ${stands} in for all of them.`,
+    shadow: `The incumbent ${is} driving. The policy's commands ${are} not sent.`,
+    fallback: `The incumbent ${is} driving${row.reason ? `: ${row.reason}` : ""}.`,
     waiting: `Waiting to hear from ${list(awaited) || "every sensor"}.`,
     safe: `Actuators ${unreachable.length ? "that can be reached " : ""}${are} at their safe values${row.reason ? `: ${row.reason}` : ""}.`,
   }[row.mode];

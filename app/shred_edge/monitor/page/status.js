@@ -39,8 +39,9 @@ export function statusNow(monitor, run) {
   const present = { ...(rows.at(-1)?.mode === latest.mode && rows.at(-1)), mode: latest.mode, reason: latest.reason, unheard: latest.unheard };
   const worst = latest.rows.reduceRight((a, b) => (MODES.indexOf(b.mode) > MODES.indexOf(a.mode) ? b : a), present);
   const down = (latest.links ?? []).filter((link) => !link.up).map((link) => link.name);
-  const text = explain(worst, about.sensors) + (down.length ? ` Down: ${list(down)}.` : "");
-  return { state: worst.mode, tone: worst.mode === "live" && down.length ? "partial" : worst.mode, text, isCurrent: true };
+  const warning = latest.warning ? ` Warning: ${latest.warning}.` : "";
+  const text = explain(worst, about.sensors) + (down.length ? ` Down: ${list(down)}.` : "") + warning;
+  return { state: worst.mode, tone: worst.mode === "live" && (down.length || warning) ? "partial" : worst.mode, text, isCurrent: true };
 }
 
 function elapsed(seconds) {
