@@ -27,7 +27,8 @@ def values_seen(rows):
 def test_serial(tmp_path, case):
     with SerialDevice(tmp_path / "port") as device:
         sensors = case.get("sensors", {"a": {}, "b": {}})
-        with Controlling(write_rig(tmp_path, {"port": device.path}, sensors, {"motor": {}})) as run:
+        link = {"port": device.path, **case.get("link", {})}
+        with Controlling(write_rig(tmp_path, link, sensors, {"motor": {}})) as run:
             device.write(case.get("once", "").encode("latin-1"))
             for chunk in case["repeat"] * (ROUNDS // len(case["repeat"]) + 2):
                 device.write(chunk.encode("latin-1"))

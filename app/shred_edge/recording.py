@@ -10,7 +10,6 @@ from typing import TypedDict
 
 import numpy as np
 
-from shred_bridge.channels import Sensor
 from shred_bridge.config.model import RigFile
 from shred_bridge.passive_sampler import PassiveSampler
 from shred_bridge.rig import Rig
@@ -34,7 +33,7 @@ class RecordingSummary(TypedDict):
 def record_rig(rigfile: RigFile, out: Path, period_s: float, duration_s: float) -> RecordingSummary:
     """Write one row a period, until `duration_s` has passed or a signal stops it. No command is sent.
 
-    The columns are the time, each sensor, and each actuator whose commands can be read from a broker. The
+    The columns are the time, each sensor, and each actuator whose commands can be read back. The
     file begins with the first row, and keeps every whole row however the recording ends.
 
     Raises:
@@ -87,8 +86,8 @@ def _with_commands_as_sensors(rigfile: RigFile) -> RigFile:
     for name, actuator in rigfile.actuators.items():
         if name in rigfile.incumbents:
             sensors[name] = replace(rigfile.incumbents[name].channel, name=name, hold=True)
-        elif actuator.topic and actuator.template is None and actuator.encoding == "json":
-            sensors[name] = Sensor(name, actuator.link, actuator.topic, hold=True)
+        elif readback := rigfile.links[actuator.link].readback(actuator):
+            sensors[name] = replace(readback, hold=True)
         else:
             log.warning('"%s" is not recorded. To log its commands, make it a sensor with hold = true.', name)
     return replace(rigfile, sensors=sensors, actuators={}, incumbents={}, applied={})

@@ -18,10 +18,11 @@ import atheris
 with atheris.instrument_imports(include=["shred_bridge"]):
     from shred_bridge.channels import Sensor
     from shred_bridge.codecs import frames
+    from shred_bridge.codecs.stream import MAX_LINE_BYTES
     from shred_bridge.drop_counter import DropCounter
     from shred_bridge.links.base import LinkContext, LinkRefused
     from shred_bridge.links.mqtt.link import TopicReader
-    from shred_bridge.links.serial.protocols import MAX_LINE_BYTES, FrameProtocol, LineProtocol
+    from shred_bridge.links.serial.protocols import FrameProtocol, LineProtocol
     from shred_bridge.links.serial.settings import SerialSettings
     from shred_bridge.readings.buffer import LockstepQueue
     from shred_bridge.sniff.detect import Survey

@@ -4,6 +4,7 @@ The field names of `Sensor` and `Actuator` are written to MCAP records, so they 
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Literal
@@ -15,6 +16,8 @@ UNITS_S = {"s": 1.0, "ms": 1e-3, "us": 1e-6}  # seconds in each `stamp_unit` oth
 # What keeps commands from an actuator. "behind": the last one has not left yet. "lost": the actuator cannot
 # be reached, or may have been reset since its last command.
 ActuatorFault = Literal["behind", "lost"]
+
+Where = tuple[tuple[str, str | float], ...]  # labels, and the value that a message must have for each
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,29 @@ class Actuator:
     address: Any = None  # as `Sensor.address`
 
 
+class Address(ABC):
+    """The base of a `Sensor.address` that matters to the sensor's timestamp too. Any other needs no base."""
+
+    @abstractmethod
+    def of_stamp(self) -> "Address":
+        """Return the address from which the timestamp is read."""
+
+
+@dataclass(frozen=True)
+class TextAddress(Address):
+    """Which of a link's lines or messages are a sensor's, where not all are."""
+
+    where: Where = ()
+    query: str | None = None  # only the reply to this
+    line: int | None = None  # only this line of that reply, counted from 1
+
+    def of_stamp(self) -> "TextAddress":
+        return self
+
+    def __str__(self) -> str:
+        return " ".join(str(part) for part in (dict(self.where), self.query, self.line) if part)
+
+
 def recorded_fields(channel: Sensor | Actuator) -> dict[str, Any]:
     """Return the fields that a record stores. `address` is left out, since a replay opens no link."""
     return {field.name: getattr(channel, field.name) for field in fields(channel) if field.name != "address"}
@@ -70,8 +96,10 @@ def stamp_channel(sensor: Sensor) -> Sensor:
 
     Sensors that share a stamp get equal channels. The name appears in messages, so it is a phrase.
     """
-    name = f"the stamp {sensor.stamp} on {sensor.link} {sensor.topic or ''}".rstrip()
-    return Sensor(name, sensor.link, sensor.topic, sensor.stamp)
+    address = sensor.address.of_stamp() if isinstance(sensor.address, Address) else None
+    place = " ".join(str(part) for part in (sensor.link, sensor.topic, address) if part)
+    name = f"the stamp {sensor.stamp} on {place}"
+    return Sensor(name, sensor.link, sensor.topic, sensor.stamp, address=address)
 
 
 def with_stamps(sensors: Sequence[Sensor]) -> list[Sensor]:

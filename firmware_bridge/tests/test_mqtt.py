@@ -72,11 +72,13 @@ def round_trips(rig_on, url, **link):
             (good, 0.25)
             for good in [b" 0.25\r\n", b'"0.25"', b"2.5e-1", "0.25 °C".encode(), b'{\n"a": 0.25\n}']
         ],
-        *[(bad, nan) for bad in [b"ON", b"true", b"0,25", b"1 2", b"1_0", b"1e999", b"12:30", b"\xff\x001"]],
-        *[
-            (bad, nan)
-            for bad in [b'{"a":true}', b'{"a":"12:30"}', b'{"a":NaN}', b'{"a":1' + b"0" * 5000 + b"}"]
-        ],
+        *[(on, 1) for on in [b"ON", b"true", b'{"a":true}', b'{"a":"On"}']],
+        *[(off, 0) for off in [b"off", b"FALSE", b'{"a":false}', b"{'a': False}"]],
+        *[(c_string, 0.25) for c_string in [b"0.25\0", b"0.25\x0075\0", b'{"a":0.25}\0\0']],
+        *[(binary, nan) for binary in ["12".encode("utf-16-le"), b"5\0\x80?"]],
+        (b'{"a":"-  0.25 g"}', -0.25),
+        *[(bad, nan) for bad in [b"0,25", b"1 2", b"1_0", b"1e999", b"12:30", b"\xff\x001"]],
+        *[(bad, nan) for bad in [b'{"a":"12:30"}', b'{"a":NaN}', b'{"a":1' + b"0" * 5000 + b"}"]],
     ],
     ids=lambda value: repr(value)[:20],
 )

@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from shred_bridge.channels import Sensor
-from shred_bridge.codecs.commands import format_number
+from shred_bridge.channels import Actuator, Sensor
+from shred_bridge.codecs.commands import format_number, payload_encoder
 from shred_bridge.config.loader import load_rig
 from shred_bridge.config.warnings import limit_warnings
 from shred_bridge.rig import Rig
@@ -92,6 +92,18 @@ def test_a_rig_file_is_read_however_it_was_saved(tmp_path, encoding):
         ("min = -10", 'safe = 0.6, template = "{value:d}"', "would send the safe value 0.6 as 1."),
         ("min = -10", 'safe = 0.004, template = "{value:.2f}"', "would send the safe value 0.004 as 0.00."),
         ("min = -10", 'safe = -1500, template = "{value:.0e}"', "would send the safe value -1500 as -2e+03."),
+        ("min = -10", 'min = 0, template = "{value:OFF/ON}"', "The word for max comes first: write :ON/OFF"),
+        ("min = -10", 'template = "{value:ON/OFF}"', "sends ON for max and OFF for min. Set both"),
+        ("min = -10", 'min = -10, template = "{value:ON/OFF}"', "make safe one of the two"),
+        ('"tele/rig"', '"tele/rig", where = 1', "where must be a table"),
+        ('"tele/rig"', '"tele/rig", where = { id = [1] }', "where must give id as text"),
+        ('"tele/rig"', '"tele/rig", where = { id = 9007199254740993 }', "a number of up to 15 digits"),
+        ('"daq" }', '"daq", line = 2 }', "line chooses a line of a reply, and there is no query"),
+        ('"daq" }', '"daq", query = "SCAN", line = 2 }', 'line is 2. Give link "daq" reply_lines'),
+        ('"daq" }', '"daq", query = "T1" }\nphi = { link = "daq" }', 'sensor "phi" has no query'),
+        ('ACM0"', 'ACM0"\nack = 1', "ack must be true, false, the text"),
+        ('ACM0"', 'ACM0"\ntimeout_s = 0', "timeout_s is the longest wait for a reply"),
+        ('ACM0"', 'ACM0"\nreply_lines = { SCAN = 0 }', "reply_lines: SCAN must be from 1"),
         (':1883"', ':1883"\nclient_id = ""', "client_id must be 1 to 128 visible characters"),
     ],
 )
@@ -105,6 +117,16 @@ def test_a_format_that_writes_the_safe_value_is_accepted(tmp_path, safe, spec):
     text = RIG.replace("min = -10", f'safe = {safe}, template = "{{value:{spec}}}"')
 
     Rig(load(tmp_path, text), ["theta"], {"motor": 1}, 0.1)
+
+
+@pytest.mark.parametrize(
+    ("template", "off", "on"),
+    [("{value:ON/OFF}", b"OFF", b"ON"), ('{"on": {value:true/false}}', b'{"on": false}', b'{"on": true}')],
+)
+def test_a_switch_is_sent_the_word_for_the_nearer_limit(template, off, on):
+    encode = payload_encoder(Actuator("relay", "lab", "relay", template=template, min=0, max=100), 1)
+
+    assert [encode(np.float32([value])) for value in (0, 50, 51, 100)] == [off, off, on, on]
 
 
 def with_second_link(link, actuator):

@@ -9,11 +9,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from shred_bridge.channels import Sensor
+from shred_bridge.channels import Sensor, TextAddress
 from shred_bridge.codecs.commands import format_numbers
+from shred_bridge.codecs.stream import MAX_LINE_BYTES
 from shred_bridge.drop_counter import DropCounter
 from shred_bridge.links.base import LinkContext
-from shred_bridge.links.serial.protocols import MAX_LINE_BYTES, LineProtocol
+from shred_bridge.links.serial.protocols import LineProtocol
 from shred_bridge.links.serial.settings import SerialSettings
 
 CASES = json.loads((Path(__file__).parent / "cases/serial.json").read_text())
@@ -26,9 +27,11 @@ seeded = settings(derandomize=True, database=None, deadline=None, max_examples=2
 class Reader:
     """The line protocol of a port that has just opened, fed with bytes directly."""
 
-    def __init__(self, fields=None, unit="", **link):
+    def __init__(self, fields=None, unit="", where=None, **link):
+        addresses = {name: TextAddress(tuple(wanted.items())) for name, wanted in (where or {}).items()}
         sensors = [
-            Sensor(name, "daq", field=f, unit=unit) for name, f in (fields or dict.fromkeys("ab")).items()
+            Sensor(name, "daq", field=field, unit=unit, address=addresses.get(name))
+            for name, field in (fields or dict.fromkeys("ab")).items()
         ]
         self.drops = DropCounter("daq")
         context = LinkContext(sensors, [], {}, 0.01, False, False, print, self.drops)
@@ -54,6 +57,15 @@ class Reader:
     [
         "0.25,-0.50\r",
         "\x020.25,-0.50\x03\r\n",
+        "\x020.25,-0.50\x03",
+        "\x020.25,-0.50\r\n\x03",
+        "\x02a=0.25\x037\x02b=-0.50\x03\x02",
+        "0.25,-0.50\r\n\x00\x00\x00",
+        "0.25,-0.50\x00\n",
+        "+   0.25 g  -   0.50 g\n",
+        "0.25,- 0.50\n",
+        "a: + 0.25 b: - 0.50\n",
+        "0.25 \xe2\x88\x920.50\n",
         "0.25, -0.50,\r\n\r\n",
         "0.25 | -0.50\n",
         "0.25\t\t-0.50\n",
@@ -197,6 +209,99 @@ def test_prose_that_names_the_only_sensor_is_no_header():
 )
 def test_fields_choose_among_what_is_printed(fields, link, text):
     assert Reader(fields, **link).values(text) == BOTH
+
+
+@pytest.mark.parametrize(
+    ("field", "link", "line"),
+    [
+        (None, {}, "{}   0.750 g \r\n"),
+        (None, {}, "{} 0.750\r\n"),
+        (None, {}, "\x02{}  0.750kg\x03"),
+        (2, {"columns": 2}, "N     {}    0.750 g  \r\n"),
+        (2, {"columns": 2}, "G{}   0.750 g\r\n"),
+        (3, {}, "ST,GS,{}  0.750 kg\r\n"),
+        (2, {}, "0017 {}   0.750 g\r\n"),
+        ("Net", {}, "Net: {}   0.750 g\r\n"),
+        (None, {"columns": 1}, "{}   0.750 g ?\r\n"),
+    ],
+)
+@pytest.mark.parametrize(("sign", "value"), [("-", -0.75), ("+", 0.75), (" ", 0.75)])
+def test_a_balance_keeps_its_sign(field, link, line, sign, value):
+    assert Reader({"a": field}, **link).values(line.format(sign)) == {"a": {value}}
+
+
+def test_a_column_that_was_counted_with_the_sign_apart_gives_no_reading_of_the_wrong_sign():
+    assert Reader({"a": 2}, columns=2).values("-   0.750 g\r\n") == {}
+
+
+def test_a_dash_between_single_spaces_is_no_sign():
+    assert Reader({"a": 1, "b": 3}).values("0.25 - 0.50\n") == {"a": {0.25}, "b": {0.5}}
+
+
+@pytest.mark.parametrize("text", ["0.25 -0.50 LCK MOV\n", "0.25,-0.50,OK\n", "0.25\t-0.50\tON\t\n"])
+def test_status_words_may_follow_the_stated_columns(text):
+    assert Reader(columns=2).values(f"{text}3 5 retries\n7 8 9\n7,8,ERR\n") == BOTH
+
+
+def test_the_checksum_after_a_frame_is_no_reading():
+    assert Reader({"a": None}).values("\x020.25\x037\r\n") == {"a": {0.25}}
+
+
+def test_with_parity_a_nul_is_damage_however_often_it_comes():
+    assert Reader(bits="7E1").values("\x000.25,-0.50\n") == {}
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["ON,off\n", "a: ON b: OFF\n", "a=true,b=false\n", '{"a":true,"b":"OFF"}\n', "{'a': True, 'b': False}\n"],
+)
+def test_a_switch_reads_as_one_or_zero(text):
+    assert Reader().values(text) == {"a": {1}, "b": {0}}
+
+
+def test_a_word_among_a_sensors_numbers_is_no_reading():
+    assert Reader({"a": None}).values("21.5\nON\n") == {"a": {21.5}}
+
+
+def test_a_column_may_be_named_on():
+    assert Reader().values("1,-0.5,0.25\n", once="on,b,a\n") == BOTH
+
+
+@pytest.mark.parametrize(
+    ("field", "a", "b", "line"),
+    [
+        ("v", {"id": 1}, {"id": 2}, '{{"id":{},"v":{}}}'),
+        ("v", {"id": 1}, {"id": 2}, '{{"id":"{}","v":{}}}'),
+        ("v", {"dev.sn": "0A1", "ok": True}, {"dev.sn": "0A2"}, '{{"dev":{{"sn":"0A{}"}},"ok":true,"v":{}}}'),
+        ("v", {"node": "1A"}, {"node": "2A"}, "node={}A v={}"),
+        (2, {"1": "N1"}, {"1": "N2"}, "N{},{}"),
+    ],
+)
+def test_where_chooses_among_the_devices_on_one_link(field, a, b, line):
+    text = "".join(line.format(*sent) + "\n" for sent in [(1, 0.25), (2, -0.5), (3, 9)])
+    reader = Reader({"a": field, "b": field}, where={"a": a, "b": b})
+
+    assert reader.values(text) == BOTH
+    assert reader.drops.counts.total() <= 1, "once its own device has been heard, the others are no news"
+
+
+def test_a_where_that_no_device_meets_is_reported(caplog):
+    assert Reader({"a": "v"}, where={"a": {"id": "1"}}).values('{"id":2,"v":9}\n{"v":9}\n') == {}
+    assert "has matched the where of a" in caplog.text
+
+
+def test_devices_that_take_turns_are_refused_without_where(caplog):
+    reader, text = Reader(), '{"channel":1,"a":7}\n{"channel":2,"a":9,"b":-0.5}\n'
+    reader.values(text)
+
+    assert reader.values(text) == {"b": {-0.5}}
+    assert "where = { channel = ... }" in caplog.text
+
+
+def test_an_id_that_counts_messages_is_no_device():
+    lines = [b'{"id":%d,"a":0.25,"b":-0.5}\n' % number for number in range(41)]
+
+    assert Reader().reports(*lines) == [{"a": 0.25, "b": -0.5}] * 40
 
 
 def test_a_meter_that_changes_range_reads_as_missing():

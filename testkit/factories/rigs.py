@@ -26,9 +26,7 @@ def make_rig(folder, link, sensors, actuators=None):
     return load_rig(write_rig(folder, link, sensors, actuators))
 
 
-def _inline(settings):
-    return (
-        "{ "
-        + ", ".join(f"{key} = {json.dumps(value, default=str)}" for key, value in settings.items())
-        + " }"
-    )
+def _inline(value):
+    if not isinstance(value, dict):
+        return json.dumps(value, default=str)
+    return "{ " + ", ".join(f"{key} = {_inline(each)}" for key, each in value.items()) + " }"

@@ -40,7 +40,7 @@ class Wires:
         patch.setattr("shred_bridge.links.manager.RETRY_S", 0)  # `FarEnd.dial` does the waiting
         patch.setattr("shred_bridge.links.manager.BACKGROUND_POLL_S", 1e6)
         patch.setattr(
-            "shred_bridge.links.serial.link.open_port", lambda link: (ends[link.name].dial(), False)
+            "shred_bridge.links.serial.port.open_port", lambda link: (ends[link.name].dial(), False)
         )
         patch.setattr("shred_bridge.links.mqtt.acl.denied_topics", lambda *_: [])
         patch.setattr(socket, "create_connection", lambda address, **_: ends[address[0]].dial().socket)

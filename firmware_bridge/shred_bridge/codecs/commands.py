@@ -1,7 +1,7 @@
 """Encode commands as text or bytes: bare numbers, JSON, packed float32, or a user's template."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shred_bridge.channels import Actuator
+from shred_bridge.codecs.text.value import SWITCH_STATES
 from shred_common.errors import InputError, suggest
 
 Values = NDArray[np.float32]
@@ -21,6 +22,7 @@ _PLACEHOLDER = re.compile(
     r"\{(?P<name>[^\s{}\[\]:\"'][^{}\[\]:\"']*)(?:\[(?P<index>[0-9]+)\])?(?::(?P<spec>[^{}]*))?\}"
 )
 _SPEC = re.compile(r"\+?[0-9]{0,2}(?:d|(?:\.[0-9]{1,2})?[feEg])")
+_WORDS = re.compile(r"([A-Za-z]+)/([A-Za-z]+)")
 
 
 def format_number(value: float | np.float32, spec: str = "") -> str:
@@ -67,6 +69,25 @@ def payload_encoder(actuator: Actuator, width: int, pause: Pause | None = None) 
     return lambda values: f"[{_format_nine_digits(values)}]".encode()
 
 
+def line_encoder(
+    template: str | None, newline: str, actuators: Sequence[Actuator], widths: Mapping[str, int]
+) -> Callable[[Commands], bytes]:
+    """Return the function that turns the commands of all of a link's actuators into text.
+
+    Raises:
+        InputError: The template does not fit the actuators.
+    """
+    if template is None or not actuators:
+        return lambda commands: as_line(",".join([format_numbers(commands[n]) for n in widths]), newline)
+    fill = Template(template, {actuator.name: actuator for actuator in actuators}, widths).fill
+    return lambda commands: as_line(fill(commands), newline)
+
+
+def as_line(text: str, newline: str) -> bytes:
+    """Encode text, and end it with `newline` unless it has a line end of its own."""
+    return (text if text.endswith(("\n", "\r")) else text + newline).encode()
+
+
 def payload_pattern(actuator: Actuator) -> str:
     """Return the text around an actuator's values, which alone tells it from another on its topic."""
     return _PLACEHOLDER.sub("{}", actuator.template or "{}").strip()
@@ -91,12 +112,12 @@ class _Placeholder(NamedTuple):
 
     actuator: str
     part: slice
-    spec: str
+    write: Callable[[Values], str]
     after: str  # the literal text up to the next placeholder
 
 
 class Template:
-    """A command's text, with {name}, {name:.2f} or {name[0]:d} in it. Other braces are literal, as in JSON.
+    """A command's text, with {name}, {name:.2f}, {name[0]:d} or {name:ON/OFF}. Other braces are literal.
 
     Args:
         text: The template.
@@ -126,12 +147,9 @@ class Template:
 
     def fill(self, commands: Commands, pause: Pause | None = None) -> str:
         text = self._start
-        for actuator, part, spec, after in self._placeholders:
+        for actuator, part, write, after in self._placeholders:
             values = commands[actuator][part]
-            if pause:
-                text += _format_in_pieces(partial(format_numbers, spec=spec), values, pause) + after
-            else:
-                text += format_numbers(values, spec) + after
+            text += (_format_in_pieces(write, values, pause) if pause else write(values)) + after
         return text
 
 
@@ -146,13 +164,28 @@ def _placeholder(
     actuator = names[name]
     if index and int(index) >= widths[actuator.name]:
         raise InputError(f"the template has {match[0]}, but the last is [{widths[actuator.name] - 1}].")
+    part = slice(int(index), int(index) + 1) if index else slice(None)
+    if words := _WORDS.fullmatch(spec):
+        return _Placeholder(
+            actuator.name, part, _switch_writer(match[0], words[1], words[2], actuator), after
+        )
     if spec and not _SPEC.fullmatch(spec):
-        raise InputError(f"the template has {match[0]}. Write the format like :.3f, :.4e or :d.")
+        raise InputError(f"the template has {match[0]}. Write the format like :.3f, :.4e, :d or :ON/OFF.")
     if spec:
         _check_rounding(match[0], spec, actuator)
-    return _Placeholder(
-        actuator.name, slice(int(index), int(index) + 1) if index else slice(None), spec, after
-    )
+    return _Placeholder(actuator.name, part, partial(format_numbers, spec=spec), after)
+
+
+def _switch_writer(placeholder: str, on: str, off: str, actuator: Actuator) -> Callable[[Values], str]:
+    """Return the function that writes `on` for a value nearer to the actuator's max, and else `off`."""
+    if SWITCH_STATES.get(on.lower()) == 0 or SWITCH_STATES.get(off.lower()) == 1:
+        raise InputError(f"the template has {placeholder}. The word for max comes first: write :{off}/{on}.")
+    middle = (actuator.min + actuator.max) / 2
+    if not np.isfinite(middle) or actuator.safe not in (actuator.min, actuator.max):
+        raise InputError(
+            f"{placeholder} sends {on} for max and {off} for min. Set both, and make safe one of the two."
+        )
+    return lambda values: ",".join([on if value > middle else off for value in values.tolist()])
 
 
 def _check_rounding(placeholder: str, spec: str, actuator: Actuator) -> None:

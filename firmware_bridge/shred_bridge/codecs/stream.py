@@ -1,6 +1,7 @@
 """Split a byte stream into messages, and limit their size and rate so that no sender can swamp us."""
 
 import math
+import re
 from collections import deque
 
 from shred_bridge.drop_counter import DropCounter
@@ -8,6 +9,11 @@ from shred_common import clock
 
 MAX_MESSAGES_PER_S = 10_000
 WINDOW_S = 0.1
+MAX_LINE_BYTES = 1 << 14
+STX, ETX = b"\x02", b"\x03"
+PADDED_LINES = 3  # this many lines in a row with NULs at an end are padded. Fewer may be damaged
+
+_MARKS = re.compile(rb"([\x02\x03\r\n])")
 
 
 class Splitter:
@@ -39,6 +45,43 @@ class Splitter:
         if len(message) > self._limit:
             self._drops.add("too long", f"over {self._limit} bytes with no end. Check baud and format")
         return len(message) <= self._limit
+
+
+class LineSplitter(Splitter):
+    """Cuts text into lines, which end with CR, LF, or the ETX that follows an STX.
+
+    Args:
+        drops: Counts lines that are too long.
+        parity: The port checks parity, so that a NUL stands for a damaged byte, and is never padding.
+    """
+
+    def __init__(self, drops: DropCounter, parity: bool = False) -> None:
+        super().__init__(b"\n\r", MAX_LINE_BYTES, drops)
+        self._parity = parity
+        self._last_mark = b""  # STX within a frame, ETX in the checksum that may follow it, or else empty
+        self._padded = 0
+
+    def feed(self, data: bytes) -> list[bytes]:
+        if self._last_mark or STX in data:
+            data = b"".join(map(self._unframed, _MARKS.split(data)))
+        lines = super().feed(data)
+        return lines if self._parity else list(filter(None, map(self._unpadded, lines)))
+
+    def _unframed(self, piece: bytes) -> bytes:
+        if piece == STX:
+            self._last_mark = STX
+        elif piece == ETX and self._last_mark:
+            self._last_mark = ETX
+            return b"\n"
+        elif self._last_mark == ETX:
+            self._last_mark = b"" if piece in (b"\r", b"\n") else ETX
+            return b""
+        return piece
+
+    def _unpadded(self, line: bytes) -> bytes:
+        bare = line.strip(b"\0")
+        self._padded = self._padded + 1 if len(bare) < len(line) else 0
+        return bare if self._padded >= PADDED_LINES else line
 
 
 class Throttle:

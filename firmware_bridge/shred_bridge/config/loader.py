@@ -7,13 +7,13 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
-from shred_bridge.channels import MAX_COLUMNS, UNITS_S, Actuator, Sensor
+from shred_bridge.channels import UNITS_S, Actuator, Sensor
 from shred_bridge.config.conflicts import check_conflicts
 from shred_bridge.config.model import Incumbent, RigFile
 from shred_bridge.config.safety import read_budget, read_request_topic, read_safety
 from shred_bridge.config.telemetry import read_telemetry
 from shred_bridge.links.registry import read_link
-from shred_bridge.links.settings import LinkSettings
+from shred_bridge.links.settings import LinkSettings, read_field
 from shred_common.errors import suggest
 from shred_common.text_files import read_toml
 from shred_common.toml_table import TomlTable
@@ -93,7 +93,7 @@ def _link_of(table: TomlTable, links: Links, keys_on: Callable[[LinkSettings], l
 def _sensor(name: str, table: TomlTable, links: Links, also: Sequence[str] = ()) -> Sensor:
     keys = [*VALUE_KEYS, "stamp_unit", "screen", "budget", *also]
     link = _link_of(table, links, lambda on: [*on.SENSOR_KEYS, *keys])
-    field, stamp = _field(table, "field"), _field(table, "stamp")
+    field, stamp = read_field(table, "field"), link.read_stamp(table)
     valid = table.numbers("valid") or (-math.inf, math.inf)
     if len(valid) != 2 or valid[0] >= valid[1]:
         table.refuse("valid must be [lowest, highest].")
@@ -121,15 +121,6 @@ def _sensor(name: str, table: TomlTable, links: Links, also: Sequence[str] = ())
     return link.read_sensor(sensor, table)
 
 
-def _field(table: TomlTable, key: str) -> str | int | None:
-    field: str | int | None = table.entries.get(key)
-    if key in table and not (
-        (type(field) is str and field) or (type(field) is int and 1 <= field <= MAX_COLUMNS)
-    ):
-        table.refuse(f"{key} must be a label in quotes, or a column number counted from 1.")
-    return field
-
-
 def _incumbent(actuator: Actuator, table: TomlTable, links: Links, falls_back: bool) -> Incumbent:
     """Read an actuator's `incumbent`, which is addressed as a sensor is."""
     allowed = ["scale", "offset", "unit", "direct", "timeout_s"]
@@ -139,10 +130,13 @@ def _incumbent(actuator: Actuator, table: TomlTable, links: Links, falls_back: b
     same_topic = (
         ours and theirs and ours.topic_claim(actuator.topic, "") == theirs.topic_claim(channel.topic, "")
     )
+    readback = None if theirs else links[actuator.link].readback(actuator)
+    same_register = readback and (readback.link, readback.address) == (channel.link, channel.address)
     same_device = not theirs and channel.link == actuator.link
-    direct = table.get("direct", bool, bool(same_topic) or (same_device and not falls_back))
-    if same_topic and not direct:
-        table.refuse("is on the actuator's own topic, so we would hear our own commands. Give it another.")
+    direct = table.get("direct", bool, bool(same_topic or same_register) or (same_device and not falls_back))
+    if (same_topic or same_register) and not direct:
+        place = "topic" if same_topic else "register"
+        table.refuse(f"is on the actuator's own {place}, so we would hear our own commands. Give it another.")
     if direct and falls_back:
         table.refuse(
             "drives the actuator itself, so there is nothing to fall back from. Have it send its commands "

@@ -20,6 +20,8 @@ ENTRY_POINT_GROUP = "shred_edge.links"
 # Identifying key: (module, class). A module is imported only when a rig file needs it.
 LINK_TYPES = {
     "broker": ("shred_bridge.links.mqtt.settings", "BrokerSettings"),
+    "modbus": ("shred_bridge.links.modbus.settings", "ModbusSettings"),
+    "udp": ("shred_bridge.links.udp.settings", "UdpSettings"),
     "port": ("shred_bridge.links.serial.settings", "SerialSettings"),
 }
 
@@ -50,7 +52,7 @@ def _installed_type(table: TomlTable) -> type[LinkSettings]:
         extra_keys = sorted(installed.names)
         built_in_keys = [key for each in LINK_TYPES for key in _built_in_type(each).KEYS]
         table.allow([*LINK_TYPES, *extra_keys, *built_in_keys])  # a misspelt key is the likeliest cause
-        others = "".join(f" nor {key} = ..." for key in extra_keys)
+        others = "".join(f" nor {key} = ..." for key in ["udp", "modbus", *extra_keys])
         table.refuse(f'says neither port = "/dev/..." nor broker = "mqtt://..."{others}. Add one.')
     if len(matches) > 1:
         rivals = " and ".join(sorted(f"{entry.name} ({entry.value})" for entry in matches))

@@ -10,9 +10,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple
 
-from shred_bridge.channels import Actuator, Sensor
+from shred_bridge.channels import MAX_COLUMNS, Actuator, Sensor
 from shred_common.toml_table import TomlTable
 
 if TYPE_CHECKING:
@@ -35,6 +35,14 @@ class Claim(NamedTuple):
     shared: bool = False
 
 
+class Endpoint(NamedTuple):
+    """A network address that a link uses, for `doctor` to check from a board."""
+
+    role: Literal["connect", "listen"]  # connect by TCP, or listen for UDP
+    host: str
+    port: int
+
+
 @dataclass(frozen=True)
 class LinkSettings(ABC):
     """One checked `[links.NAME]` table. Each type of link is a frozen dataclass derived from this class.
@@ -55,6 +63,8 @@ class LinkSettings(ABC):
             "template" if it is listed.
         REPORTS_STATUS: Whether the link publishes the controller's mode (see `Link.announce`). Such a
             link is opened even if it carries no sensor or actuator.
+        SAFE_TO_TRY: Whether `doctor` may open the link and listen for its sensors. It sends no command.
+        EXTRA: The extra of shred-edge that the link needs, which `flash` then installs on the board.
     """
 
     name: str
@@ -63,6 +73,8 @@ class LinkSettings(ABC):
     SENSOR_KEYS: ClassVar[Sequence[str]] = ()
     ACTUATOR_KEYS: ClassVar[Sequence[str]] = ()
     REPORTS_STATUS: ClassVar[bool] = False
+    SAFE_TO_TRY: ClassVar[bool] = False
+    EXTRA: ClassVar[str | None] = None
 
     @classmethod
     @abstractmethod
@@ -90,9 +102,17 @@ class LinkSettings(ABC):
         """
         return sensor
 
+    def read_stamp(self, table: TomlTable) -> str | int | None:
+        """Return a sensor's `stamp`, which by default is a label or a column, as `field` is."""
+        return read_field(table, "stamp")
+
     def read_actuator(self, actuator: Actuator, table: TomlTable) -> Actuator:
         """As `read_sensor`, for an actuator or an estimate. Refuse an `encoding` that cannot be honoured."""
         return actuator
+
+    def readback(self, actuator: Actuator) -> Sensor | None:
+        """Return a sensor that reads what anyone has sent to an actuator, if the link can, for `record`."""
+        return None
 
     def claims(
         self, sensors: Sequence[Sensor], actuators: Sequence[Actuator], estimates: Sequence[Actuator]
@@ -111,6 +131,11 @@ class LinkSettings(ABC):
     @property
     def serial_ports(self) -> Sequence[str]:
         """The serial ports that it opens. `doctor` and `flash` check that they can be used."""
+        return ()
+
+    @property
+    def endpoints(self) -> Sequence[Endpoint]:
+        """The network addresses that it uses, other than a broker's."""
         return ()
 
     @property
@@ -136,3 +161,20 @@ class LinkSettings(ABC):
     def with_secrets(self, files: Mapping[str, Path]) -> LinkSettings:
         """On the board, return settings that use the copies. `files` has the keys of `read_secrets`."""
         return self
+
+
+def read_field(table: TomlTable, key: str) -> str | int | None:
+    """Read an optional label, or a column number counted from 1."""
+    field: str | int | None = table.entries.get(key)
+    if key in table and not (
+        (type(field) is str and field) or (type(field) is int and 1 <= field <= MAX_COLUMNS)
+    ):
+        table.refuse(f"{key} must be a label in quotes, or a column number counted from 1.")
+    return field
+
+
+def read_timeout(table: TomlTable) -> float | None:
+    """Read a link's optional `timeout_s`, the time that a device has to reply."""
+    if (timeout_s := table.number("timeout_s", None)) is not None and timeout_s <= 0:
+        table.refuse("timeout_s is the longest wait for a reply, in seconds, and must be above 0.")
+    return timeout_s

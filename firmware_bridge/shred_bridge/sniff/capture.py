@@ -4,7 +4,7 @@ import contextlib
 import select
 
 from shred_bridge.codecs import frames
-from shred_bridge.codecs.stream import Splitter
+from shred_bridge.codecs.stream import LineSplitter, Splitter
 from shred_bridge.codecs.text import line_syntax
 from shred_bridge.drop_counter import DropCounter
 from shred_bridge.links.base import LinkDown
@@ -14,7 +14,6 @@ from shred_bridge.links.mqtt.ownership import OWNER_TOPICS
 from shred_bridge.links.mqtt.settings import BrokerSettings
 from shred_bridge.links.mqtt.topic_reader import MAX_PAYLOAD_BYTES
 from shred_bridge.links.serial.port import Port, open_port
-from shred_bridge.links.serial.protocols import MAX_LINE_BYTES
 from shred_bridge.links.serial.settings import BOOT_S, SerialSettings
 from shred_bridge.sniff.detect import Survey
 from shred_common import clock
@@ -44,7 +43,7 @@ def listen_to_port(settings: SerialSettings, duration_s: float) -> Survey:
 
 def _survey_port(port: Port, settings: SerialSettings, boot_s: float, duration_s: float) -> Survey:
     survey = Survey()
-    as_text = Splitter(b"\n\r", MAX_LINE_BYTES, _SilentDropCounter(settings.name))
+    as_text = LineSplitter(_SilentDropCounter(settings.name))
     as_frames = Splitter(b"\0", frames.MAX_ENCODED, _SilentDropCounter(settings.name))
     for line in as_text.feed(port.read()):  # from before we listened, so it would inflate the rates
         survey.add_header(line_syntax.decode(line))

@@ -81,7 +81,7 @@ class Columns:
         self._labels = {s.name: str(s.field or s.name) for s in sensors if not isinstance(s.field, int)}
         self._numbered = {s.name: s.field - 1 for s in sensors if isinstance(s.field, int)}
         self._places = positions(sensors)
-        self._width_is_set = width is not None
+        self._stated_width = width
         self._width = width or (None if self._numbered else len(sensors))
         self._header: Header | None = None
         self._proposed: Header | None = None  # a doubtful header, which the next row must confirm
@@ -104,11 +104,14 @@ class Columns:
 
     def pick(self, row: Row) -> dict[str, Cell]:
         """Return each sensor's value. Raises `Unreadable` if the row does not fit."""
+        stated_width = self._header.width if self._header else self._stated_width
+        if stated_width and len(row.cells) > stated_width and not self._proposed:
+            row = row.without_status(stated_width)
         cells = row.cells
         numeric = all(cells)
         if not any(cells):
             raise Unreadable("text", "it is not a reading")
-        if not (numeric or row.separator != " " or self._width_is_set or self._header):
+        if not (numeric or row.separator != " " or stated_width):
             raise Unreadable("text", "it has words among its numbers. If every line does, set columns")
         places, width = self._layout(row)
         if width and len(cells) > width and row.separator == "\t" and not self._header:

@@ -1,13 +1,15 @@
 """Turn the text of one port or one topic into raw values by sensor name."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 
-from shred_bridge.channels import Sensor
+from shred_bridge.channels import Sensor, TextAddress
 from shred_bridge.codecs.text import line_syntax
 from shred_bridge.codecs.text.columns import Columns, Shape
+from shred_bridge.codecs.text.devices import SenderHistory, identity, matches
 from shred_bridge.codecs.text.json_object import is_json_object, read_json_object
-from shred_bridge.codecs.text.value import MISSING, NOT_A_NUMBER, Cell
+from shred_bridge.codecs.text.value import MISSING, WORDS, Cell
 from shred_bridge.drop_counter import DropCounter, Unreadable, excerpt
 from shred_common.errors import suggest
 
@@ -23,6 +25,9 @@ class TextDecoder:
         never_cut: Messages always arrive complete, as over MQTT or in lockstep.
         width: The number of columns in a row, if the rig file gives it.
         prefix: Lines that do not start with this are ignored.
+
+    Attributes:
+        labelled: Whether the last line that gave values named them.
     """
 
     def __init__(
@@ -43,6 +48,15 @@ class TextDecoder:
         self._drops = drops
         self._units = {sensor.name: sensor.unit for sensor in sensors if sensor.unit}
         self._heard = False  # once one of our labels has been seen, other lines are no cause for warning
+        self._where = {
+            sensor.name: sensor.address.where
+            for sensor in sensors
+            if isinstance(sensor.address, TextAddress) and sensor.address.where
+        }
+        self._unmatched = dict(self._where)  # those that no message has satisfied yet
+        self._senders: defaultdict[str, SenderHistory] = defaultdict(SenderHistory)
+        self._analogue: set[str] = set()  # the sensors that have given a value other than 0 and 1
+        self.labelled = False
 
     def read(self, raw: bytes) -> dict[str, float]:
         """Return the values in a line or payload, with NaN for any that it marks as missing."""
@@ -60,10 +74,16 @@ class TextDecoder:
             return False
 
     def _values(self, raw: bytes) -> dict[str, float]:
-        return {
-            name: self._in_usual_unit(name, cell)
-            for name, cell in self._cells(line_syntax.decode(raw)).items()
-        }
+        values = {}
+        for name, cell in self._cells(line_syntax.decode(raw)).items():
+            if cell.value not in (0, 1):
+                if not math.isnan(cell.value):
+                    self._analogue.add(name)
+            elif cell.is_switch and name in self._analogue:
+                self._drops.add("text", f"the word {cell.text} for {name}, which otherwise gives numbers")
+                continue
+            values[name] = self._in_usual_unit(name, cell)
+        return values
 
     def _cells(self, text: str) -> dict[str, Cell]:
         if self._prefix:
@@ -84,7 +104,8 @@ class TextDecoder:
                 return {}
             if pairs := self._as_pairs(line):
                 return self._by_label(pairs)
-        return self._columns.pick(line)
+        cells, self.labelled = self._columns.pick(line), False
+        return self._from_own_device(cells, line.fields) if self._where else cells
 
     def _as_pairs(self, row: line_syntax.Row) -> line_syntax.Labelled:
         """Read `a 0.25 b -0.5` as labelled values. It must name every sensor, or it could be prose."""
@@ -101,14 +122,14 @@ class TextDecoder:
             for name, label in self._labels.items()
             if (cell := line.get(label) or line.get(line_syntax.bare_name(label)))
         }
-        for name in [name for name, cell in cells.items() if cell is NOT_A_NUMBER]:
+        if cells:
+            self._heard = self.labelled = True
+            cells = self._unmixed(self._from_own_device(cells, line), line)
+        for name in [name for name, cell in cells.items() if cell.unit == WORDS]:
             self._drops.add("text", f"a value of {name} that is not a number with a known unit")
             del cells[name]
-            self._heard = True
-        if cells:
-            self._heard = True
-            if any(cell is not MISSING for cell in cells.values()):
-                self._columns.shapes.add(LABELLED)
+        if not all(math.isnan(cell.value) or cell.is_switch for cell in cells.values()):
+            self._columns.shapes.add(LABELLED)
         elif line and not self._heard:
             wanted = next(iter(self._labels.values()), None)
             if wanted is None:
@@ -117,6 +138,27 @@ class TextDecoder:
                 raise Unreadable("labels", f'it has no "{wanted}"')
             labels = [label for label in list(line)[:50] if label.isprintable()]
             raise Unreadable("labels", f'it has no "{wanted}". {suggest(wanted, labels)} Set field to it')
+        return cells
+
+    def _from_own_device(self, cells: dict[str, Cell], fields: line_syntax.Labelled) -> dict[str, Cell]:
+        """Keep the values of the sensors whose `where` this message satisfies."""
+        if not self._where:
+            return cells
+        ours = {name: cell for name, cell in cells.items() if matches(self._where.get(name, ()), fields)}
+        for name in ours:
+            self._unmatched.pop(name, None)
+        if not ours and (unheard := [name for name in cells if name in self._unmatched]):
+            raise Unreadable("other device", f"no message so far has matched the where of {unheard[0]}")
+        return ours
+
+    def _unmixed(self, cells: dict[str, Cell], fields: line_syntax.Labelled) -> dict[str, Cell]:
+        """Leave out the sensors for which several devices are giving values in turn."""
+        if sender := identity(fields, self._labels.values()):
+            for name in list(cells):
+                if labels := self._senders[name].add(sender):
+                    fix = f"Choose one, with where = {{ {labels[0]} = ... }}"
+                    self._drops.add("mixed devices", f"a value of {name}, which several devices send. {fix}")
+                    del cells[name]
         return cells
 
     def _in_usual_unit(self, name: str, cell: Cell) -> float:

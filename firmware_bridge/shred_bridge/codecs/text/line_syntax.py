@@ -1,10 +1,11 @@
 """Parse one line of text, with no knowledge of the rig, as labelled values or as a row of columns."""
 
+import math
 import re
 from typing import NamedTuple
 
 from shred_bridge.codecs.text.json_object import MAX_LABEL, is_json_object, read_json_object
-from shred_bridge.codecs.text.value import MISSING, NOT_A_NUMBER, NUMBER, Cell, read_cell
+from shred_bridge.codecs.text.value import MISSING, NUMBER, WORDS, Cell, attach_signs, read_cell
 from shred_bridge.drop_counter import Unreadable
 from shred_common.missing import ERROR_WORDS
 from shred_common.units import UNIT
@@ -18,6 +19,18 @@ class Row(NamedTuple):
     words: list[str]
     cells: list[Cell | None]  # None where the word is text
     separator: str
+
+    @property
+    def fields(self) -> Labelled:
+        """Each column under its number from 1, as a label."""
+        columns = enumerate(zip(self.words, self.cells, strict=True), 1)
+        return {str(number): cell or Cell(math.nan, WORDS, word.strip()) for number, (word, cell) in columns}
+
+    def without_status(self, width: int) -> "Row":
+        """Return the first `width` columns, if all that follows them is status words such as `LCK` or `?`."""
+        extra = zip(self.trimmed[width:], self.cells[width:], strict=False)
+        is_status = [_STATUS.fullmatch(word.strip()) and (not cell or cell.is_switch) for word, cell in extra]
+        return Row(self.words[:width], self.cells[:width], self.separator) if all(is_status) else self
 
     @property
     def trimmed(self) -> list[str]:
@@ -38,6 +51,7 @@ _TELEPLOT = re.compile(r">([^:|]+):([^§|,= ]+)(?:§([^|]{0,16}))?(?:\|(.*))?")
 _VALUES_THEN_LABEL = re.compile(rf"((?:(?:{NUMBER}|nan)(?: ?{UNIT})? )+)(\S.*)")
 _QUANTITIES = re.compile(rf"{NUMBER} {UNIT}(?= |$)|[^ ]+")
 _BRACKETED_UNIT = re.compile(r"(?<=\S) ?(?:\([^()]{1,16}\)|\[[^\[\]0-9][^\[\]]{0,15}\])$")
+_STATUS = re.compile(r"[A-Z][A-Z0-9_ ]*|[Oo]k|[?*]")
 _AXIS = re.compile(r"(.+ )[Xx]")
 _PADDING = " \r\n\ufeff\x02\x03"  # some instruments put a line between STX and ETX
 _BRACKETS = ("()", "[]", "<>")
@@ -53,6 +67,15 @@ def decode(raw: bytes) -> str:
     return (_COLOUR.sub("", text) if "\x1b" in text else text).strip(_PADDING)
 
 
+def without_terminator(payload: bytes) -> bytes:
+    """Return a payload up to the NUL that ends a C string. What follows is the rest of the sender's buffer.
+
+    A NUL among the first bytes, with more after it, is a sign of binary data or UTF-16, and stays as noise.
+    """
+    text, _, rest = payload.partition(b"\0")
+    return text if len(text) > 2 or not rest.strip(b"\0") else payload
+
+
 def is_clean(text: str) -> bool:
     """Return whether a line is free of noise, and not marked as a comment, a warning or an error."""
     return text.replace("\t", " ").isprintable() and not _REMARK.match(text)
@@ -64,6 +87,7 @@ def parse(text: str) -> Labelled | Row:
         text = text[prefix.end() :]
     if is_json_object(text):
         return read_json_object(text)
+    text = attach_signs(text)
     if ":" in text or "=" in text:
         if teleplot := _TELEPLOT.fullmatch(text):
             return _teleplot(*teleplot.groups(""))
@@ -92,7 +116,7 @@ def headings(text: str) -> tuple[list[str], str]:
     """Read a line as a header. Return its column names, or none if it has numbers, and its separator."""
     after_noise = _LOG_PREFIX.sub("", text.rpartition("\x00")[2], count=1)
     row = split_row(after_noise.lstrip("#/ ").rstrip(",;\t"))
-    if not all(cell is None or cell is MISSING for cell in row.cells):
+    if not all(cell is None or math.isnan(cell.value) or cell.is_switch for cell in row.cells):
         return [], row.separator
     words = [word for word in row.words if row.separator != " " or word[0] not in "(["]  # less "(ms)"
     return [bare_name(word) for word in words], row.separator
@@ -109,7 +133,7 @@ def _teleplot(label: str, points: str, unit: str, flags: str) -> Labelled:
     if len(times) > 1 or "xy" in flags or "t" in flags.split(","):
         return {}
     cell = read_cell(value) or MISSING
-    return {label: Cell(cell.value, unit or cell.unit)}
+    return {label: cell._replace(unit=unit or cell.unit)}
 
 
 def _labelled(text: str) -> Labelled:
@@ -165,4 +189,4 @@ def _add_values(cells: Labelled, label: str, values: str) -> None:
     if len(listed) > 1 and all(listed):
         cells.update({f"{label}[{position}]": cell for position, cell in enumerate(listed) if cell})
     else:
-        cells[label] = NOT_A_NUMBER
+        cells[label] = Cell(math.nan, WORDS, values.strip())

@@ -13,7 +13,9 @@ from urllib.parse import unquote, urlsplit
 
 from shred_bridge.channels import Actuator, Sensor
 from shred_bridge.codecs.commands import payload_pattern
+from shred_bridge.links.addresses import LOOPBACK, HostPort
 from shred_bridge.links.settings import NO_PASSWORD, Claim, LinkSettings
+from shred_bridge.links.text_keys import read_text_address
 from shred_common.errors import InputError
 from shred_common.toml_table import TomlTable
 
@@ -22,7 +24,6 @@ if TYPE_CHECKING:
 
 FILE_KEYS = ("password_file", "ca_file", "cert_file", "key_file")
 PORT, TLS_PORT = 1883, 8883
-LOOPBACK = ("127.0.0.1", "::1")
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class BrokerSettings(LinkSettings):
     client_id: str | None = None  # None: a random one
 
     KEYS = ("broker", "username", "password_env", "status", "client_id", *FILE_KEYS)
-    SENSOR_KEYS = ("topic", "field", "stamp")
+    SENSOR_KEYS = ("topic", "field", "stamp", "where")
     ACTUATOR_KEYS = ("topic", "template")
     REPORTS_STATUS = True
 
@@ -74,7 +75,8 @@ class BrokerSettings(LinkSettings):
         return MqttLink(self, context)
 
     def read_sensor(self, sensor: Sensor, table: TomlTable) -> Sensor:
-        return replace(sensor, topic=check_topic(table, "topic", table.need("topic", str)))
+        topic = check_topic(table, "topic", table.need("topic", str))
+        return replace(sensor, topic=topic, address=read_text_address(table))
 
     def read_actuator(self, actuator: Actuator, table: TomlTable) -> Actuator:
         topic = check_topic(table, "topic", table.need("topic", str))
@@ -83,6 +85,10 @@ class BrokerSettings(LinkSettings):
                 'encoding = "float32" is for MQTT, without a template. On serial, use format = "frames".'
             )
         return replace(actuator, topic=topic)
+
+    def readback(self, actuator: Actuator) -> Sensor | None:
+        is_bare = actuator.template is None and actuator.encoding == "json"
+        return Sensor(actuator.name, self.name, actuator.topic) if is_bare else None
 
     def claims(
         self, sensors: Sequence[Sensor], actuators: Sequence[Actuator], estimates: Sequence[Actuator]
@@ -148,8 +154,7 @@ class BrokerSettings(LinkSettings):
     @property
     def url(self) -> str:
         """The broker's address, without the username."""
-        host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
+        return f"{'mqtts' if self.tls else 'mqtt'}://{HostPort(self.host, self.port)}"
 
 
 def parse_broker(name: str, url: str) -> BrokerSettings:

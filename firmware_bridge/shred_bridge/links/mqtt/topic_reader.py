@@ -5,6 +5,7 @@ import math
 
 from shred_bridge.codecs.stream import Throttle
 from shred_bridge.codecs.text.decoder import TextDecoder
+from shred_bridge.codecs.text.line_syntax import without_terminator
 from shred_bridge.links.base import LinkContext
 from shred_bridge.links.mqtt.retained import RetainedHistory
 
@@ -25,11 +26,11 @@ class TopicReader:
         self._set_points = {sensor.name for sensor in sensors if sensor.hold}
         self.retained = RetainedHistory()  # kept only where there is a set point
         # Where the payload is one sensor's value, a word such as "unavailable" reports it missing.
-        self._missing_report = (
-            {sensors[0].name: math.nan} if len(sensors) == 1 and not sensors[0].field else {}
-        )
+        is_bare = len(sensors) == 1 and not (sensors[0].field or sensors[0].address)
+        self._missing_report = {sensors[0].name: math.nan} if is_bare else {}
 
     def receive(self, payload: bytes, retained: bool) -> None:
+        payload = without_terminator(payload)
         if len(payload) > MAX_PAYLOAD_BYTES:
             self._context.drops.add(
                 "too long", f"a payload of over {MAX_PAYLOAD_BYTES} bytes on {self._topic}"

@@ -1,25 +1,20 @@
-"""The serial link: readings and commands over one port."""
+"""The serial link to a device that sends readings of its own accord."""
 
 import math
 from collections import deque
 
-import numpy as np
-
 from shred_bridge.channels import ActuatorFault
 from shred_bridge.codecs.commands import Commands
 from shred_bridge.codecs.stream import Throttle
-from shred_bridge.links.base import LinkContext, LinkDown
-from shred_bridge.links.serial.port import Port, open_port
+from shred_bridge.links.base import LinkContext
+from shred_bridge.links.serial.port import RECHECK_S, Port, has_drained, lost_port, open_booting
 from shred_bridge.links.serial.protocols import FrameProtocol, LineProtocol, SerialProtocol
-from shred_bridge.links.serial.settings import BOOT_S, SerialSettings
-from shred_bridge.links.socket_options import unacknowledged_bytes
+from shred_bridge.links.serial.settings import SerialSettings
+from shred_bridge.links.serial.speed import refuse_if_slow
 from shred_common import clock
-from shred_common.errors import InputError
 
-RECHECK_S = 0.002  # between checks on a port that still has bytes to transmit
 MAX_STALE_READS = 32
 TIMEOUT_MARGIN = 0.9  # of a device's timeout. Its clock is not ours, and the next command has yet to reach it
-TYPICAL_COMMAND = -1.2345678  # for estimating the length of a command as text
 
 
 class SerialLink:
@@ -43,8 +38,7 @@ class SerialLink:
         self._commanded_s = -math.inf  # when the last command began to leave
         self._continues = False  # the pending command assumes that the device still holds that one
         self.blocked = False
-        if not context.lockstep and not settings.port.startswith(("socket://", "loop://")):
-            self._refuse_if_slow()
+        refuse_if_slow(settings, context, self._protocol.encode, self._protocol.reading_size)
 
     @property
     def ready(self) -> bool:
@@ -62,12 +56,8 @@ class SerialLink:
         return "behind" if self._pending else None
 
     def open(self) -> None:
-        self._port, resets = open_port(self._settings)
-        now_s = clock.monotonic()
-        boot_s = self._settings.boot_s
-        if boot_s is None:
-            boot_s = BOOT_S if resets else 0.0
-        self._booted_s = self._recheck_s = now_s + boot_s
+        self._port, boot_s = open_booting(self._settings)
+        self._booted_s = self._recheck_s = clock.monotonic() + boot_s
         self._splitter = self._protocol.restart()
         self._throttle.release()
         self._forget_commands()
@@ -79,7 +69,7 @@ class SerialLink:
                     self._protocol.read_stale(message)
         except OSError as error:
             self._port.close()
-            raise self._lost_port(error) from error
+            raise lost_port(self._settings.port, error) from error
 
     def fileno(self) -> int:
         return self._port.fileno()
@@ -88,14 +78,13 @@ class SerialLink:
         try:
             data = self._port.read()
         except OSError as error:
-            raise self._lost_port(error) from error
+            raise lost_port(self._settings.port, error) from error
         messages = self._splitter.feed(data)
         self._read(messages if self._context.lockstep else self._throttle.admit(messages))
         self._write()
 
     def tick(self) -> None:
         self._read(self._throttle.release())
-        self._protocol.tick()
 
     def send(self, commands: Commands) -> None:
         if len(self._pending) == self._pending.maxlen:
@@ -109,7 +98,7 @@ class SerialLink:
 
     def finish(self) -> bool:
         self._write()
-        if not (self._pending or self._unwritten or self._port.backlog or self._unacknowledged()):
+        if not (self._pending or self._unwritten) and has_drained(self._port):
             return True
         self._recheck_s = clock.monotonic() + RECHECK_S
         return False
@@ -134,9 +123,6 @@ class SerialLink:
         self._pending.clear()
         self._commanded_s = -math.inf
 
-    def _unacknowledged(self) -> int:
-        return unacknowledged_bytes(self.fileno()) if self._settings.port.startswith("socket://") else 0
-
     def _write(self) -> None:
         """Write what is waiting. A command starts only once the last has left, so none ages in a buffer."""
         now_s = clock.monotonic()
@@ -157,28 +143,7 @@ class SerialLink:
             # A port with a backlog counts as writable, so it has to be watched by the clock instead.
             self.blocked = bool(self._unwritten) and not self._port.backlog
         except OSError as error:
-            raise self._lost_port(error) from error
+            raise lost_port(self._settings.port, error) from error
         self._recheck_s = (
             now_s + RECHECK_S if (self._unwritten or self._pending) and not self.blocked else math.inf
         )
-
-    def _lost_port(self, error: OSError) -> LinkDown:
-        return LinkDown(f"lost {self._settings.port} ({error.strerror or error}). Check the cable.")
-
-    def _refuse_if_slow(self) -> None:
-        """Raise `InputError` if one step's commands or readings take over a period at this baud rate."""
-        settings, context = self._settings, self._context
-        typical = {
-            name: np.full(width, TYPICAL_COMMAND, np.float32) for name, width in context.widths.items()
-        }
-        size = len(self._protocol.encode(typical)) if typical else 0
-        for count, noun, seconds, fix in [
-            (sum(context.widths.values()), "value", settings.seconds_for(size), ", or send POD coefficients"),
-            (len(context.sensors), "reading", settings.seconds_for(self._protocol.reading_size), ""),
-        ]:
-            if seconds > context.period_s:
-                subject = f"1 {noun} takes" if count == 1 else f"{count} {noun}s take"
-                raise InputError(
-                    f"{subject} {1000 * seconds:.4g} ms at {settings.baud} baud, "
-                    f"and the period is {1000 * context.period_s:g} ms. Raise baud{fix}."
-                )

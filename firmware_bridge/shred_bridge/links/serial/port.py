@@ -15,11 +15,12 @@ from typing import Protocol
 import serial
 
 from shred_bridge.links.base import LinkDown, LinkRefused
-from shred_bridge.links.serial.settings import SerialSettings
-from shred_bridge.links.socket_options import set_low_latency
+from shred_bridge.links.serial.settings import BOOT_S, SerialSettings
+from shred_bridge.links.socket_options import set_low_latency, unacknowledged_bytes
 from shred_common.usb_adapters import ambiguity
 
 READ_BYTES = 1 << 16
+RECHECK_S = 0.002  # between checks on a port that still has bytes to transmit
 
 if sys.platform == "win32":
     TerminalError = OSError
@@ -61,7 +62,7 @@ def open_port(settings: SerialSettings) -> tuple[Port, bool]:
         with contextlib.ExitStack() as cleanup:  # on a failure, or the next attempt would find the port busy
             device, resets = _open(settings, cleanup)
             if settings.port.startswith("socket://"):
-                return SocketPort(device, cleanup), resets
+                return SocketPort(vars(device)["_socket"], cleanup), resets
             if os.name == "posix" and type(device) is serial.Serial:
                 return DescriptorPort(device, cleanup), resets
             return ThreadedPort(device, cleanup), resets
@@ -71,6 +72,21 @@ def open_port(settings: SerialSettings) -> tuple[Port, bool]:
         raise _explain(settings.port, error) from error
     except TerminalError as error:
         raise LinkDown(f"cannot set up {settings.port} ({error.args[-1]}). Check baud and bits.") from error
+
+
+def open_booting(settings: SerialSettings) -> tuple[Port, float]:
+    """As `open_port`, but return the port with the seconds for which nothing may be written to it."""
+    port, resets = open_port(settings)
+    return port, (BOOT_S if resets else 0.0) if settings.boot_s is None else settings.boot_s
+
+
+def has_drained(port: Port) -> bool:
+    """Whether all that was written has left a serial port, or has reached the far end of a connection."""
+    return not (port.backlog or (isinstance(port, SocketPort) and unacknowledged_bytes(port.fileno())))
+
+
+def lost_port(address: str, error: OSError) -> LinkDown:
+    return LinkDown(f"lost {address} ({error.strerror or error}). Check the cable.")
 
 
 def _open(settings: SerialSettings, cleanup: contextlib.ExitStack) -> tuple[serial.Serial, bool]:
@@ -167,15 +183,15 @@ class DescriptorPort:
 
 
 class SocketPort:
-    """A `Port` for socket://, which uses the socket directly, since pyserial can only read it byte by byte.
+    """A `Port` on a TCP connection. It also serves socket://, which pyserial can only read byte by byte.
 
-    It takes over `cleanup`, which closes the device.
+    It takes over `cleanup`, which closes the connection.
     """
 
     backlog = 0
 
-    def __init__(self, device: serial.Serial, cleanup: contextlib.ExitStack) -> None:
-        self._socket: socket.socket = vars(device)["_socket"]
+    def __init__(self, connection: socket.socket, cleanup: contextlib.ExitStack) -> None:
+        self._socket = connection
         self._socket.setblocking(False)
         set_low_latency(self._socket, give_up_s=1.0)
         self._cleanup = cleanup.pop_all()

@@ -2,13 +2,15 @@
 
 import math
 import struct
+from collections import deque
 from typing import Protocol
 
 from shred_bridge.channels import SEQUENCE
 from shred_bridge.codecs import frames
-from shred_bridge.codecs.commands import Commands, Template, format_numbers, pack
+from shred_bridge.codecs.commands import Commands, line_encoder, pack
 from shred_bridge.codecs.frames import Frame, Greeting, Kind
-from shred_bridge.codecs.stream import Splitter
+from shred_bridge.codecs.stream import LineSplitter, Splitter
+from shred_bridge.codecs.text.acknowledgement import acknowledges
 from shred_bridge.codecs.text.columns import positions
 from shred_bridge.codecs.text.decoder import TextDecoder
 from shred_bridge.drop_counter import Unreadable, excerpt
@@ -16,8 +18,7 @@ from shred_bridge.links.base import LinkContext, LinkDown, LinkRefused
 from shred_bridge.links.serial.settings import SerialSettings
 from shred_common.errors import InputError
 
-MAX_LINE_BYTES = 1 << 14
-QUERY_TIMEOUT_S = 1.0
+MAX_UNACKNOWLEDGED = 16  # lines of commands
 HELLO_EVERY_S = 0.25
 GREETING_WITHIN_S = 5.0
 
@@ -43,38 +44,36 @@ class SerialProtocol(Protocol):
     def encode(self, commands: Commands) -> bytes:
         """Return the bytes for one step's commands."""
 
-    def tick(self) -> None:
-        """Note that the control loop is taking a reading."""
-
     def request(self, now_s: float) -> bytes:
-        """Return the bytes that ask the device to send: a query, or a HELLO frame."""
+        """Return the bytes that ask the device for its part of the handshake."""
 
 
 class LineProtocol:
-    """Lines of text both ways, with an optional query for an instrument that must be asked."""
+    """Lines of text both ways. Lines that acknowledge commands are kept out of the readings."""
 
     ready = True
-    timeout_s = math.inf
+    request_s = timeout_s = math.inf
 
     def __init__(self, settings: SerialSettings, context: LinkContext) -> None:
+        if settings.ack is True and context.actuators:
+            raise InputError(
+                "with no query, ack = true cannot tell an acknowledgement from a reading. Give the text that "
+                'it starts with, or "{value}".'
+            )
         self._settings = settings
         self._context = context
         self._decoder = TextDecoder(
             context.sensors, context.drops, context.lockstep, settings.columns, settings.prefix
         )
-        self._template = None
-        if settings.template is not None and context.actuators:
-            self._template = Template(
-                settings.template, {a.name: a for a in context.actuators}, context.widths
-            )
+        self._encode = line_encoder(settings.template, settings.newline, context.actuators, context.widths)
+        self._unacknowledged: deque[bytes] = deque(maxlen=MAX_UNACKNOWLEDGED)
         self.reading_size = len("0.25,") * (settings.columns or sum(not s.hold for s in context.sensors))
-        self.request_s = math.inf
-        self._mid_line = self._answered = self.booted = False
+        self._mid_line = self.booted = False
 
     def restart(self) -> Splitter:
         self._mid_line, self.booted = not self._context.lockstep, False
-        self._schedule_query()
-        return Splitter(b"\n\r", MAX_LINE_BYTES, self._context.drops)
+        self._unacknowledged.clear()
+        return LineSplitter(self._context.drops, self._settings.has_parity)
 
     def read_stale(self, message: bytes) -> None:
         self._decoder.read_stale(message)
@@ -82,34 +81,23 @@ class LineProtocol:
     def read(self, message: bytes) -> dict[str, float]:
         if self._mid_line:  # "5,-0.50" may be the end of "0.25,-0.50"
             self._mid_line, self.booted = False, self._decoder.read_stale(message)
-            self._schedule_query()
             return {}
+        for command in self._unacknowledged:
+            if acknowledges(message, command, self._settings.ack):
+                self._unacknowledged.remove(command)
+                return {}
         report = self._decoder.read(message) if self._context.sensors else {}
-        if report:
-            self.request_s, self._answered, self.booted = math.inf, True, True
+        self.booted |= bool(report)
         return report
 
     def encode(self, commands: Commands) -> bytes:
-        if self._template:
-            text = self._template.fill(commands)
-        else:
-            text = ",".join([format_numbers(commands[name]) for name in self._context.widths])
-        return self._encode_line(text)
-
-    def tick(self) -> None:
-        """Schedule one query a tick, but none while one is unanswered: a slow instrument would lag."""
-        if self._answered:
-            self._schedule_query()
+        text = self._encode(commands)
+        if self._settings.ack:
+            self._unacknowledged.extend(text.splitlines())
+        return text
 
     def request(self, now_s: float) -> bytes:
-        self.request_s, self._answered = now_s + max(QUERY_TIMEOUT_S, self._context.period_s), False
-        return self._encode_line(self._settings.query or "")
-
-    def _schedule_query(self) -> None:
-        self.request_s = math.inf if self._settings.query is None else 0.0
-
-    def _encode_line(self, text: str) -> bytes:
-        return (text if text.endswith(("\n", "\r")) else text + self._settings.newline).encode()
+        return b""
 
 
 class FrameProtocol:
@@ -164,9 +152,6 @@ class FrameProtocol:
         self._last_sent = (self._last_sent + 1) & 0xFFFF
         body = b"".join([pack(commands[name]) for name in self._context.widths])
         return frames.encode(Frame(Kind.COMMANDS, self._last_sent, body))
-
-    def tick(self) -> None:
-        """Do nothing: a device that sends frames keeps its own time."""
 
     def request(self, now_s: float) -> bytes:
         self._give_up_s = min(self._give_up_s, now_s + self._greeting_timeout_s)
