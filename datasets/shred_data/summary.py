@@ -91,7 +91,7 @@ def summarise(
         channels=channels,
         episodes=described,
         estimates={name: field.size for name, field in episodes[0].estimates.items()},
-        notes=[*notes, *_doubts(episodes, channels, selection)],
+        notes=[*dict.fromkeys(notes), *_doubts(episodes, channels, selection)],
     )
 
 

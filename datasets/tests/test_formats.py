@@ -139,6 +139,16 @@ def test_the_columns_of_a_bare_matrix_go_by_index(tmp_path):
     assert read.period_s == 0.02
 
 
+def test_arrays_beside_the_channels_are_not_taken_for_their_time(tmp_path):
+    channels = {name: COLUMNS[name] for name in "abu"}
+    np.savez(tmp_path / "mesh.npz", x=np.linspace(0, 1, 50), **channels)
+    np.savez(tmp_path / "gain.npz", gain=np.ones((2, 50)), **channels)
+
+    episodes = read_channels([tmp_path], ["a", "b"], ["u"])
+
+    assert [(len(each.readings), each.period_s) for each in episodes] == [(120, None)] * 2
+
+
 def test_logs_in_different_units_are_refused(tmp_path):
     write_csv(tmp_path / "1.csv", ROWS, "t,a (V),b,u")
     write_csv(tmp_path / "2.csv", ROWS, "t,a [mV],b,u")

@@ -158,7 +158,7 @@ CAPTURES = {
     "minicom, with the device's clock": "[2025-02-03 09:00:00] time,a,b,u\n"
     + lines("[2025-02-03 09:00:00] {t},{a},{b},{u}"),
     "Serial Plotter": lines("09:00:{t:06.3f} -> a:{a},b:{b},u:{u}"),
-    "with units": lines("t={t} s a = {a} V  b={b}mV, u: {u} %"),
+    "with units": lines("t={t} s a = {a} V  b={b}mV Set point: 3, u: {u} %"),
     "Teleplot": lines("[09:00:{t:06.3f}] >a:{a}\n[09:00:{t:06.3f}] >b:{b}\n[09:00:{t:06.3f}] >u:{u}"),
     "JSON": lines('{{"time": {t}, "a": {a}, "b": {b}, "u": {u}}}'),
 }
@@ -168,6 +168,18 @@ CAPTURES = {
 def test_a_terminal_capture_is_read_without_its_messages(saved, caplog, kind):
     assert_is_the_run(read(saved(with_message(CAPTURES[kind]), "capture.log")))
     assert caplog.text.count("lines of text that are left out: 1, first line 21") == 1
+
+
+@pytest.mark.parametrize(
+    ("kind", "message"),
+    [
+        ("PuTTY", "Kp=1.0, Ki=0.2, Kd=0, N=3\n"),
+        ("PlatformIO", "09:00:00.175 > gain is 40\n"),
+        ("PuTTY", "ets Jun  8 2016 00:22:57\n"),
+    ],
+)
+def test_a_message_may_look_much_like_a_row(saved, kind, message):
+    assert_is_the_run(read(saved(with_message(CAPTURES[kind], message), "capture.log")))
 
 
 def test_the_values_of_a_capture_with_no_names_go_by_number(saved):
@@ -180,6 +192,7 @@ def test_the_values_of_a_capture_with_no_names_go_by_number(saved):
     ("kind", "line", "message"),
     [
         ("PuTTY", "time,b,a,u\n", "line 21 holds text"),
+        ("PuTTY", "ms,x,y,z\n", "line 21 holds text"),
         ("PuTTY", "0.165,1.0,2\n", "line 21 has 3 cells"),
         ("PuTTY", "OPEN0.165,1,2,3\n", '"OPEN0.165" is not a number'),
         ("with units", "t=0.195 s a=900 mV b=1mV u=2 %\n", 'line 21, column "a": "900 m" is not a number'),

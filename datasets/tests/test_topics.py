@@ -31,12 +31,15 @@ def folder(tmp_path):
 ONE_FILE = {
     "a row for each message": SPARSE,
     "readings together": "t,a,b,u\n" + lines("{t:.2f}0,{a},{b},\n{t:.2f}9,,,{u}"),
+    "one reading beside the command": "t,a,b,u\n" + lines("{t:.2f}0,,{b},\n{t:.2f}1,{a},,{u}"),
     "faster readings": "t,a,b,u\n" + lines("{t:.2f}0,7,7,\n{t:.2f}3,8,8,\n{t:.2f}7,{a},{b},{u}"),
     "long": "time,name,value\n" + LONG,
     "long, with no header for its values": "time,topic,x\n" + LONG,
     "long, newest first": "time,name,value\n" + "".join(LONG.splitlines(keepends=True)[::-1]),
     "long, with the command first": "t,tag,value,unit\n"
     + lines("{t},u,{u},V\n{t},a,{a},V\n{t},b,{b},V\n{t},mode,auto,"),
+    "long, with the month's name": "date,name,value\n"
+    + lines("\n".join(f"Feb 03 09:00:{{t:06.3f}},{name},{cell}" for name, cell in NAMED)),
     "InfluxDB": "#datatype,string,long,dateTime:RFC3339,dateTime:RFC3339,double,string,string\n"
     ",result,table,_start,_time,_value,_field,_measurement\n"
     + "".join(
@@ -139,6 +142,22 @@ def test_files_are_joined_by_time_and_other_topics_are_ignored(folder):
     assert_is_the_run(read(folder(battery="t,volts\n0,12\n", commands=COMMANDS, readings=READINGS)))
 
 
+def test_a_file_with_one_channel_goes_by_its_own_name(folder):
+    assert_is_the_run(read(folder(**{name: "time,value\n" + lines("{t}," + cell) for name, cell in NAMED})))
+
+
+def test_joined_files_are_refused_until_the_unit_of_their_time_is_given(folder):
+    stamps = 112_000_037 + 10_000 * np.arange(40)
+    rows = np.c_[stamps, RUN[:, 1:]]
+    path = folder(
+        r="timestamp,a,b\n" + lines("{t:.0f},{a},{b}", rows), c="timestamp,u\n" + lines("{t:.0f},{u}", rows)
+    )
+
+    with pytest.raises(InputError, match=r'rises by 10000 .* --time "timestamp \(us\)"'):
+        read(path)
+    assert_is_the_run(read(path, time="timestamp (us)"))
+
+
 def test_each_flight_in_a_folder_is_joined_by_itself(folder):
     files = {
         f"log_{n}_{topic}_0": text for n in (9, 10) for topic, text in (("in", READINGS), ("out", COMMANDS))
@@ -176,6 +195,7 @@ def test_sheets_are_joined_as_files_are(tmp_path):
         ),
         ({"1": READINGS, "2": "t,a,b,u\n" + lines("{t},{a},{b},{u}")}, r'1\.csv: line 1 names no column "u"'),
         ({"log": "time,name,value\n" + LONG.replace("u", "uu")}, 'no rows named "u". Did you mean "uu"'),
+        ({"log": "t;name;value\n0;a;1.234\n0;b;0,5\n0;u;1\n"}, '"1.234" is not a number with one meaning'),
         ({"log": "time,name,x,y\n" + LONG.replace("\n", ",1\n")}, "unclear which column holds the values"),
         (
             {"r": "t,a,b\n01/02/25 23:59:59,1,2\n02/02/25 00:00:01,1,2\n", "c": "t,u\n02/02/25 00:00:00,1\n"},

@@ -11,8 +11,8 @@ from typing import TextIO
 
 from shred_common.errors import InputError
 from shred_common.text_files import code_page, open_text
-from shred_data.tables.header import COMMENT, HEAD_ROWS, Row, find_header
-from shred_data.tables.numbers import is_number, is_text
+from shred_data.tables.header import COMMENT, HEAD_ROWS, Row, find_header, is_value
+from shred_data.tables.numbers import is_text
 from shred_data.tables.text_source import TextSource
 
 SPACES = " "
@@ -85,7 +85,8 @@ def delimited_source(file: TextFile) -> TextSource:
     header = find_header(file.head_rows, comment_rows, file.wanted)
     if not header.names:
         raise InputError(f"{file.path}: is empty. It needs a row of column names, then a row for each step.")
-    return TextSource(str(file.path), "line", header, file.head_rows, file.rows, file.separator == ";")
+    marks = frozenset(".," if file.separator == ";" else ".")
+    return TextSource(str(file.path), "line", header, file.head_rows, file.rows, marks)
 
 
 def _check_file(path: Path) -> None:
@@ -124,11 +125,11 @@ def _next_line(path: Path, file: TextIO) -> str:
 
 
 def _find_separator(lines: Sequence[str]) -> str:
-    """Choose the separator that yields the most numbers, and then the least text."""
+    """Choose the separator that yields the most values, and then the least text."""
 
     def score(separator: str) -> tuple[int, int]:
         cells = [cell for text in lines for cell in _split_cells(text[:4096], separator)]
-        return sum(map(is_number, cells)), -sum(map(is_text, cells))
+        return sum(map(is_value, cells)), -sum(map(is_text, cells))
 
     counts = {mark: sum(mark in text.strip(" ") for text in lines) for mark in SEPARATORS}
     if counts["\t"] >= counts[SPACES] / 2:  # spaces then lie within cells

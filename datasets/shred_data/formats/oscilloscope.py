@@ -5,6 +5,7 @@ The others need no reader of their own. Keysight's, PicoScope's and newer Tektro
 
 import re
 from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
 
 from shred_common.errors import InputError
 from shred_data.formats.csv import TextFile
@@ -19,16 +20,16 @@ _SETTING = re.compile(r"(t0|tInc) *= *(.*)")
 
 def read_rigol_sequence(file: TextFile) -> LogTable | None:
     """`X,CH1,CH2,Start,Increment` above `Sequence,Volt,Volt,-0.06,0.002`. X counts the samples."""
-    top = next(
-        (i for i, row in enumerate(file.head_rows[:-1]) if _cells(row)[-2:] == ["Start", "Increment"]), None
-    )
-    if top is None:
+    pairs = pairwise(filter(_cells, file.head_rows))
+    if not (
+        top := next((pair for pair in pairs if {"x", "start", "increment"} <= set(_titles(pair[0]))), None)
+    ):
         return None
-    first, second = file.head_rows[top : top + 2]
-    names, units = _cells(first)[:-2], _cells(second)
-    if units[:1] != ["Sequence"]:
+    first, second = top
+    if (titles := _titles(first))[0] != "x" or is_number(second.cells[0]):
         return None
-    increment_s = _increment(file, second, "".join(units[len(names) + 1 :][:1]))
+    names, units = _cells(first)[: titles.index("start")], _cells(second) + [""] * len(titles)
+    increment_s = _increment(file, second, units[titles.index("increment")])
 
     def rows() -> Iterator[Row]:
         for row in _below(file, second):
@@ -111,6 +112,10 @@ def _increment(file: TextFile, row: Row, cell: str) -> float:
 
 def _below(file: TextFile, top: Row) -> Iterator[Row]:
     return (row for row in file.rows() if row.line > top.line and row.width)
+
+
+def _titles(row: Row) -> list[str]:
+    return [cell.lower() for cell in _cells(row)]
 
 
 def _cells(row: Row) -> list[str]:

@@ -10,8 +10,9 @@ from functools import cache
 from shred_common.errors import InputError
 from shred_common.units import UNIT
 from shred_data.formats.csv import SPACES, Line, TextFile, delimited_source
-from shred_data.tables.column_names import unit_of
+from shred_data.tables.column_names import normalise_name, unit_of
 from shred_data.tables.header import Header, Row, is_value, is_word
+from shred_data.tables.numbers import is_missing, is_number, is_text
 from shred_data.tables.table import LogTable
 from shred_data.tables.text_source import TextSource
 
@@ -24,8 +25,12 @@ _TIME = r"(?:[\w/.-]+[ T]){0,3}?\d\d?:\d\d:\d\d(?:[.,:]\d+)?(?: \d{4}(?=\]))?"
 # "[TIME] " from Tera Term, minicom and tio, "TIME -> " from Arduino, and "TIME > " from PlatformIO.
 _STAMP = re.compile(rf"\[(?P<bracketed>{_TIME})\]:? |(?P<time>{_TIME})(?P<arrow> -?>)?[ \t]")
 _LABEL = re.compile(
-    r"(?:(?:^|[,;\t|>]) *([^\W\d][\w./ ()\[\]°%-]{0,60}?)| ([^\W\d][\w./()\[\]]{0,60})) *[:=] *"
+    rf"(?:(?:^|[,;\t|>]) *| (?!{UNIT} +\w))"  # a separator, or a space that no unit follows
+    r"([^\W\d][\w./ ()\[\]°%-]{0,60}?)"
+    r"(?!(?<=\d):\d\d:\d\d) *[:=] *"  # the hour in "Feb 03 09:00:00" ends no label
 )
+_BEYOND_NUMBERS = re.compile(r"[^\d\s.,eE+-]")
+_PROSE = re.compile(r"[=:!]|\w \w")  # which a column's name seldom has
 _WITH_UNIT = re.compile(rf"(.*\d) ?({UNIT})")
 _JSON_MARKS = str.maketrans("", "", '{}"')
 
@@ -41,6 +46,8 @@ def read_labelled_values(file: TextFile) -> LogTable | None:
     units: dict[str, str] = {}
     for label, cell in (pair for each in pairs for pair in each):
         units.setdefault(label, _split_unit(cell)[1])
+    if file.wanted and set(map(normalise_name, file.wanted)).isdisjoint(map(normalise_name, units)):
+        return None
     warn = _message_warning(file)
 
     def rows() -> Iterator[Row]:
@@ -72,7 +79,7 @@ def read_capture(file: TextFile) -> LogTable | None:
             each["bracketed"] or each["arrow"] for each in stamps.values()
         )
         if source.header.line in stamps or (marked and len(source.header.names) == _usual_row(source).width):
-            return _with_stamps(file, _without_messages(file, source))
+            return _with_stamps(file, _without_messages(bare, source))
     if file.path.suffix.lower() in SUFFIXES or any(_BANNER.match(text) for _, text in file.head[:3]):
         return LogTable(
             _without_messages(file, delimited_source(_edited(file, lambda text: _COLOUR.sub("", text))))
@@ -81,13 +88,19 @@ def read_capture(file: TextFile) -> LogTable | None:
 
 
 def _without_messages(file: TextFile, source: TextSource) -> TextSource:
-    """Leave out lines that are mostly words. One as wide as the table stays, since it may be a new header."""
+    """Leave out the lines that are mostly words, unless they may be the header of another table."""
     header, usual, warn = source.header, _usual_row(source), _message_warning(file)
+    value_columns = [column for column, cell in enumerate(usual.cells) if is_value(cell)]
 
     def is_message(row: Row) -> bool:
-        if row.line <= header.end or len(row.cells) == len(usual.cells) or row.width == len(header.names):
+        if row.line <= header.end or row.is_comment or not _BEYOND_NUMBERS.search("".join(row.cells)):
             return False
-        return not row.is_comment and sum(map(is_word, row.cells)) >= max(sum(map(is_value, row.cells)), 1)
+        if len(row.cells) != len(usual.cells) and row.width != len(header.names):
+            return sum(map(is_text, row.cells)) >= max(sum(map(is_number, row.cells)), 1)
+        cells = [cell.strip() for column in value_columns for cell in row.cells[column : column + 1]]
+        words = [cell for cell in cells if is_word(cell) and not is_missing(cell)]
+        is_list = file.separator != SPACES and len(words) > 1 and not any(map(_PROSE.search, words))
+        return 2 * len(words) > len(cells) and not is_list and not set(words) & set(header.names)
 
     def rows() -> Iterator[Row]:
         messages = []
@@ -114,7 +127,7 @@ def _with_stamps(file: TextFile, source: TextSource) -> LogTable:
                 yield row._replace(cells=[_split_stamp(text)[0], *row.cells])
 
     stamped = Header([STAMP_COLUMN, *header.names], ["", *header.units], header.line, 0)
-    return TextSource.table(source.label, stamped, rows)
+    return TextSource.table(source.label, stamped, rows, source)
 
 
 def _usual_row(source: TextSource) -> Row:
@@ -155,10 +168,7 @@ def _split_stamp(text: str) -> tuple[str, str]:
 def _labelled(text: str) -> list[tuple[str, str]]:
     """Each label in a line, with the text that follows it."""
     _, *parts = _LABEL.split(text.translate(_JSON_MARKS))
-    return [
-        (first or later, cell.strip(" \t\n,;|"))
-        for first, later, cell in zip(parts[::3], parts[1::3], parts[2::3], strict=True)
-    ]
+    return [(label, cell.strip(" \t\n,;|")) for label, cell in zip(parts[::2], parts[1::2], strict=True)]
 
 
 def _split_unit(cell: str) -> tuple[str, str]:

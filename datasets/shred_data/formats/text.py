@@ -1,8 +1,10 @@
 """Chooses the reader for a text file by its content, since every program names its logs .csv or .txt."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
+from shred_common.errors import InputError
 from shred_data.formats import labview, openfoam, oscilloscope, terminal
 from shred_data.formats.csv import TextFile, delimited_source
 from shred_data.tables.table import LogTable
@@ -24,8 +26,10 @@ def open_text_log(path: Path, wanted: Sequence[str]) -> list[LogTable]:
     """Open a text log in the first layout that it has the signature of, or else as delimited text."""
     file = TextFile.open(path, wanted)
     known = next(filter(None, (read(file) for read in LAYOUTS)), None)
-    if known and all(map(known.has, wanted)):
-        return [known]
-    # Whatever the layout, its columns can still be asked for as those of a plain table, such as by number.
-    plain = LogTable(delimited_source(file))
-    return [known if known and not all(map(plain.has, wanted)) else plain]
+    if not known:
+        return [LogTable(delimited_source(file))]
+    if not all(map(known.has, wanted)):
+        with suppress(InputError):  # whatever the layout, columns can be asked for by their numbers
+            if all(map((plain := LogTable(delimited_source(file))).has, wanted)):
+                return [plain]
+    return [known]

@@ -90,9 +90,7 @@ class _LongLog:
                 yield Row(line, [*(cells.get(line, "") for cells in others), cell])
 
         own = Header([*(header.names[i] for i in kept), name], [*(header.units[i] for i in kept), unit], 0, 0)
-        return Channel(
-            TextSource.table(f'{table.label}, "{name}"', own, rows, table.source.row_word), len(kept)
-        )
+        return Channel(TextSource.table(f'{table.label}, "{name}"', own, rows, table.source), len(kept))
 
     def _holds_labels(self, column: int) -> bool:
         name, cells = self.names[column], self.table.source.first_cells(column)
@@ -105,7 +103,7 @@ class _LongLog:
     def _value_column(self) -> int:
         if named := next((name for name in VALUE_COLUMNS if name in self.names), None):
             return self.names.index(named)
-        time = TimeColumn.find(self.table, self.label_columns)
+        time = TimeColumn.by_name(self.table, self.label_columns)
         numeric = [
             column
             for column, name in enumerate(self.names)

@@ -129,7 +129,8 @@ class MergedSource:
             )
         if (np.diff(values[:, len(own)]) < 0).all():
             values, lines = values[::-1], lines[::-1]
-        times = values[:, len(own)].round(TIME_DECIMALS)
+        fractions, wholes = np.modf(values[:, len(own)])
+        times = wholes + fractions.round(TIME_DECIMALS)
         repeated = np.diff(times) == 0
         if repeated.sum() > MAX_REPEATED_TIMES * len(times) and not self.header.changes_only:
             raise InputError(

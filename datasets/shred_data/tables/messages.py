@@ -39,14 +39,14 @@ def pacing_rows(readings: Float64, commands: Float64) -> Flags | None:
     read, sent = np.isfinite(readings), np.isfinite(commands if commands.size else readings)
     if sent.sum(axis=0).min() < 2:
         return None
-    pacing = sent[:, sent.sum(axis=0).argmax()]
+    pacing = _busiest(sent)
     first, last = np.flatnonzero(pacing)[[0, -1]]
-    complete = sent[first : last + 1].all(axis=1)
-    if commands.size:  # a log with a row for each step may lack every second command, but no more
-        apart = complete.mean() < 0.45 or (not complete.all() and read[pacing].any(axis=1).mean() < 0.5)
-    else:
-        apart = not complete.any()
-    return pacing if apart else None
+    read, complete = read[first : last + 1], sent[first : last + 1].all(axis=1)
+    if not commands.size:
+        return None if complete.any() else pacing
+    # A log with a row for each step may lack every second command, but no more.
+    has_rows_of_its_own = read[~complete].sum(axis=0) > 0.75 * read.sum(axis=0)
+    return pacing if complete.mean() < 0.45 or has_rows_of_its_own.any() else None
 
 
 def steps_from_messages(label: str, rows: TimedRows, period_s: float | None) -> TimedRows:
@@ -69,9 +69,7 @@ def steps_from_messages(label: str, rows: TimedRows, period_s: float | None) -> 
         log.warning("%s: has fewer commands than steps, so each is held until the next.", label)
         steps = [_each_period(label, run, period_s) for run in runs]
     else:
-        log.info(
-            "%s: %d messages. Each command is a step, with the readings before it.", label, len(rows.times)
-        )
+        log.info("%s: has a row for each message. A step is a command and the readings before it.", label)
         steps = list(map(_each_command, runs))
     if sum(len(each.times) for each in steps) < 2:
         raise InputError(f"{label}: has no two steps with every command. Log for longer, or check its time.")

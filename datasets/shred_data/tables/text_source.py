@@ -4,7 +4,8 @@ import logging
 import math
 from array import array
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Set as AbstractSet
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import islice
 
@@ -14,7 +15,7 @@ from shred_common.arrays import Float64
 from shred_common.errors import InputError
 from shred_data.tables.header import HEAD_ROWS, Header, Row, is_value
 from shred_data.tables.numbers import decimal_marks, is_missing, is_number, is_text, read_number
-from shred_data.tables.table import LineNumbers, LogTable, check_size
+from shred_data.tables.table import LineNumbers, LogTable, Source, check_size
 from shred_data.tables.timestamps import TimestampReader, is_timestamp
 
 SUMMARY_WORDS = ("total", "totals", "sum", "summe", "average", "mean")
@@ -33,14 +34,19 @@ class TextSource:
     header: Header
     head: Sequence[Row]  # the first rows, which show what each column holds
     rows: Callable[[], Iterator[Row]]  # yields every row, from the top of the file
-    expects_comma: bool = False  # as the decimal mark
+    usual_marks: AbstractSet[str] = frozenset(".")  # the decimal marks to trust if the rows show none
 
     @classmethod
     def table(
-        cls, label: str, header: Header, rows: Callable[[], Iterator[Row]], row_word: str = "line"
+        cls, label: str, header: Header, rows: Callable[[], Iterator[Row]], origin: Source | None = None
     ) -> LogTable:
-        """Make a `LogTable` of rows that a reader has already parted from their header."""
-        return LogTable(cls(label, row_word, header, list(islice(rows(), HEAD_ROWS)), rows))
+        """Make a `LogTable` of rows that a reader has parted from their header, or taken from `origin`."""
+        source = cls(
+            label, origin.row_word if origin else "line", header, list(islice(rows(), HEAD_ROWS)), rows
+        )
+        return LogTable(
+            replace(source, usual_marks=origin._decimal_marks) if isinstance(origin, cls) else source
+        )
 
     def first_cells(self, column: int) -> list[str]:
         return [cell for row in self._first_rows for cell in row.cells[column : column + 1] if cell.strip()]
@@ -86,7 +92,7 @@ class TextSource:
         marks = decimal_marks(cell for row in self._first_rows for cell in row.cells)
         if len(marks) > 1:
             return set()
-        return marks or ({".", ","} if self.expects_comma else {"."})
+        return marks or set(self.usual_marks)
 
     def _data_rows(self, keep_empty: bool) -> Iterator[tuple[int, list[str]]]:
         """Yield the line number and the cells of each row of data, padded to the header's width.

@@ -63,6 +63,11 @@ class TimeColumn:
         if named is not None:
             column = table.column(named)
             return cls(table, column, unit_of(named) or table.unit(column) or _unit_in(table.names[column]))
+        return cls.by_name(table, taken) or cls._unnamed(table, taken, period_s)
+
+    @classmethod
+    def by_name(cls, table: LogTable, taken: Collection[int]) -> "TimeColumn | None":
+        """The column that the format or its name says is the time, or else one that holds timestamps."""
         columns = [column for column in range(len(table.names)) if column not in taken]
         if (stated := table.source.header.time) is not None and stated in columns:
             return cls(table, stated, table.unit(stated))
@@ -75,28 +80,28 @@ class TimeColumn:
                     and (pattern is not _NAMES[-1] or table.source.first_cells(column))
                 ):
                     return cls(table, column, unit or _unit_in(name))
-        dated = next((column for column in columns if table.source.has_timestamps(column)), None)
-        return cls._unnamed(table, columns, period_s) if dated is None else cls(table, dated, "")
+        return next(
+            (cls(table, column, "") for column in columns if table.source.has_timestamps(column)), None
+        )
 
     @classmethod
-    def _unnamed(
-        cls, table: LogTable, columns: Collection[int], period_s: float | None
-    ) -> "TimeColumn | None":
+    def _unnamed(cls, table: LogTable, taken: Collection[int], period_s: float | None) -> "TimeColumn | None":
         """A first column that rises evenly, if its unit or the period shows it to be the time.
 
         The second counts as the first after one that numbers the rows.
         """
-        for column in range(2):
-            cells = table.source.first_cells(column) if column in columns else []
+        for column in range(min(2, len(table.names))):
+            cells = [] if column in taken else table.source.first_cells(column)
             if len(cells) < 4 or not all(map(is_number, cells)):
                 return None
-            steps = np.diff([read_number(cell) for cell in cells])
-            step, unit = float(np.median(steps)), table.unit(column)
-            if step <= 0 or np.mean(abs(steps / step - 1) < 0.5) < 0.9 or unit.lower() not in ("", *SECONDS):
+            step, unit = _even_step(np.array([read_number(cell) for cell in cells])), table.unit(column)
+            if not step or unit.lower() not in ("", *SECONDS):
                 return None
-            if unit or (step != 1 and _unit_matching(step, period_s)):
+            if unit:
                 return cls(table, column, unit)
-            if step != 1:
+            if step != 1 and _rises_throughout(table, column, taken):
+                if _unit_matching(step, period_s):
+                    return cls(table, column, "")
                 name = table.names[column]
                 raise InputError(
                     f'{table.label}: "{name}" rises by {step:g} in each row, so it may be the time. If so, '
@@ -186,6 +191,22 @@ def check_countable(table: LogTable, name: str, times: Float64, lines: LineNumbe
             f'{table.label}: {table.row(lines[row])} has {times[row]:g} for "{name}", which cannot be a time '
             "of this log. Fix or remove that row."
         )
+
+
+def _even_step(values: Float64) -> float | None:
+    """The amount by which nearly every value exceeds the one before, or None if there is no such amount."""
+    steps = np.diff(values)
+    step = float(np.median(steps))
+    return step if step > 0 and np.mean(abs(steps / step - 1) < 0.5) >= 0.9 else None
+
+
+def _rises_throughout(table: LogTable, column: int, beside: Collection[int]) -> bool:
+    """Whether the column rises evenly in all the rows of these others, unlike a ramp or a mesh's points."""
+    try:
+        values, _ = table.read([column, *beside])
+    except InputError:
+        return False
+    return bool(_even_step(values[np.isfinite(values[:, 0]), 0]))
 
 
 def _unit_matching(step: float, period_s: float | None) -> float | None:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from shred_common.errors import InputError, suggest
 from shred_data.tables.merged_source import Channel, MergedSource
 from shred_data.tables.table import LogTable
+from shred_data.tables.time_column import TimeColumn
 
 
 def join_topics(label: str, topics: Mapping[str, LogTable], wanted: Sequence[str]) -> dict[str, LogTable]:
@@ -13,7 +14,8 @@ def join_topics(label: str, topics: Mapping[str, LogTable], wanted: Sequence[str
     Args:
         label: The folder or file that holds them all.
         topics: The tables, each by the name of its file or sheet.
-        wanted: Column names. TOPIC.COLUMN looks only in the tables whose name contains TOPIC.
+        wanted: Column names. TOPIC.COLUMN looks only in the tables whose name contains TOPIC. A topic
+            with one column beside its time also goes by its own name.
 
     Raises:
         InputError: No topic has a channel, or it is unclear which of several is meant.
@@ -59,6 +61,10 @@ def _holders(name: str, topics: Mapping[str, LogTable]) -> dict[str, str]:
         named = [part] if part in topics else [topic for topic in topics if part in topic]
         if found := {topic: column for topic in named if topics[topic].has(column)}:
             return found
+    if table := topics.get(name):
+        time = TimeColumn.by_name(table, ())
+        if time and len(table.names) == 2:
+            return {name: table.names[1 - time.column]}
     return {}
 
 

@@ -53,8 +53,11 @@ class TypedSource:
         return LogTable(cls(str(label), columns, header))
 
     def first_cells(self, column: int) -> list[str]:
-        cells = (str(value) for value in self.columns[column].load()[:HEAD_ROWS] if value is not None)
-        return [cell for cell in cells if cell.strip()]
+        try:
+            values = self.columns[column].load()[:HEAD_ROWS]
+        except InputError:  # which matters only if the column is asked for
+            return []
+        return [cell for value in values if value is not None and (cell := str(value)).strip()]
 
     def texts(self, column: int) -> dict[int, str]:
         return {row: str(value).strip() for row, value in enumerate(self.columns[column].load(), 1)}
