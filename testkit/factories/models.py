@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from torch import nn
 
 from shred_export.bundle import build_bundle
 from shred_runtime.bundle.manifest import Manifest, Output
@@ -12,6 +13,9 @@ from shred_train.model.build import networks
 from shred_train.model.shred import Model
 from shred_train.run_folder import Run
 from shred_train.settings import Settings
+from shred_train.stateful.linear_law import LinearLaw
+from shred_train.stateful.model import StatefulModel
+from shred_train.stateful.network import Network
 
 OUTPUTS = [
     Output("jets", "control", size=20, rank=3, compressed=True),
@@ -56,10 +60,41 @@ def random_model(sensors=3, window=5, seed=0, delayed=False, **sizes):
 def random_bundle(path=Path("random.shred"), **shape):
     """Return a `random_model` of this shape, and its exported bundle in memory."""
     model, settings = random_model(**shape)
+    return model, bundle_of(model, settings, path)
+
+
+def random_stateful_model(sensors, hidden, decoder, controls, reads_shortfall=False):
+    """Return a stateful model that is an LSTM and its decoder alone, with weights as torch draws them."""
+    names, zeros = [f"s{index}" for index in range(sensors)], [0.0] * sensors
+    manifest = Manifest(
+        names,
+        [Output("control", "control", controls, controls, compressed=False)],
+        0.01,
+        1,
+        scaling={"offset": zeros, "scale": [1.0] * sensors},
+        padding=zeros,
+        limits={"sensors": {"low": [-4.0] * sensors, "high": [4.0] * sensors}, "controls": {}},
+        encoder="stateful",
+    )
+    torch.manual_seed(0)
+    inputs, (first, second) = 3 * sensors + controls * reads_shortfall, decoder
+    scales = torch.ones(controls), torch.ones(sensors)
+    network = Network(hidden, torch.eye(inputs, inputs + 1), *scales, torch.zeros(controls))
+    network.decoder = nn.Sequential(nn.Linear(hidden, first), nn.ReLU(), nn.Linear(first, second), nn.ReLU())
+    network.head, network.forecast = nn.Linear(second, controls), nn.Linear(hidden, sensors)
+    law, forecast = LinearLaw.zero(0, sensors, controls), np.zeros((sensors, 4 * sensors + 1))
+    offset, scale, row_range = np.zeros(controls), np.ones(controls), np.outer([-4, 4], np.ones(sensors))
+    return StatefulModel(
+        manifest, {}, {}, offset, scale, law, forecast, np.zeros(sensors), row_range, network
+    )
+
+
+def bundle_of(model, settings=None, path=Path("random.shred")):
+    """Export a model in memory, with random readings for validation."""
     readings = np.random.default_rng(1).normal(size=(60, len(model.manifest.sensors)))
-    validation = [(readings, model.trace(readings)[0][:, :4])]
+    validation = [(readings, model.trace(readings)[0][:, : sum(model.manifest.control_ranks.values())])]
     summary = {"episodes": {}, "plant": None, "errors": {}, "errors_on": "validation"}
-    return model, build_bundle(Run(model, settings, summary, validation, {}), path)
+    return build_bundle(Run(model, settings or Settings(), summary, validation, {}), path)
 
 
 @torch.no_grad()

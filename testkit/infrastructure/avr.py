@@ -1,4 +1,4 @@
-"""Build the Arduino library's example sketches for an Uno with avr-gcc, and run them in simavr."""
+"""Build an Arduino library's example sketches for an Uno with avr-gcc, and run them in simavr."""
 
 import contextlib
 import queue
@@ -17,11 +17,11 @@ CORE = ARDUINO / "cores/arduino"
 CORE_SOURCES = ["main.cpp", "HardwareSerial.cpp", "HardwareSerial0.cpp", "Print.cpp", "abi.cpp", "hooks.c"]
 CORE_SOURCES += ["wiring.c", "wiring_analog.c", "wiring_digital.c"]
 UNO = ["-mmcu=atmega328p", "-DF_CPU=16000000L", "-DARDUINO=10807", "-DARDUINO_ARCH_AVR", "-DDECIMAL_DIG=17"]
-UNO += ["-Os", "-ffunction-sections", "-fdata-sections", f"-I{LIBRARY / 'src'}"]
+UNO += ["-Os", "-ffunction-sections", "-fdata-sections"]
 UNO += [f"-I{CORE}", f"-I{ARDUINO / 'variants/standard'}"]
 
 
-def build_sketches(folder):
+def build_sketches(folder, library=LIBRARY):
     """Return each example's ELF file, by name. Our own code must compile without a warning."""
     compiler = requirements.tool("avr-gcc", "gcc-avr avr-libc")
     if not CORE.is_dir():
@@ -30,14 +30,17 @@ def build_sketches(folder):
     def compile_(source, *flags):
         language = ["-std=gnu11"] if source.suffix == ".c" else ["-xc++", "-std=gnu++11", "-fno-exceptions"]
         target = folder / f"{source.name}.o"
-        subprocess.run([compiler, *UNO, *language, *flags, "-c", source, "-o", target], check=True)
+        subprocess.run(
+            [compiler, *UNO, f"-I{library / 'src'}", *language, *flags, "-c", source, "-o", target],
+            check=True,
+        )
         return target
 
     strict = ["-Wall", "-Wextra", "-Werror"]
     shared = [compile_(CORE / name, "-w") for name in CORE_SOURCES]
-    shared.append(compile_(LIBRARY / "src/shred_frame.c", *strict))
+    shared += [compile_(source, *strict) for source in library.glob("src/*.c")]
     sketches = {}
-    for source in LIBRARY.glob("examples/*/*.ino"):
+    for source in library.glob("examples/*/*.ino"):
         sketches[source.stem] = elf = folder / f"{source.stem}.elf"
         objects = [compile_(source, *strict), *shared]
         subprocess.run([compiler, *UNO, "-Wl,--gc-sections", *objects, "-lm", "-o", elf], check=True)

@@ -5,6 +5,7 @@ from pathlib import Path
 from shred_common.atomic import check_writable
 from shred_edge.closed_loop.policies import parse_faults
 from shred_edge.closed_loop.thresholds import Thresholds
+from shred_edge.hil.firmware.testbed import check_target
 from shred_edge.hil.results import HilSummary
 from shred_edge.hil.runner import HilRunner
 from shred_edge.hil.testbed import HilSetup
@@ -27,6 +28,8 @@ def run_hil(
     """Run one hardware-in-the-loop test. The keywords are the command's options of the same names."""
     thresholds = thresholds or Thresholds()
     parse_faults(bundle, setup.faults)  # refuse a mistake now, before the baselines take their time
+    if setup.target is not None:
+        check_target(setup.target)
     runner = HilRunner(bundle, episodes, seed, landmarks=report is not None, plant=plant)
     if report:
         check_writable(report)  # to find out after the test would lose its result

@@ -13,13 +13,27 @@ class DropSweep(TypedDict):
     hold: list[float]  # with the last value standing in
 
 
-class OptionalSweep(TypedDict, total=False):
-    """The one key of a summary that is present only if it was asked for."""
+class TargetSummary(TypedDict):
+    """The microcontroller that ran the generated C, and what a step took there."""
+
+    name: str
+    emulated: bool
+    unit: str  # of a step: "instructions", "cycles" or "µs"
+    median_step: int
+    worst_step: int
+    keeps_period: bool | None  # None where instructions are counted, since their time is not known
+    flash_bytes: int | None  # of the whole test firmware. None on a real board, as is `ram_bytes`
+    ram_bytes: int | None  # without the stack
+
+
+class OptionalParts(TypedDict, total=False):
+    """The keys of a summary that are present only if they were asked for."""
 
     sweep: DropSweep
+    target: TargetSummary
 
 
-class HilSummary(ClosedLoopScores, OptionalSweep):
+class HilSummary(ClosedLoopScores, OptionalParts):
     """Closed-loop scores, what the runtime counted over all episodes, and how the test was set up."""
 
     closed_loop_verdict: VerdictName

@@ -17,7 +17,8 @@ from shred_edge.closed_loop.load_trials import stated_setpoints
 from shred_edge.closed_loop.plant_lookup import bundle_plant
 from shred_edge.closed_loop.policies import PolicyUnderTest, ZeroOrderHoldBaseline, parse_faults
 from shred_edge.closed_loop.thresholds import Thresholds
-from shred_edge.hil.results import DropSweep, HilSummary, OptionalSweep
+from shred_edge.hil.firmware.testbed import FirmwareTestbed, open_firmware
+from shred_edge.hil.results import DropSweep, HilSummary, OptionalParts
 from shred_edge.hil.testbed import HilSetup, HilTestbed, open_testbed
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.inference.engine_selection import load_verified_runner
@@ -78,20 +79,27 @@ class HilRunner:
         thresholds = thresholds or Thresholds()
         check_thresholds(thresholds, self._plant)
         faults, specs = parse_faults(self._bundle, setup.faults), self._evaluator.episodes
-        with open_testbed(self._bundle, setup) as testbed:
-            played = [_play(spec, testbed, faults) for spec in track(specs, f"Over {setup.link}", len(specs))]
+        with (open_firmware if setup.target else open_testbed)(self._bundle, setup) as testbed:
+            played = [
+                _play(spec, testbed, faults)
+                for spec in track(specs, f"Over {setup.target or setup.link}", len(specs))
+            ]
         scored = self._evaluator.with_baselines([episode.outcome for episode in played])
         drawn, landmarks = scored[: self._drawn_count], scored[self._drawn_count :]
         counted = played[: self._drawn_count]
         counts = [episode.runtime_counts for episode in counted]
         scores = summarise(drawn)
-        engine = load_verified_runner(self._bundle, testbed.target.precision).engine
+        engine = load_verified_runner(self._bundle, testbed.precision).engine
         policy = PolicyUnderTest(self._bundle, engine.name, engine.precision, rig=setup.rig)
         assessment = Assessor(policy, self._plant, thresholds).assess(drawn)
-        swept: OptionalSweep = {"sweep": self._sweep(setup, faults)} if sweep else {}
+        optional: OptionalParts = {"sweep": self._sweep(setup, faults)} if sweep else {}
+        passed = gate.passes_hil(scores, thresholds.max_ratio) and not assessment["refused"]
+        if isinstance(testbed, FirmwareTestbed):
+            optional["target"] = testbed.summary()
+            passed &= optional["target"]["keeps_period"] is not False
         summary: HilSummary = {
             **scores,
-            "passed": gate.passes_hil(scores, thresholds.max_ratio) and not assessment["refused"],
+            "passed": passed,
             "closed_loop_verdict": assessment["verdict"],
             "assessment": assessment,
             "lost_share": float(np.mean([episode.lost_share for episode in counted])),
@@ -105,9 +113,9 @@ class HilRunner:
             "real_time": setup.real_time,
             "faults": list(setup.faults),
             "board": setup.board.host if setup.board else None,
-            "engine": testbed.target.engine,
-            "precision": testbed.target.precision,
-            **swept,
+            "engine": testbed.engine,
+            "precision": testbed.precision,
+            **optional,
         }
         return HilResult(drawn, landmarks, summary, stated_setpoints(self._bundle.manifest, self._plant))
 
@@ -132,17 +140,17 @@ class HilRunner:
         }
 
 
-def _play(episode: EpisodeSpec, testbed: HilTestbed, faults: Sequence[Fault]) -> _PlayedEpisode:
+def _play(
+    episode: EpisodeSpec, testbed: HilTestbed | FirmwareTestbed, faults: Sequence[Fault]
+) -> _PlayedEpisode:
     sent, rig = [], testbed.setup.rig
     with testbed.connected() as (exchange, runtime):
 
         def policy(sample: Sample) -> Vector:
             sent.append(sample.values)
-            return (
-                rig.control(exchange(Sample(sample.step, rig.raw(sample.values))))
-                if rig
-                else exchange(sample)
-            )
+            if rig and not testbed.setup.target:  # generated C takes readings that are already scaled
+                sample = Sample(sample.step, rig.raw(sample.values))
+            return rig.control(exchange(sample)) if rig else exchange(sample)
 
         outcome = episode.score(episode.stamped_driver(policy, faults))
         return _PlayedEpisode(outcome, float(np.isnan(sent).mean()), exchange.missed, runtime.stop())

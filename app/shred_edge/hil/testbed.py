@@ -31,8 +31,19 @@ class HilSetup:
     board: Board | None = None  # None: this machine
     cable: Cable | None = None  # None: a pseudo-terminal
     rig: RigUnderTest | None = None  # None: no limits, and the budgets that export measured
+    target: str | None = None  # a chip to emulate, or a board's serial port, that runs generated C
+    baud: int = 115200  # of that port
 
     def __post_init__(self) -> None:
+        if self.target and (
+            self.board or self.cable or self.broker or self.real_time or self.link != "serial"
+        ):
+            raise InputError(
+                "--target plays in lockstep, over the chip's own UART. "
+                "Leave out --link, --board, --serial, --broker and --real-time."
+            )
+        if self.target and self.engine not in ("auto", "c"):
+            raise InputError("--target runs generated C. Leave out --engine.")
         if self.board and self.link == "serial" and not self.cable:
             raise InputError("--board: name a cable's ends with --serial HERE THERE, or use --link mqtt.")
 
@@ -45,6 +56,14 @@ class HilTestbed:
     setup: HilSetup
     broker_url: str
     target: HilTarget
+
+    @property
+    def engine(self) -> str:
+        return self.target.engine
+
+    @property
+    def precision(self) -> str:
+        return self.target.precision
 
     @contextmanager
     def connected(self) -> Iterator[tuple[LockstepExchange | RealTimeExchange, Runtime]]:

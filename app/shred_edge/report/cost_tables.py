@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from shred_common.number_text import number_text, percent_text, ratio_text
 from shred_edge.closed_loop.results import DIVERGED_MEAN_COST, Driver
-from shred_edge.hil.results import DropSweep, HilSummary
+from shred_edge.hil.results import DropSweep, HilSummary, TargetSummary
 from shred_edge.report.check_tables import check_rows
 from shred_edge.report.text import Rows, cost_ratio_text, cost_text, is_yardstick, table
 from shred_edge.report.verdict import Verdict
@@ -14,6 +14,8 @@ from shred_edge.report.verdict import Verdict
 def hil_text(summary: HilSummary, verdict: Verdict) -> str:
     """Format one hardware-in-the-loop test, and its verdict, for the terminal."""
     paragraphs = [table(cost_rows([summary])), _runtime_counts_text(summary)]
+    if target := summary.get("target"):
+        paragraphs.append(_target_text(target))
     if sweep := summary.get("sweep"):
         paragraphs.append(table(sweep_rows(sweep, summary["cost"])))
     paragraphs += [table(check_rows(summary["assessment"])), verdict.text]
@@ -65,12 +67,22 @@ def setup_title(summary: HilSummary) -> str:
     """Name a test's setup for a row or a legend, such as "Policy, int8 over serial in real time"."""
     failing = f", sensors failing ({', '.join(summary['faults'])})" if summary["faults"] else ""
     timing = " in real time" if summary["real_time"] else ""
-    return f"Policy, {summary['precision']} over {summary['link']}{timing}{failing}"
+    where = f"as C on {summary['target']['name']}" if "target" in summary else f"over {summary['link']}"
+    return f"Policy, {summary['precision']} {where}{timing}{failing}"
 
 
 def _expert_gains(cost: Mapping[Driver, float]) -> bool:
     """Whether the expert has a gain to keep. A share of its loss would rate a worse policy higher."""
     return cost["expert"] < cost["uncontrolled"] < DIVERGED_MEAN_COST
+
+
+def _target_text(target: TargetSummary) -> str:
+    text = f"A step took {target['median_step']:,} {target['unit']}, and {target['worst_step']:,} at worst."
+    if target["emulated"]:
+        text += f" The test firmware has {target['flash_bytes']:,} bytes in flash,"
+        text += f" and {target['ram_bytes']:,} in RAM besides its stack."
+        text += " The chip was emulated: this was not run on a board."
+    return text
 
 
 def _runtime_counts_text(summary: HilSummary) -> str:

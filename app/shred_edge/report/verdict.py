@@ -103,6 +103,8 @@ def hil_verdict(results: Sequence["HilResult"], max_ratio: float | None, manifes
         next_step = f"Do not put it on a rig: this bundle failed the release gate at export. {RETRAIN}"
     elif failed:
         next_step = _after_failure(failed[0])
+    elif any(summary["faults"] and "target" in summary for summary in summaries):
+        next_step = "Build it into your firmware with `shred-edge codegen --rig`, at first with tight limits."
     elif any(summary["faults"] for summary in summaries):
         next_step = (
             "Try it on the rig with `shred-edge run` or `shred-edge flash`, at first with tight limits."
@@ -156,6 +158,8 @@ def _hil_finding(result: "HilResult", max_ratio: float | None) -> str:
 
 
 def _after_failure(summary: HilSummary) -> str:
+    if "target" in summary and summary["target"]["keeps_period"] is False:
+        return "Its worst step is longer than the period. Use a faster chip, or `train --max-weights`."
     if summary["missed"]:
         return (
             "Check with `shred-edge bench` that a step fits its period, and test again without --real-time "

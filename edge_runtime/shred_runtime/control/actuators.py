@@ -47,11 +47,9 @@ class Actuators:
             _check_sensors(bundle, rigfile)
             _check_actuators(bundle, rigfile, controls)
             actuators = list(rigfile.actuators.values())
-        self._outputs = {a.name: _LimitedOutput(a, bundle, decoders or {}) for a in actuators}
-        self.widths = {name: output.width for name, output in self._outputs.items()}
-        self._max_norm = MAX_COMMAND / float(
-            np.max([1.0, *(output.gain for output in self._outputs.values())])
-        )
+        self.outputs = {a.name: _LimitedOutput(a, bundle, decoders or {}) for a in actuators}
+        self.widths = {name: output.width for name, output in self.outputs.items()}
+        self.max_norm = MAX_COMMAND / float(np.max([1.0, *(output.gain for output in self.outputs.values())]))
         self._period_s = bundle.manifest.period_s
         self._steps_to_fade = 0
 
@@ -67,7 +65,7 @@ class Actuators:
             behind: The actuators whose last command has not left. This one may replace it, so it may slew no
                 further.
         """
-        if not math.hypot(*coefficients.tolist()) < self._max_norm:  # so that no value can overflow
+        if not math.hypot(*coefficients.tolist()) < self.max_norm:  # so that no value can overflow
             return None
         elapsed_s = min(elapsed_s, self._period_s)
         if self._steps_to_fade:
@@ -77,7 +75,7 @@ class Actuators:
             coefficients,
             {
                 name: output.move(coefficients, 0.0 if name in behind else elapsed_s, share)
-                for name, output in self._outputs.items()
+                for name, output in self.outputs.items()
             },
         )
         return self._commands
@@ -93,49 +91,49 @@ class Actuators:
     def shortfall(self) -> Float32:
         """What the last `command` gave the actuators, less what the policy asked for, as coefficients."""
         shortfall = np.zeros_like(self._coefficients)
-        for name, output in self._outputs.items():
+        for name, output in self.outputs.items():
             output.add_difference(shortfall, self._commands[name], self._coefficients)
         return shortfall
 
     def warm_cache(self, coefficients: Float32) -> None:
         """Do the work of `command` on copies, to bring it into the CPU's cache. Nothing changes."""
-        if math.hypot(*coefficients.tolist()) < self._max_norm:
-            for output in self._outputs.values():
+        if math.hypot(*coefficients.tolist()) < self.max_norm:
+            for output in self.outputs.values():
                 if output.width <= MAX_WARMED_WIDTH:
                     copy(output).move(coefficients, self._period_s)
 
     def safe(self) -> dict[str, Float32]:
         """Each actuator's safe values. They ignore the slew limit, which then counts from them."""
-        return {name: output.move_to_safe() for name, output in self._outputs.items()}
+        return {name: output.move_to_safe() for name, output in self.outputs.items()}
 
 
 class Limiter:
     """One actuator's range, slew limit and safe values, and the last values that it was given."""
 
     def __init__(self, actuator: Actuator, width: int) -> None:
-        self._min, self._max = -_round_down(-actuator.min), _round_down(actuator.max)
+        self.min, self.max = -_round_down(-actuator.min), _round_down(actuator.max)
         self._bounded = bool(np.isfinite([actuator.min, actuator.max]).any())
-        self._slew = actuator.slew
-        self._safe = np.full(width, actuator.safe, np.float32).clip(self._min, self._max)
-        self._last = self._safe
+        self.slew = actuator.slew
+        self.safe = np.full(width, actuator.safe, np.float32).clip(self.min, self.max)
+        self._last = self.safe
 
     def saturate(self, values: Float32) -> Float32:
-        return np.minimum(np.maximum(values, self._min), self._max) if self._bounded else values
+        return np.minimum(np.maximum(values, self.min), self.max) if self._bounded else values
 
     def limit(self, values: Float32, elapsed_s: float) -> Float32:
         """Saturate the values, then limit their change since the last call."""
         values = self.saturate(values)
-        if self._slew < np.inf:
+        if self.slew < np.inf:
             # In float64, and rounded towards the last command, so that rounding cannot exceed the limit.
-            last, max_change = self._last.astype(np.float64), self._slew * elapsed_s
+            last, max_change = self._last.astype(np.float64), self.slew * elapsed_s
             values = np.minimum(np.maximum(values, last - max_change), last + max_change).astype(np.float32)
             np.nextafter(values, self._last, out=values, where=abs(values - last) > max_change)
             self._last = values.copy()
         return values
 
     def move_to_safe(self) -> Float32:
-        self._last = self._safe
-        return self._safe.copy()
+        self._last = self.safe
+        return self.safe.copy()
 
 
 class _LimitedOutput(OutputMap, Limiter):
@@ -148,7 +146,7 @@ class _LimitedOutput(OutputMap, Limiter):
     def move(self, coefficients: Float32, elapsed_s: float, share: float = 1.0) -> Float32:
         values = self.decode(coefficients)
         if share < 1:
-            values = self._safe + np.float32(share) * (values - self._safe)
+            values = self.safe + np.float32(share) * (values - self.safe)
         return self.limit(values, elapsed_s)
 
 

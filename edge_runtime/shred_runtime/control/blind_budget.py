@@ -27,29 +27,29 @@ class BlindBudget:
     """
 
     def __init__(self, manifest: Manifest, rigfile: RigFile | None) -> None:
-        self._sensors = [rigfile.sensors[name] if rigfile else Sensor(name, "") for name in manifest.sensors]
-        self._measuring_count = sum(not sensor.hold for sensor in self._sensors)
+        self.sensors = [rigfile.sensors[name] if rigfile else Sensor(name, "") for name in manifest.sensors]
+        self._measuring_count = sum(not sensor.hold for sensor in self.sensors)
         self.joint = math.inf
-        alone = [math.inf] * len(self._sensors)
-        self._startup_budget = self._startup_readings = 0
+        alone = [math.inf] * len(self.sensors)
+        self.startup_budget = self.startup_readings = 0
         if calibration := manifest.calibration:
             self.joint = calibration.budget
             alone = [thresholds.budget for thresholds in calibration.sensors]
-            self._startup_budget, self._startup_readings = calibration.opening_budget, calibration.settling
+            self.startup_budget, self.startup_readings = calibration.opening_budget, calibration.settling
         is_old = calibration is not None and BUDGET_SOURCE_KEY not in manifest.provenance
         chosen = rigfile.safety.budget if rigfile else None
         self.untested = [
             sensor.name
-            for sensor, steps in zip(self._sensors, alone, strict=True)
+            for sensor, steps in zip(self.sensors, alone, strict=True)
             if is_old and _uses_default(sensor) and steps > max(UNTESTED_BUDGET, chosen or 0)
         ]
         if rigfile and rigfile.safety.budget is not None:
-            self.joint, self._startup_readings = rigfile.safety.budget, 0
+            self.joint, self.startup_readings = rigfile.safety.budget, 0
             alone = [max(steps, self.joint) for steps in alone]
         self.per_sensor = [
-            _own_budget(sensor, steps) for sensor, steps in zip(self._sensors, alone, strict=True)
+            _own_budget(sensor, steps) for sensor, steps in zip(self.sensors, alone, strict=True)
         ]
-        rows = enumerate(zip(self._sensors, self.per_sensor, strict=True))
+        rows = enumerate(zip(self.sensors, self.per_sensor, strict=True))
         self.loss = LossMonitor(
             [i for i, (sensor, steps) in rows if _uses_default(sensor) and steps < math.inf]
         )
@@ -61,18 +61,18 @@ class BlindBudget:
     def exceeded_reason(self, states: Sequence[SensorState]) -> str:
         """Which budget has run out, in words for the operator, or "" if none has."""
         if self.loss.lossy:
-            names = ", ".join(self._sensors[index].name for index in self.loss.lossy)
+            names = ", ".join(self.sensors[index].name for index in self.loss.lossy)
             return f"most readings of {names} are being lost, which has spent the blind budget"
         if not any(state.missed_steps for state in states):
             return ""
-        rows = list(zip(self._sensors, states, self.per_sensor, strict=True))
+        rows = list(zip(self.sensors, states, self.per_sensor, strict=True))
         readings = max((state.valid_count for sensor, state, _ in rows if not sensor.hold), default=0)
         # During start-up, apply the shorter start-up budget only if every sensor is lost. Going safe resets
         # the window, which would discard the readings collected so far.
-        if 0 < readings < self._startup_readings:
-            lost = self._lost_for_over(states, self._startup_budget)
+        if 0 < readings < self.startup_readings:
+            lost = self._lost_for_over(states, self.startup_budget)
             if len(lost) == self._measuring_count:
-                return _reason(lost, self._startup_budget)
+                return _reason(lost, self.startup_budget)
         # Export measured the loss of one sensor and of all, so any number between gets the stricter budget.
         lost = self._lost_for_over(states, self.joint)
         if lost and (len(lost) == self._measuring_count or sum(sensor.budget is None for sensor in lost) > 1):
@@ -83,7 +83,7 @@ class BlindBudget:
         return ""
 
     def _lost_for_over(self, states: Sequence[SensorState], steps: float) -> list[Sensor]:
-        pairs = zip(self._sensors, states, strict=True)
+        pairs = zip(self.sensors, states, strict=True)
         return [sensor for sensor, state in pairs if state.missed_steps > steps and not sensor.hold]
 
 

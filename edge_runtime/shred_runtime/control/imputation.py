@@ -26,8 +26,8 @@ class Imputer:
 
     def __init__(self, covariance: Sequence[Sequence[float]], settling: int, stateful: bool = False) -> None:
         variances = np.diag(covariance)
-        self._covariance = np.array(covariance) + np.diag(np.where(variances > 0, RIDGE * variances, 1.0))
-        self._settling, self._readings_needed = settling, 0 if stateful else settling
+        self.covariance = np.array(covariance) + np.diag(np.where(variances > 0, RIDGE * variances, 1.0))
+        self.settling, self.readings_needed = settling, 0 if stateful else settling
 
     @classmethod
     def of(cls, manifest: Manifest) -> "Imputer":
@@ -46,10 +46,10 @@ class Imputer:
         # Leave out sensors that were accepted only after repeated outliers: their residual reflects a jump
         # in that sensor, and would corrupt the correction of the others.
         good = [i for i, s in enumerate(states) if s.verdict == "good" and not s.outlier_streak]
-        corrected, columns = np.array(used), self._covariance[:, good]
+        corrected, columns = np.array(used), self.covariance[:, good]
         residuals = (corrected - forecast)[good]
         corrected[drifting] += columns[drifting] @ np.linalg.solve(columns[good], residuals)
         return list(corrected.tolist())
 
     def _needs_correction(self, state: SensorState) -> bool:
-        return state.stuck or state.valid_count < self._readings_needed or state.missed_steps > self._settling
+        return state.stuck or state.valid_count < self.readings_needed or state.missed_steps > self.settling

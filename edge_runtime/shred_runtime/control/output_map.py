@@ -23,6 +23,8 @@ class OutputMap:
 
     Attributes:
         width: How many values `decode` returns.
+        span: Of the coefficients that it reads.
+        matrix: From those to the values, (rank, width). None if they need none, or an engine has it.
         gain: No value is larger than this many times the norm of the coefficients.
     """
 
@@ -30,8 +32,9 @@ class OutputMap:
         self, channel: Actuator, bundle: Bundle, outputs: Sequence[Output], decoders: Mapping[str, Decoder]
     ) -> None:
         output = next(output for output in outputs if output.name == channel.output)
-        self._span = spans(outputs)[output.name]
-        self.gain = 1.0
+        self.span = spans(outputs)[output.name]
+        self.matrix: Float32 | None = None
+        self.gain, self.is_fed_back = 1.0, not output.compressed
         self._inverse = None if output.compressed else np.eye(output.rank, dtype=np.float32)
         whole = channel.index is None and channel.weights is None and channel.encoding != "coefficients"
         if whole and output.name in decoders:
@@ -39,12 +42,12 @@ class OutputMap:
         elif (matrix := _folded_basis(channel, bundle, output)) is None:
             self._decode, self.width = np.array, output.rank
         else:
-            self._decode, self.width = matrix.T.dot, matrix.shape[1]
+            self.matrix, self._decode, self.width = matrix, matrix.T.dot, matrix.shape[1]
             self.gain = float(np.sqrt(len(matrix)) * max(matrix.max(), -matrix.min()))
             self._inverse = None if output.compressed else np.linalg.pinv(matrix)
 
     def decode(self, coefficients: Float32) -> Float32:
-        return self._decode(coefficients[self._span])
+        return self._decode(coefficients[self.span])
 
     def add_difference(self, total: Float32, values: Float32, coefficients: Float32) -> None:
         """Add to `total` the least change of the coefficients that would give these values.
@@ -52,7 +55,7 @@ class OutputMap:
         An output that is compressed by POD adds nothing: no policy is trained on that difference.
         """
         if self._inverse is not None:
-            total[self._span] += (values - self.decode(coefficients)) @ self._inverse
+            total[self.span] += (values - self.decode(coefficients)) @ self._inverse
 
 
 def check_output_map(subject: str, channel: Actuator, bundle: Bundle, role: str) -> None:

@@ -75,7 +75,7 @@ class LossMonitor:
     """
 
     def __init__(self, sensors: Sequence[int]) -> None:
-        self._bits = dict.fromkeys(sensors, 0)
+        self.followed, self._bits = sensors, dict.fromkeys(sensors, 0)
         self._suspect = False  # a reading has just come after many that did not
         self.lossy: list[int] = []
 

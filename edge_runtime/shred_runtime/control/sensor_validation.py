@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 from shred_bridge.config.model import RigFile
 from shred_runtime.bundle.manifest import Manifest
-from shred_runtime.inference.policy_runner import MAX_SCALED_READING
+from shred_runtime.inference.equations import MAX_SCALED_READING
 
 Verdict = Literal["good", "missing", "spike", "stuck"]
 

@@ -32,6 +32,7 @@ CONTROL_MODES = frozenset({"live", "partial", "blind"})
 
 MAX_LATENESS = 0.75  # of a period. A tick that is later than this follows a step that had none
 MAX_SKIPPED = 64  # steps to make up with forecasts. More would only cause the next overrun
+NOT_A_NUMBER = "the policy gave a value that is not a number"
 NO_INCUMBENT = "the rig file names no incumbent, so there is no other controller to take turns with"
 
 
@@ -180,10 +181,8 @@ class Supervisor:
         self.budget.loss.observe(inputs.reading, inputs.late)
         self._time_s = inputs.time_s
         self._note_unreachable(inputs.actuators_with("lost"))
-        if stood_still:
-            self._stop_policy(f"the loop stood still for {skipped} steps")
-        elif self._mode in CONTROL_MODES and self._unreachable:
-            self._stop_policy(f"contact with {', '.join(self._unreachable)} was lost")
+        if stood_still or (self._mode in CONTROL_MODES and self._unreachable):
+            self._stop_policy(self._interruption(stood_still, skipped))
         elif self._mode in CONTROL_MODES:
             self._history.skip(skipped)
             self._history.apply_late_readings(inputs.late)
@@ -213,7 +212,7 @@ class Supervisor:
         behind = inputs.actuators_with("behind")
         commands = None if reason else self.actuators.command(coefficients, elapsed_s, behind)
         if commands is None:
-            self._enter_safe(reason or "the policy gave a value that is not a number", states)
+            self._enter_safe(reason or NOT_A_NUMBER, states)
             return self._safe_tick(inputs, states)
         # The first reading may be pieced together from several ticks. Only this tick's values count as good.
         verdicts = [state.verdict for state in (states if self._mode in CONTROL_MODES else self._presence)]
@@ -229,6 +228,11 @@ class Supervisor:
     def _skipped_steps(self, time_s: float) -> int:
         """How many steps have had no tick, between the last one and this time."""
         return int(min(max((time_s - self._time_s) / self.manifest.period_s - MAX_LATENESS, 0), 1e9))
+
+    def _interruption(self, stood_still: bool, skipped: int) -> str:
+        if stood_still:
+            return f"the loop stood still for {skipped} steps"
+        return f"contact with {', '.join(self._unreachable)} was lost"
 
     def _stop_policy(self, reason: str) -> None:
         in_control = self._mode in CONTROL_MODES

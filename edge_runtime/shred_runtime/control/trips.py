@@ -24,11 +24,14 @@ class TripMonitor:
     def check(self, time_s: float, states: Sequence[SensorState]) -> str:
         """What has tripped, in words, or "" if nothing has."""
         for trip in self.trips:
-            if not (condition := self._condition(trip, states)):
+            if not self._condition(trip, states):
                 self._since_s.pop(trip, None)
             elif round(time_s - self._since_s.setdefault(trip, time_s), 6) >= trip.for_s:
-                return f"a trip: {condition}{f', for {trip.for_s:g} s' if trip.for_s else ''}"
+                return self.reason(trip, states)
         return ""
+
+    def reason(self, trip: Trip, states: Sequence[SensorState]) -> str:
+        return f"a trip: {self._condition(trip, states)}{f', for {trip.for_s:g} s' if trip.for_s else ''}"
 
     def _condition(self, trip: Trip, states: Sequence[SensorState]) -> str:
         value = self._reading(trip.sensor, states)

@@ -10,6 +10,9 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from shred_common.arrays import Float32
 
+# Past this a scaled reading could overflow float32 inside the network, so it counts as missing.
+MAX_SCALED_READING = 1e18
+
 
 class Arithmetic(Protocol):
     """A tensor that can be added, multiplied and sliced: a NumPy array, or a node of a traced graph."""

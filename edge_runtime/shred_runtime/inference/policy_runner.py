@@ -13,11 +13,8 @@ from shred_common.arrays import Float32, Float64
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.inference.engines.base import Engine
 from shred_runtime.inference.engines.numpy import numpy_equations
-from shred_runtime.inference.equations import Memory
+from shred_runtime.inference.equations import MAX_SCALED_READING, Memory
 from shred_runtime.inference.stateful_equations import StatefulEquations
-
-# Past this a scaled reading could overflow float32 inside the network, so it counts as missing.
-MAX_SCALED_READING = 1e18
 
 
 class Trace(NamedTuple):

@@ -74,7 +74,17 @@ def configure(parser: ArgumentParser) -> None:
         metavar=("HERE", "THERE"),
         help="the ports at the two ends of a serial cable to the board (default: a local pseudo-terminal)",
     )
-    add("--baud", type=at_least(1), default=115200, help="the baud rate of that cable (default: %(default)s)")
+    add(
+        "--target",
+        metavar="cortex-m4|uno|PORT",
+        help="test the C that `codegen` writes: on an emulated chip, or on a board at this serial port",
+    )
+    add(
+        "--baud",
+        type=at_least(1),
+        default=115200,
+        help="the baud rate of that cable or port (default: %(default)s)",
+    )
     add_plant(parser)
     add_engine(parser)
     add_json(parser)
@@ -91,7 +101,7 @@ def main(args: Namespace) -> int:
     if args.report:
         refuse_to_overwrite(args.report, args.bundle, args.rig)
     setup = HilSetup(
-        link=args.link or ("serial" if args.serial else "mqtt"),
+        link=args.link or ("serial" if args.serial or args.target else "mqtt"),
         faults=args.fault,
         precision=args.precision,
         engine=args.engine,
@@ -100,6 +110,8 @@ def main(args: Namespace) -> int:
         board=None if args.board is None else Board(args.board, args.ssh_config, args.python),
         cable=Cable(args.serial[0], args.serial[1], args.baud) if args.serial else None,
         rig=RigUnderTest(bundle, load_rig(args.rig)) if args.rig else None,
+        target=args.target,
+        baud=args.baud,
     )
     summary, verdict = run_hil(
         bundle,

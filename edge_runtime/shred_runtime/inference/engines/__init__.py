@@ -63,6 +63,10 @@ def open_engine(bundle: "Bundle", name: str, precision: str) -> "Engine":
         from shred_runtime.inference.engines.numpy import NumpyEngine
 
         return NumpyEngine(bundle)
+    if name == "c":
+        from shred_runtime.inference.engines.c import CEngine
+
+        return CEngine(bundle, precision)
     if name in INT8_ENGINES:
         from shred_runtime.inference.engines.tflite import TfliteEngine
 

@@ -1,0 +1,156 @@
+/* The arithmetic of a step: linear layers and activations, for any processor.
+ *
+ * A layer's weights are stored input by input, so the inner loop runs over outputs whose sums stay in
+ * registers, and an input that ReLU made zero is skipped whole. */
+
+#include <math.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+#if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__ || defined(__ASSOCIATIVE_MATH__) || \
+    defined(_M_FP_FAST)
+#error "Compile this file without -ffast-math and -Ofast. They hide a missing reading, which is a NaN."
+#endif
+
+/* An AVR's flash has addresses of its own, so constants are read through GET. */
+#ifdef __AVR__
+#include <avr/pgmspace.h>
+#define IN_FLASH PROGMEM
+#define GET(x) ((float)pgm_read_float(&(x)))
+#define GET_INT8(x) ((int8_t)pgm_read_byte(&(x)))
+#else
+#define IN_FLASH
+#define GET(x) (x)
+#define GET_INT8(x) (x)
+#endif
+
+/* LANES floats fill a register, and TILE registers hold sums at once. */
+#if !(defined(__clang__) || defined(__GNUC__) && __GNUC__ >= 9) || defined(__AVR__)
+#define LANES 1
+#define TILE 4
+#elif defined(__AVX512F__)
+#define LANES 16
+#define TILE 25
+#elif defined(__AVX__)
+#define LANES 8
+#define TILE 12
+#elif defined(__SSE2__) || defined(__aarch64__)
+#define LANES 4
+#define TILE 12
+#else
+#define LANES 1
+#define TILE 16
+#endif
+
+#if TILE > 4
+#define UNROLLED _Pragma("GCC unroll 25")
+#define SPECIALISED static inline __attribute__((always_inline))
+#else
+#define UNROLLED
+#define SPECIALISED static inline
+#endif
+
+#if LANES > 1
+typedef float lanes __attribute__((vector_size(4 * LANES)));
+#define PADDED(count) (((count) + 15) / 16 * 16)
+#define ALIGNED __attribute__((aligned(64)))
+
+SPECIALISED lanes load(const float *from) {
+  lanes loaded;
+  memcpy(&loaded, from, sizeof loaded);
+  return loaded;
+}
+
+SPECIALISED lanes load_int8(const int8_t *from) {
+  lanes loaded = {0};
+  UNROLLED for (int lane = 0; lane < LANES; lane++) loaded[lane] = from[lane];
+  return loaded;
+}
+#else
+typedef float lanes;
+#define PADDED(count) (count)
+#define ALIGNED
+
+SPECIALISED lanes load(const float *from) { return GET(*from); }
+SPECIALISED lanes load_int8(const int8_t *from) { return GET_INT8(*from); }
+#endif
+
+/* Each passes on a NaN in x, so that a policy that has diverged cannot look like one at its limit. */
+SPECIALISED float minimum(float x, float limit) { return x > limit ? limit : x; }
+SPECIALISED float maximum(float x, float limit) { return x < limit ? limit : x; }
+SPECIALISED float relu(float x) { return maximum(x, 0.0f); }
+
+/* A minimax fit to tanh, within 4e-7. It has no branch and no call, so compilers vectorise it. */
+static inline float rational_tanh(float unbounded) {
+  const float x = minimum(maximum(unbounded, -9.0f), 9.0f), z = x * x;
+  const float p = 1.0f + z * (0.1338398f + z * (0.0034989961f + z * (2.0661264e-05f + z * 1.3419823e-08f)));
+  const float q = 1.0f + z * (0.467173f + z * (0.025890207f + z * (0.00032910384f + z * 7.80473e-07f)));
+  return x * p / q;
+}
+
+static inline float sigmoid(float x) { return 0.5f * rational_tanh(0.5f * x) + 0.5f; }
+
+SPECIALISED void copy(float *to, const float *from, size_t count) { memcpy(to, from, count * sizeof *to); }
+
+enum { DENSE, SPARSE }; /* SPARSE: the inputs come from ReLU, so about half are zero */
+
+typedef struct {
+  const void *weight; /* (inputs, PADDED(outputs)): int8_t if is_int8, and otherwise float */
+  const float *scale, *bias;
+  int is_int8, inputs, outputs;
+} layer;
+
+/* The `width` outputs from `first` on. `used` lists the `count` inputs to read, or is NULL for all. */
+SPECIALISED void linear_tile(float *y, const float *x, layer w, const uint16_t *used, int count, int first,
+                             int width) {
+  const int registers = (width + LANES - 1) / LANES;
+  lanes sums[TILE] = {0};
+  for (int n = 0; n < count; n++) {
+    const size_t input = used ? used[n] : (size_t)n, row = input * PADDED((size_t)w.outputs) + (size_t)first;
+    const float value = x[input];
+    UNROLLED for (int j = 0; j < registers; j++) {
+      sums[j] += value * (w.is_int8 ? load_int8((const int8_t *)w.weight + row + j * LANES)
+                                    : load((const float *)w.weight + row + j * LANES));
+    }
+  }
+  UNROLLED for (int j = 0; j < registers; j++) {
+    const int at = first + j * LANES, left = width - j * LANES;
+    lanes sum = w.is_int8 ? sums[j] * load(w.scale + at) : sums[j];
+    if (w.bias) sum += load(w.bias + at);
+    memcpy(y + at, &sum, (size_t)(left < LANES ? left : LANES) * sizeof *y);
+  }
+}
+
+SPECIALISED void linear_rows(float *y, const float *x, layer w, int rows, int kind) {
+  /* Tiles of about one width, since the sums of a narrow last one would wait for each other. */
+  const int registers = (w.outputs + LANES - 1) / LANES, tiles = (registers + TILE - 1) / TILE;
+  const int width = (registers + tiles - 1) / tiles * LANES, rest = w.outputs % width;
+  const int skips = kind == SPARSE && registers >= 4;
+  for (int r = 0; r < rows; r++, x += w.inputs, y += w.outputs) {
+    uint16_t nonzero[WIDEST_INPUT];
+    int count = skips ? 0 : w.inputs;
+    for (int input = 0; skips && input < w.inputs; input++) {
+      nonzero[count] = (uint16_t)input;
+      count += x[input] != 0.0f;
+    }
+    const uint16_t *used = skips ? nonzero : NULL;
+    for (int first = 0; first + width <= w.outputs; first += width)
+      linear_tile(y, x, w, used, count, first, width);
+    if (rest) linear_tile(y, x, w, used, count, w.outputs - rest, rest);
+  }
+}
+
+/* y = x W + b, where x is (rows, inputs) and y is (rows, outputs). `bias` may be NULL. */
+SPECIALISED void linear(float *y, const float *x, const void *weight, const float *bias, int rows, int inputs,
+                        int outputs, int kind) {
+  const layer w = {weight, NULL, bias, 0, inputs, outputs};
+  linear_rows(y, x, w, rows, kind);
+}
+
+/* The same, where W is int8 levels times a scale for each output. */
+SPECIALISED void linear_int8(float *y, const float *x, const void *levels, const float *scale,
+                             const float *bias, int rows, int inputs, int outputs, int kind) {
+  const layer w = {levels, scale, bias, 1, inputs, outputs};
+  linear_rows(y, x, w, rows, kind);
+}
