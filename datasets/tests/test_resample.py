@@ -193,3 +193,10 @@ def test_a_period_never_relabels_the_rows_of_a_clock_with_an_unknown_name(read):
     assert_array_equal(columns(read(TIMES, "clock", period=0.1, time="none")[0]), [ROWS, ROWS])
     assert_array_equal(columns(read(TIMES[:196], "clock (s)", period=0.1)[0]), [ROWS[::5]] * 2)
     assert_array_equal(columns(read(ROWS, "sample", period=0.1)[0]), [ROWS, ROWS])
+
+
+@pytest.mark.parametrize("name", ["Tout", "X value", "Second"])
+def test_a_column_that_only_sounds_like_a_time_is_none(read, name):
+    (episode,) = read(ROWS % 7, name)
+
+    assert (episode.period_s, len(episode.readings)) == (None, 200)

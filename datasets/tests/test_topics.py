@@ -32,9 +32,11 @@ ONE_FILE = {
     "a row for each message": SPARSE,
     "readings together": "t,a,b,u\n" + lines("{t:.2f}0,{a},{b},\n{t:.2f}9,,,{u}"),
     "one reading beside the command": "t,a,b,u\n" + lines("{t:.2f}0,,{b},\n{t:.2f}1,{a},,{u}"),
+    "a step's messages out of order": "t,a,b,u\n" + lines("{t:.2f}2,{a},,\n{t:.2f}1,,{b},\n{t:.2f}3,,,{u}"),
     "faster readings": "t,a,b,u\n" + lines("{t:.2f}0,7,7,\n{t:.2f}3,8,8,\n{t:.2f}7,{a},{b},{u}"),
     "long": "time,name,value\n" + LONG,
     "long, with no header for its values": "time,topic,x\n" + LONG,
+    "long, with decimal commas": ("time,name,value\n" + LONG).replace(",", ";").replace(".", ","),
     "long, newest first": "time,name,value\n" + "".join(LONG.splitlines(keepends=True)[::-1]),
     "long, with the command first": "t,tag,value,unit\n"
     + lines("{t},u,{u},V\n{t},a,{a},V\n{t},b,{b},V\n{t},mode,auto,"),
@@ -93,12 +95,15 @@ def test_a_command_that_is_sent_only_on_change_needs_a_period_and_is_held(folder
     assert_allclose(values(episode), np.c_[RUN[:, 1:3], np.repeat(RUN[sent, 3], np.diff([*sent, 40]))])
 
 
-def test_a_replay_keeps_the_readings_of_a_step_together(folder):
-    table = open_table(folder(log="time,name,value\n" + LONG) / "log.csv", ["a", "b"])
+@pytest.mark.parametrize("header", ["time,name,value", "last_changed,entity_id,state"])
+def test_a_replay_keeps_the_readings_of_a_step_together(folder, caplog, header):
+    rows = lines("09:00:{t:05.2f}0,a,{a}\n09:00:{t:05.2f}1,b,{b}")
+    table = open_table(folder(log=f"{header}\n{rows}") / "log.csv", ["a", "b"])
 
     (segment,) = read_segments(table, [table.column("a"), table.column("b")], [], 0.01, None).episodes
 
     assert_allclose(segment.readings, RUN[:, 1:3])
+    assert "resampled" not in caplog.text
 
 
 def test_home_assistant_holds_each_state_until_it_changes_even_over_midnight(folder):
@@ -196,6 +201,7 @@ def test_sheets_are_joined_as_files_are(tmp_path):
         ({"1": READINGS, "2": "t,a,b,u\n" + lines("{t},{a},{b},{u}")}, r'1\.csv: line 1 names no column "u"'),
         ({"log": "time,name,value\n" + LONG.replace("u", "uu")}, 'no rows named "u". Did you mean "uu"'),
         ({"log": "t;name;value\n0;a;1.234\n0;b;0,5\n0;u;1\n"}, '"1.234" is not a number with one meaning'),
+        ({"log": "t,a,b,u\n" + lines("{t},{a},{b},") + lines("{t},,,{u}")}, "Sort its rows by time"),
         ({"log": "time,name,x,y\n" + LONG.replace("\n", ",1\n")}, "unclear which column holds the values"),
         (
             {"r": "t,a,b\n01/02/25 23:59:59,1,2\n02/02/25 00:00:01,1,2\n", "c": "t,u\n02/02/25 00:00:00,1\n"},

@@ -125,11 +125,14 @@ def _next_line(path: Path, file: TextIO) -> str:
 
 
 def _find_separator(lines: Sequence[str]) -> str:
-    """Choose the separator that yields the most values, and then the least text."""
+    """Choose the separator that yields the most values, and then the least text.
+
+    Text with semicolons in it counts for more, since it was probably cut at decimal commas.
+    """
 
     def score(separator: str) -> tuple[int, int]:
         cells = [cell for text in lines for cell in _split_cells(text[:4096], separator)]
-        return sum(map(is_value, cells)), -sum(map(is_text, cells))
+        return sum(map(is_value, cells)), -sum(1 + cell.count(";") for cell in cells if is_text(cell))
 
     counts = {mark: sum(mark in text.strip(" ") for text in lines) for mark in SEPARATORS}
     if counts["\t"] >= counts[SPACES] / 2:  # spaces then lie within cells

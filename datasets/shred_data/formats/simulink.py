@@ -7,7 +7,6 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from shred_data.named_arrays import NUMERIC, Array
@@ -33,15 +32,13 @@ def read_structures(path: Path, variables: Mapping[str, Array], wanted: Sequence
         if (match := _VALUES.fullmatch(key)) and values.dtype.kind in NUMERIC and 0 not in values.shape:
             label = variables.get(key.removesuffix("values") + "label")
             name = "".join(label.read().astype(str).flat).strip("<> ") if label else ""
-            unnamed = match["structure"].rpartition(".")[2] + (
-                f".{match['number']}" if match["number"] else ""
-            )
+            unnamed = ".".join(filter(None, [match["structure"].rpartition(".")[2], match["number"]]))
             structures.setdefault(match["structure"], []).extend(_columns(name or unnamed, values))
     if not structures:
         return []
     times = {name: variables.get(f"{name}.time") for name in structures}
     for name, values in variables.items():  # those that To Workspace saved as plain arrays
-        if "." not in name and name in wanted and len(values.shape) == 2:
+        if "." not in name and name in wanted and len(values.shape) == 2 and 0 not in values.shape:
             structures[name] = _columns(name, values)
     tables = {}
     for name, columns in structures.items():
@@ -59,13 +56,11 @@ def _columns(name: str, values: Array) -> list[Column]:
 
     @cache
     def table() -> NDArray[Any]:
-        return (
-            np.reshape(values.read(), (-1, rows), order="F").T if is_last else values.read().reshape(rows, -1)
-        )
+        return (values.read().T if is_last else values.read()).reshape(rows, -1)
 
-    width = math.prod(values.shape) // max(rows, 1)
+    def column(index: int) -> NDArray[Any]:
+        return table()[:, index]
+
+    width = math.prod(values.shape) // rows
     names = [f"{name}[{index}]" for index in range(width)] if width > 1 else [name]
-    return [
-        Column(each, rows, partial(lambda i: table()[:, i], i), values.dtype.kind)
-        for i, each in enumerate(names)
-    ]
+    return [Column(each, rows, partial(column, index), values.dtype.kind) for index, each in enumerate(names)]

@@ -75,15 +75,13 @@ def read_capture(file: TextFile) -> LogTable | None:
         bare = _edited(file, lambda text: _split_stamp(text)[1])
         source = delimited_source(bare)
         # Among values that spaces separate, a stamp with no name above it is simply their first column.
-        marked = bare.separator != SPACES and all(
-            each["bracketed"] or each["arrow"] for each in stamps.values()
-        )
-        if source.header.line in stamps or (marked and len(source.header.names) == _usual_row(source).width):
+        marked = all(each["bracketed"] or each["arrow"] for each in stamps.values())
+        fits = bare.separator != SPACES and len(source.header.names) == _usual_row(source).width
+        if source.header.line in stamps or (marked and fits):
             return _with_stamps(file, _without_messages(bare, source))
     if file.path.suffix.lower() in SUFFIXES or any(_BANNER.match(text) for _, text in file.head[:3]):
-        return LogTable(
-            _without_messages(file, delimited_source(_edited(file, lambda text: _COLOUR.sub("", text))))
-        )
+        plain = _edited(file, lambda text: _COLOUR.sub("", text))
+        return LogTable(_without_messages(plain, delimited_source(plain)))
     return None
 
 
@@ -95,9 +93,11 @@ def _without_messages(file: TextFile, source: TextSource) -> TextSource:
     def is_message(row: Row) -> bool:
         if row.line <= header.end or row.is_comment or not _BEYOND_NUMBERS.search("".join(row.cells)):
             return False
+        cells = [cell.strip() for column in value_columns for cell in row.cells[column : column + 1]]
+        if sum(map(is_value, cells)) == len(value_columns):
+            return False
         if len(row.cells) != len(usual.cells) and row.width != len(header.names):
             return sum(map(is_text, row.cells)) >= max(sum(map(is_number, row.cells)), 1)
-        cells = [cell.strip() for column in value_columns for cell in row.cells[column : column + 1]]
         words = [cell for cell in cells if is_word(cell) and not is_missing(cell)]
         is_list = file.separator != SPACES and len(words) > 1 and not any(map(_PROSE.search, words))
         return 2 * len(words) > len(cells) and not is_list and not set(words) & set(header.names)

@@ -41,9 +41,12 @@ def pacing_rows(readings: Float64, commands: Float64) -> Flags | None:
         return None
     pacing = _busiest(sent)
     first, last = np.flatnonzero(pacing)[[0, -1]]
-    read, complete = read[first : last + 1], sent[first : last + 1].all(axis=1)
+    complete = sent[first : last + 1].all(axis=1)
     if not commands.size:
         return None if complete.any() else pacing
+    if read.any() and not read[pacing].any():
+        return pacing
+    read = read[first : last + 1]
     # A log with a row for each step may lack every second command, but no more.
     has_rows_of_its_own = read[~complete].sum(axis=0) > 0.75 * read.sum(axis=0)
     return pacing if complete.mean() < 0.45 or has_rows_of_its_own.any() else None
@@ -55,12 +58,10 @@ def steps_from_messages(label: str, rows: TimedRows, period_s: float | None) -> 
     Raises:
         InputError: There is no period, and the commands are too uneven to give one.
     """
-    restarts = np.flatnonzero((np.diff(rows.times) < 0) | (np.diff(rows.episodes) > 0)) + 1
-    runs = [rows[start:stop] for start, stop in pairwise([0, *restarts, len(rows.times)])]
-    runs = [run for run in runs if np.isfinite(run.commands).any(axis=0).all()]
     reading_times, command_times = (
         rows.times[_busiest(np.isfinite(values))] for values in (rows.readings, rows.commands)
     )
+    runs = _runs(rows, min(_spacing(reading_times), _spacing(command_times)))
     if not period_s and not _is_even(command_times):
         raise InputError(
             f"{label}: has a row for each message, and its commands come at uneven times. Give --period."
@@ -72,7 +73,7 @@ def steps_from_messages(label: str, rows: TimedRows, period_s: float | None) -> 
         log.info("%s: has a row for each message. A step is a command and the readings before it.", label)
         steps = list(map(_each_command, runs))
     if sum(len(each.times) for each in steps) < 2:
-        raise InputError(f"{label}: has no two steps with every command. Log for longer, or check its time.")
+        raise InputError(f"{label}: has no two steps with every channel. Sort its rows by time, or log more.")
     return TimedRows(*map(np.concatenate, zip(*(vars(each).values() for each in steps), strict=True)))
 
 
@@ -100,9 +101,24 @@ def steps_from_changes(label: str, rows: TimedRows, period_s: float | None) -> T
     return TimedRows(times, steps.lines, steps.readings, steps.commands, steps.episodes)
 
 
+def _runs(rows: TimedRows, step_s: float) -> list[TimedRows]:
+    """Cut the rows where time restarts or the episode changes, and keep those with readings and commands.
+
+    Messages of one step may be logged out of order, so each run is sorted.
+    """
+    restarts = np.flatnonzero((np.diff(rows.times) <= -step_s) | (np.diff(rows.episodes) > 0)) + 1
+    runs = [rows[start:stop] for start, stop in pairwise([0, *restarts, len(rows.times)])]
+    return [
+        run[np.argsort(run.times, kind="stable")]
+        for run in runs
+        if np.isfinite(run.commands).any(axis=0).all() and np.isfinite(run.readings).any()
+    ]
+
+
 def _each_command(run: TimedRows) -> TimedRows:
     """A row for each message of the most frequent command. The others join the step that is nearest."""
     sent = np.isfinite(run.commands)
+    # Where many commands share a time, only the order of the rows tells which are near each other.
     coarse = np.mean(np.diff(run.times[_busiest(sent)], prepend=-np.inf) == 0) > 0.1
     times = np.arange(len(run.times), dtype=np.float64) if coarse else run.times
     ends = np.flatnonzero(sent[:, _last_of_step(times, sent)])
@@ -133,11 +149,12 @@ def _each_period(label: str, run: TimedRows, period_s: float) -> TimedRows:
 def _grid(label: str, times: Float64, commanded: Flags, period_s: float) -> tuple[Float64, Indices]:
     """Times one period apart, and the last row that each may use.
 
-    A step ends at a command if one is near, so that jitter never parts a command from its readings.
+    A step ends at a command if one is near, so that jitter never parts a command from its readings. With no
+    commands at all it ends a little late, for the same reason.
     """
     check_size(label, count := (times[-1] - times[0]) / period_s)
     grid = times[0] + period_s * np.arange(round(count) + 1)
-    nearest = _nearest(times[commanded], grid) if commanded.any() else grid
+    nearest = _nearest(times[commanded], grid) if commanded.any() else grid + period_s / 4
     ends = np.where(abs(nearest - grid) < period_s / 2, nearest, grid + 1e-6 * period_s)
     return grid, np.searchsorted(times, ends, "right") - 1
 

@@ -71,10 +71,13 @@ def read_segments(
     time_column = TimeColumn.find(table, {*sensors, *commands}, time, period_s)
     rows, time_column = _read_rows(table, sensors, commands, time_column, period_s)
     times, lines, restarts, step_s = rows.times, rows.lines, np.diff(rows.episodes) > 0, None
+    paced = np.ones(len(lines), bool)  # the rows that should be one step apart
     if time_column:
         times = _refine_coarse_times(time_column, times, lines, np.hstack([rows.readings, rows.commands]))
         pacing = None if commands else pacing_rows(rows.readings, rows.commands)
-        step_s = usual_step(times if pacing is None or not np.ptp(times[pacing]) else times[pacing])
+        if pacing is not None and (np.diff(times[pacing]) > 0).any():
+            paced = pacing
+        step_s = usual_step(times[paced])
         restarts = restarts | _time_restarts(time_column, times, lines, step_s, restarts)
 
     # With no time column, each row is one step.
@@ -93,9 +96,10 @@ def read_segments(
         episodes.append(
             Segment(steps.numbers, lines[start:stop][steps.rows], steps.readings, sent[steps.rows])
         )
-        jitter_s = max(jitter_s, np.abs(np.diff(times[start:stop]) - spacing).max(initial=0))
+        intervals = np.diff(times[start:stop][paced[start:stop]])
+        jitter_s = max(jitter_s, np.abs(intervals - spacing).max(initial=0))
     if step_s and (jitter_s > NEGLIGIBLE_JITTER * step_s or not same_period(step_s, period)):
-        _warn_resampled(table, episodes, len(lines), step_s, period)
+        _warn_resampled(table, episodes, int(paced.sum()), step_s, period)
     return SegmentedLog(episodes, step_s)
 
 
@@ -184,7 +188,7 @@ def _warn_resampled(
     gaps = [(segment.lines[1:], np.diff(segment.numbers) - 1) for segment in episodes]
     after, missing = (np.concatenate(column) for column in zip(*gaps, strict=True))
     text = f"{table.label}: resampled to {period_s:g} s, from {rows} rows about {step_s:g} s apart."
-    if surplus := rows - sum(len(segment.numbers) for segment in episodes):
+    if (surplus := rows - sum(len(segment.numbers) for segment in episodes)) > 0:
         text += f" Rows that gave way to a newer one in the same step: {surplus}."
     if missing.any():
         text += (

@@ -21,9 +21,10 @@ _WORD = r"(?:(?:elapsed|rel|relative|sim|unix) ?)?time|time ?stamp|date ?time|el
 _NAMES = [  # best first
     re.compile(rf"(?:{_WORD})(?:[ /]?(?:in )?(?P<unit>{'|'.join(SECONDS)}))?"),
     re.compile(r"t(?:[ /](?P<unit>s|sec|ms|us|μs|ns))?"),
-    re.compile(r"(?P<unit>seconds?|milliseconds|millis|micros|ms)"),
-    re.compile(r"tout|x value|in (?P<unit>s)"),  # from Simulink, LabVIEW, and Rohde & Schwarz
+    re.compile(r"(?P<unit>seconds|milliseconds|millis|micros|ms)"),
 ]
+# From Simulink, LabVIEW, and Rohde & Schwarz, with their units. They are exact: "Tout" is a temperature.
+_EXACT_NAMES = {"tout": "", "X_Value": "", "in s": "s"}
 UNSTATED_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9, 86_400.0)  # the units that loggers use without saying so
 OFFERED_UNITS = ("s", "ms", "us", "ns")
 TYPICAL_PERIOD_S = 0.03  # the units on offer are ordered by how near to this they put the rows
@@ -74,12 +75,13 @@ class TimeColumn:
         for pattern in _NAMES:
             for column in columns:
                 name, unit = table.names[column], table.unit(column)
-                if (
-                    pattern.fullmatch(normalise_name(name))
-                    and (normalise_name(name) != "t" or unit.lower() in ("", *SECONDS))
-                    and (pattern is not _NAMES[-1] or table.source.first_cells(column))
+                if pattern.fullmatch(normalise_name(name)) and (
+                    normalise_name(name) != "t" or unit.lower() in ("", *SECONDS)
                 ):
                     return cls(table, column, unit or _unit_in(name))
+        for column in columns:
+            if table.names[column] in _EXACT_NAMES and table.source.first_cells(column):
+                return cls(table, column, table.unit(column) or _EXACT_NAMES[table.names[column]])
         return next(
             (cls(table, column, "") for column in columns if table.source.has_timestamps(column)), None
         )
