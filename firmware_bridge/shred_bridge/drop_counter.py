@@ -43,6 +43,18 @@ class DropCounter:
             log.warning("%s: dropped %s (%s: %d so far)", self._link, what, kind, self.counts[kind])
 
 
+class QuietDropCounter(DropCounter):
+    """Counts without logging, and keeps what the first drop of each kind was."""
+
+    def __init__(self, link: str) -> None:
+        super().__init__(link)
+        self.examples: dict[str, str] = {}
+
+    def add(self, kind: str, what: str, count: int = 1) -> None:
+        self.counts[kind] += count
+        self.examples.setdefault(kind, what)
+
+
 def excerpt(raw: bytes) -> str:
     """Return the start of a message for the log, escaped so that it cannot control a terminal."""
     quoted = repr(raw[:EXCERPT_BYTES]).removeprefix("b")

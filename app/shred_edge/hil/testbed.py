@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import tomli_w
 
+from shred_bridge.links.modbus.settings import require_pymodbus
 from shred_common.errors import InputError
 from shred_common.text_files import parse_toml
 from shred_deploy.desktop.ssh import Board
@@ -46,6 +47,10 @@ class HilSetup:
             raise InputError("--target runs generated C. Leave out --engine.")
         if self.board and self.link == "serial" and not self.cable:
             raise InputError("--board: name a cable's ends with --serial HERE THERE, or use --link mqtt.")
+        if self.board and self.link in ("udp", "modbus"):
+            raise InputError(f"--board: --link {self.link} works only on this machine. Use serial or mqtt.")
+        if self.link == "modbus":
+            require_pymodbus()
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,7 @@ def doctor(store: Store, desktop_s: float, endpoints: RigEndpoints | None) -> li
     if endpoints:
         findings += _check_ports(endpoints["ports"], user=None)  # a flash gives the service's user access
         findings += [health_checks.broker_port(host, port) for host, port in endpoints["brokers"]]
+        findings += [health_checks.endpoint(*each) for each in endpoints["network"]]
     else:
         findings += _check_ports(release.spec.ports if release else [], USER if systemd.has_user() else None)
     return findings
@@ -43,7 +44,9 @@ def _check_release(release: Release, with_rig: bool) -> list[Finding]:
     except ShredError as error:
         fix = "Flash again, with --rebuild."
         return [problem("interpreter", f"Release {release.name} cannot run: {error}", fix)]
-    of_rig = findings["brokers"] + findings.get("limits", [])  # an older release checks no limits
+    of_rig = (
+        findings["brokers"] + findings.get("links", []) + findings.get("limits", [])
+    )  # older ones lack these
     return findings["interpreter"] + (of_rig if with_rig else [])
 
 

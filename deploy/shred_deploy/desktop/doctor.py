@@ -6,19 +6,20 @@ from pathlib import Path
 
 from shred_bridge.config.model import RigFile
 from shred_deploy.desktop.ssh import Board, Connection
-from shred_deploy.shared import health_checks, port_checks, runtime_checks
+from shred_deploy.shared import health_checks, link_checks, port_checks, runtime_checks
 from shred_deploy.shared.health_checks import RigEndpoints
 from shred_deploy.shared.results import Finding
-from shred_deploy.shared.rig_secrets import ports_of
+from shred_deploy.shared.rig_secrets import endpoints_of, ports_of
 
 
 def check_this_machine(rigfile: RigFile | None) -> list[Finding]:
-    """Check that this machine is fit to run a controller, with the rig's ports and brokers if given."""
+    """Check that this machine is fit to run a controller, with the rig's links if given."""
     ports = ports_of(rigfile) if rigfile else []
     return [
         *health_checks.machine(Path.cwd()),
         runtime_checks.interpreter(),
         *port_checks.ports(ports, getpass.getuser()),
+        *(link_checks.links(rigfile) if rigfile else []),
         *(runtime_checks.brokers(rigfile) + runtime_checks.limits(rigfile) if rigfile else []),
     ]
 
@@ -33,4 +34,4 @@ def check_board(board: Board, rigfile: RigFile | None) -> list[Finding]:
 
 def _endpoints(rigfile: RigFile) -> RigEndpoints:
     brokers = [(broker.host, broker.port) for broker in runtime_checks.brokers_of(rigfile)]
-    return {"ports": ports_of(rigfile), "brokers": brokers}
+    return {"ports": ports_of(rigfile), "brokers": brokers, "network": endpoints_of(rigfile)}

@@ -34,7 +34,7 @@ def flash(archive: ReleaseArchive, board: Board, probation_s: float) -> BoardSta
 
 def stage(archive: ReleaseArchive, connection: Connection) -> StagedRelease:
     """Install and self-test a release, without running it. Wheels are sent only if the board needs them."""
-    wheels = Wheels(Target(**connection.request("describe")), archive.options.engine)
+    wheels = Wheels(Target(**connection.request("describe")), archive.options.engine, archive.extras)
     has_environment = connection.request("prepare", environment=archive.environment_hash(wheels))
     with tempfile.TemporaryFile() as file:
         archive.write(file, wheels, with_wheels=archive.options.rebuild or not has_environment)
@@ -61,5 +61,5 @@ def write_offline_archive(archive: ReleaseArchive, target: Target, path: Path, p
             scratch.chmod(0o600)
             log.warning("%s holds the rig's passwords or keys. Delete it once the board is flashed.", path)
         with scratch.open("wb") as file:
-            wheels = Wheels(target, archive.options.engine)
+            wheels = Wheels(target, archive.options.engine, archive.extras)
             archive.write(file, wheels, with_wheels=True, extra_files=extra_files)

@@ -20,3 +20,9 @@ def check_rig(bundle: Bundle, rigfile: RigFile, shadow: bool = False) -> None:
                 f'{rigfile.path}: link "{name}": after a crash, the service cannot wait over '
                 f"{MAX_BOOT_S} s to send safe values. Lower boot."
             )
+    for name, link in rigfile.links.items():
+        if (package := type(link).__module__.partition(".")[0]) != "shred_bridge":
+            raise InputError(
+                f'{rigfile.path}: link "{name}" is of a type from {package}, which flash cannot send. '
+                "Install both packages on the board yourself, and use `shred-edge run`."
+            )

@@ -40,6 +40,7 @@ class ReleaseArchive:
         self._bundle_name, self._bundle = bundle.name, bundle.read_bytes()
         self._private_files = rig_secrets.gather(rigfile)
         self._ports = rig_secrets.ports_of(rigfile)
+        self.extras = sorted({link.EXTRA for link in rigfile.links.values() if link.EXTRA})
         self._wheel_name, self._wheel = own_wheel()
 
     @property

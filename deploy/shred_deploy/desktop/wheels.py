@@ -45,21 +45,22 @@ class Wheels:
     """The third-party wheels for one kind of board and one inference engine.
 
     The engine "auto" is the first of LiteRT, tflite-runtime and NumPy alone that has wheels for the board.
+    `extras` are those of shred-edge that the rig's links need.
 
     Attributes:
-        key: A hash of the target, the engine and our declared requirements.
+        key: A hash of the target, the engine, the extras and our declared requirements.
     """
 
-    def __init__(self, target: Target, engine: str = "auto") -> None:
+    def __init__(self, target: Target, engine: str = "auto", extras: Sequence[str] = ()) -> None:
         if engine == "onnxruntime-gpu":
             raise InputError(
                 "flash cannot install onnxruntime-gpu, since each JetPack needs a build of its own. Leave "
                 "out --engine, or install it and shred-edge on the board yourself, and use `shred-edge run`."
             )
-        self._target, self._engine = target, engine
+        self._target, self._engine, self._extras = target, engine, extras
         self._declared = metadata.requires(DISTRIBUTION) or []
         self._litert_limits = _litert_limits(target)
-        identity = [target, engine, self._declared, *self._litert_limits]
+        identity = [target, engine, self._declared, *self._litert_limits, *extras]
         self.key = hashlib.sha256(repr(identity).encode()).hexdigest()[:16]
 
     def gather(self, refresh: bool = False) -> list[Path]:
@@ -78,7 +79,7 @@ class Wheels:
 
     def _choose(self, scratch: Path) -> Iterable[Path]:
         """Download into `scratch` what every engine needs, and then the best engine that can be had."""
-        declared = self._applicable(self._declared)
+        declared = self._applicable(self._declared, self._extras)
         common = [requirement for requirement in declared if requirement.name != LITERT]
         # Drop mcap's marker: it is there only to stop pip from installing the codecs, which are skipped here.
         mcap = [f"mcap{each.specifier}" for each in map(Requirement, self._declared) if each.name == "mcap"]
@@ -141,10 +142,12 @@ class Wheels:
             each for each in self._applicable(declared) if each.name not in SKIPPED_DEPENDENCIES.get(name, ())
         ]
 
-    def _applicable(self, requirements: Iterable[str]) -> list[Requirement]:
-        """The requirements whose markers hold on the board."""
-        markers = self._target.markers()
-        return [r for r in map(Requirement, requirements) if not r.marker or r.marker.evaluate(markers)]
+    def _applicable(self, requirements: Iterable[str], extras: Sequence[str] = ()) -> list[Requirement]:
+        """The requirements whose markers hold on the board, with no extra or with one of `extras`."""
+        installs = [self._target.markers() | {"extra": extra} for extra in ("", *extras)]
+        return [
+            r for r in map(Requirement, requirements) if not r.marker or any(map(r.marker.evaluate, installs))
+        ]
 
     def _download(self, requirements: Sequence[str], scratch: Path) -> dict[str, Path]:
         if not requirements:

@@ -15,6 +15,7 @@ from shred_deploy.shared.results import Finding
 CPUS = Path("/sys/devices/system/cpu")
 MIN_FREE_BYTES = 1 << 30
 MAX_DRIFT_S = 60.0
+FIRST_UNPRIVILEGED_PORT = 1024
 
 
 class RigEndpoints(TypedDict):
@@ -22,6 +23,7 @@ class RigEndpoints(TypedDict):
 
     ports: list[str]
     brokers: list[tuple[str, int]]  # host and port
+    network: list[tuple[str, str, int]]  # the arguments of `endpoint`
 
 
 def ok(check: str, found: str) -> Finding:
@@ -88,3 +90,21 @@ def broker_port(host: str, port: int) -> Finding:
         fix = "Start the broker, or fix its address. Mosquitto 2 needs a `listener` line for remote clients."
         return problem("broker", f"Nothing answers at {host}:{port} ({error.strerror or error}).", fix)
     return ok("broker", f"{host}:{port} takes connections. The login was not tried.")
+
+
+def endpoint(role: str, host: str, port: int) -> Finding:
+    """Check that a server takes a TCP connection, or that the service could listen for UDP on an address."""
+    if role == "listen" and port < FIRST_UNPRIVILEGED_PORT:
+        return problem("link", f"The service may not listen on port {port}.", "Use a port above 1023.")
+    try:
+        if role == "connect":
+            socket.create_connection((host, port), timeout=3).close()
+            return ok("link", f"{host}:{port} takes connections.")
+        with socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_DGRAM) as listener:
+            listener.bind((host, 0))  # the service itself may have the port
+        return ok("link", f"{host} is an address of this board.")
+    except OSError as error:
+        if role == "connect":
+            found = f"Nothing answers at {host}:{port} ({error.strerror or error})."
+            return problem("link", found, "Switch the device on, or fix its address.")
+        return problem("link", f"{host} is not an address of this board.", "Give udp one of the board's own.")

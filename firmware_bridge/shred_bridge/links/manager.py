@@ -43,13 +43,13 @@ def build_link(settings: LinkSettings, context: LinkContext, source: Path) -> Li
 class LinkManager:
     """Opens, polls, reopens and closes links. It can be started once. `source` is the rig file."""
 
-    def __init__(self, links: Sequence[Link], source: Path, lockstep: bool) -> None:
+    def __init__(self, links: Sequence[Link], source: Path, lockstep: bool, log_faults: bool = True) -> None:
         self.lock = threading.RLock()  # held for every call on an open link
         self.faults: dict[Link, LinkDown] = {}  # why each link that has failed is not ready again yet
         self.connections = dict.fromkeys(links, 0)  # how many times each has opened
         self.links = links
         self._source = source
-        self._lockstep = lockstep
+        self._lockstep, self._log_faults = lockstep, log_faults
         self._open: set[Link] = set()
         self._lost = {link: threading.Event() for link in links}
         self._closing = threading.Event()
@@ -210,7 +210,7 @@ class LinkManager:
         seen, logged_s = self._logged.get(link, ("", -math.inf))
         if clock.monotonic() - logged_s >= REPEAT_LOG_AFTER_S:
             seen, logged_s = "", clock.monotonic()
-        if str(fault) not in seen:
+        if self._log_faults and str(fault) not in seen:
             self._logged[link] = (seen + str(fault), logged_s)
             self._log_on_recovery.add(link)
             log.warning("%s Trying again until it answers.", self._describe(link, fault))

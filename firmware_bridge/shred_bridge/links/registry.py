@@ -1,6 +1,6 @@
 """The table of link types, which other packages can extend through an entry point.
 
-A `[links.NAME]` table is recognised by one key: `port` makes it a serial link, and `broker` an MQTT link.
+A `[links.NAME]` table is recognised by one key: `port` makes it a serial link, for instance.
 To add a type that is recognised by `can`, derive a class from `LinkSettings` and declare it in your
 package's `pyproject.toml`:
 

@@ -6,7 +6,7 @@ import select
 from shred_bridge.codecs import frames
 from shred_bridge.codecs.stream import LineSplitter, Splitter
 from shred_bridge.codecs.text import line_syntax
-from shred_bridge.drop_counter import DropCounter
+from shred_bridge.drop_counter import QuietDropCounter
 from shred_bridge.links.base import LinkDown
 from shred_bridge.links.mqtt.blocking_client import Subscription
 from shred_bridge.links.mqtt.connect import Broker
@@ -20,13 +20,6 @@ from shred_common import clock
 from shred_common.errors import InputError
 
 QUERY_EVERY_S = 0.25
-
-
-class _SilentDropCounter(DropCounter):
-    """Counts without logging. The bytes are tried as both text and frames, so one of the two must fail."""
-
-    def add(self, kind: str, what: str, count: int = 1) -> None:
-        self.counts[kind] += count
 
 
 def listen_to_port(settings: SerialSettings, duration_s: float) -> Survey:
@@ -43,8 +36,9 @@ def listen_to_port(settings: SerialSettings, duration_s: float) -> Survey:
 
 def _survey_port(port: Port, settings: SerialSettings, boot_s: float, duration_s: float) -> Survey:
     survey = Survey()
-    as_text = LineSplitter(_SilentDropCounter(settings.name))
-    as_frames = Splitter(b"\0", frames.MAX_ENCODED, _SilentDropCounter(settings.name))
+    drops = QuietDropCounter(settings.name)  # the bytes are tried as text and as frames, and one must fail
+    as_text = LineSplitter(drops)
+    as_frames = Splitter(b"\0", frames.MAX_ENCODED, drops)
     for line in as_text.feed(port.read()):  # from before we listened, so it would inflate the rates
         survey.add_header(line_syntax.decode(line))
     mid_line = True
@@ -75,7 +69,8 @@ def listen_to_broker(settings: BrokerSettings, topics: str, duration_s: float) -
     def on_message(topic: str, payload: bytes, retained: bool) -> None:
         survey.size += len(payload)
         if len(payload) <= MAX_PAYLOAD_BYTES and topic.isprintable() and not topic.startswith(OWNER_TOPICS):
-            survey.add_text(topic, payload, None if retained else clock.monotonic())
+            time_s = None if retained else clock.monotonic()
+            survey.add_text(topic, line_syntax.without_terminator(payload), time_s)
 
     try:
         with contextlib.closing(Subscription(Broker(settings), [topics], on_message)) as subscription:

@@ -1,18 +1,14 @@
-"""The plant's end of real links: send readings over a serial line or MQTT, and receive commands."""
+"""The plant's end of real links: send readings over any type of link, and receive commands over MQTT."""
 
-import json
-import math
 import os
 import queue
 import socket
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
-from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 from urllib.parse import urlsplit
 
 import numpy as np
-import serial
 import tomli_w
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
@@ -20,26 +16,19 @@ from paho.mqtt.enums import CallbackAPIVersion
 from shred_common import clock
 from shred_common.errors import InputError, ShredError
 from shred_sim.faults import Sample
+from shred_sim.hil.senders import TIMEOUT_S, Cable, ModbusSender, MqttSender, Sender, SerialSender, UdpSender
 from shred_sim.plant import Vector
 
-LinkKind = Literal["serial", "mqtt"]
+__all__ = ["Cable", "HealthCheck", "LinkKind", "PlantLinks"]
+
+LinkKind = Literal["serial", "mqtt", "udp", "modbus"]
 HealthCheck = Callable[[], None]  # raises if the controller has died, so that a wait for it ends early
-TIMEOUT_S = 60.0
-STAMP_KEY = "_step"  # the key of an MQTT reading that says which step it is from
-
-
-class Cable(NamedTuple):
-    """A serial line to a controller on another machine, given by the port at each end."""
-
-    plant_port: str
-    controller_port: str
-    baud: int = 115200
 
 
 class PlantLinks:
     """A context manager that opens the links between a simulated plant and a running controller.
 
-    Readings go out by `link`: over MQTT, or over `cable` or else a pseudo-terminal. Commands and the
+    Readings go out by `link`, and a serial one is `cable` or else a pseudo-terminal. Commands and the
     controller's status always come back over MQTT. The topics have a random prefix, so that a test can
     share a broker with a real rig.
     """
@@ -62,10 +51,7 @@ class PlantLinks:
 
     def __enter__(self) -> "PlantLinks":
         with ExitStack() as stack:
-            if self._link == "serial":
-                self._line = (
-                    self._open_cable(stack, self._cable) if self._cable else self._open_pseudo_terminal(stack)
-                )
+            self._sender = self._open_sender(stack)
             self._connect(stack)
             self._stack = stack.pop_all()
         return self
@@ -75,38 +61,25 @@ class PlantLinks:
 
     def rig_text(self, broker_url: str | None = None) -> str:
         """Return the controller's rig file. Give `broker_url` if it knows the broker by another address."""
-        links: dict[str, dict[str, object]] = {
-            "lab": {"broker": broker_url or self._url, "status": f"{self._prefix}/status"}
-        }
-        source: dict[str, object]
-        if self._link == "serial":
-            columns = len(self._sensors) + 1  # the last is the step
-            links["daq"] = {"port": self._line.controller_port, "baud": self._line.baud, "columns": columns}
-            source = {"link": "daq", "stamp": columns}
-        else:
-            source = {"link": "lab", "topic": f"{self._prefix}/readings", "stamp": STAMP_KEY}
-        sensors = dict.fromkeys(self._sensors, source)
+        links = {"lab": {"broker": broker_url or self._url, "status": f"{self._prefix}/status"}}
+        sensors = dict(zip(self._sensors, self._sender.sources, strict=True))
         actuators = {
             name: {"link": "lab", "topic": f"{self._prefix}/command/{index}", "encoding": "float32"}
             for index, name in enumerate(self._controls)
         }
-        return tomli_w.dumps({"links": links, "sensors": sensors, "actuators": actuators})
+        return tomli_w.dumps(
+            {"links": {**links, **self._sender.links}, "sensors": sensors, "actuators": actuators}
+        )
 
     def await_controller(self, check: HealthCheck) -> None:
         """Block until the controller reports that it is waiting for readings."""
         while self._wait_for("status", check) != b"waiting":
             pass
-        if self._link == "serial":  # in real time the controller drops the first line, which may be partial
-            self._write(b"# plant\n")
+        self._sender.begin()
 
     def send(self, sample: Sample) -> None:
         """Send one reading, with the number of the step at which it was taken."""
-        values = sample.values.tolist()
-        if self._link == "serial":
-            self._write(f"{','.join(map(repr, [*values, sample.step]))}\n".encode())
-        else:
-            named = {k: v if math.isfinite(v) else None for k, v in zip(self._sensors, values, strict=True)}
-            self._client.publish(f"{self._prefix}/readings", json.dumps({**named, STAMP_KEY: sample.step}))
+        self._sender.send(sample)
 
     def receive(self, check: HealthCheck) -> Vector:
         """Wait for the next command, and return its controls joined in one vector."""
@@ -147,36 +120,13 @@ class PlantLinks:
                 return payload
         raise ShredError(f"{self._url}: no {kind} came within {TIMEOUT_S:g} s. Check that the broker runs.")
 
-    def _open_cable(self, stack: ExitStack, cable: Cable) -> Cable:
-        try:
-            port = serial.serial_for_url(
-                cable.plant_port, cable.baud, exclusive=True, write_timeout=TIMEOUT_S
-            )
-        except (OSError, ValueError) as error:
-            raise InputError(
-                f"{cable.plant_port}: cannot be opened ({error}). Check --serial and --baud."
-            ) from error
-        stack.callback(port.close)
-
-        def write(data: bytes) -> None:
-            try:
-                port.write(data)
-            except OSError as error:
-                raise ShredError(
-                    f"{cable.plant_port}: cannot be written ({error}). Check the cable."
-                ) from error
-
-        self._write: Callable[[bytes], object] = write
-        return cable
-
-    def _open_pseudo_terminal(self, stack: ExitStack) -> Cable:
-        if not hasattr(os, "openpty"):
-            raise InputError("This system has no pseudo-terminals. Use --link mqtt.")
-        plant_end, controller_end = os.openpty()
-        stack.callback(os.close, plant_end)
-        stack.callback(os.close, controller_end)
-        self._write = partial(os.write, plant_end)
-        return Cable("", os.ttyname(controller_end))
+    def _open_sender(self, stack: ExitStack) -> Sender:
+        count = len(self._sensors)
+        if self._link == "serial":
+            return SerialSender(count, self._cable, stack)
+        if self._link == "mqtt":
+            return MqttSender(self._sensors, f"{self._prefix}/readings", self._client.publish)
+        return (UdpSender if self._link == "udp" else ModbusSender)(count, stack)
 
     def _connect(self, stack: ExitStack) -> None:
         client, address = self._client, urlsplit(self._url)

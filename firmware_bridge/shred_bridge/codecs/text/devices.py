@@ -1,5 +1,6 @@
 """Tell apart the devices that share one topic or port, by the fields with which each names itself."""
 
+import math
 from collections import deque
 from collections.abc import Collection
 from itertools import groupby
@@ -55,6 +56,8 @@ def differing_labels(senders: Collection[Where]) -> list[str]:
 
 
 def _as_name(cell: Cell) -> str | int | None:
-    if cell.text:
-        return int(cell.text) if cell.text.isdecimal() and len(cell.text) < 16 else cell.text
-    return int(cell.value) if cell.value.is_integer() else None
+    """Return a whole number or a word. A number with a fraction is a measurement, and names nothing."""
+    if cell.value.is_integer() and abs(cell.value) < 1e15 and (cell.text.isdecimal() or not cell.text):
+        return int(cell.value)
+    is_word = cell.text.isprintable() and (cell.value.is_integer() or math.isnan(cell.value))
+    return cell.text or None if is_word else None

@@ -68,7 +68,7 @@ def _other_leaf(leaf: str | bool | None) -> Cell:
     if leaf is None:
         return MISSING
     text = leaf if isinstance(leaf, str) else json.dumps(leaf)
-    return read_cell(attach_signs(text)) or Cell(math.nan, text=text)
+    return read_cell(attach_signs(text)) or Cell(math.nan, text=text.strip())
 
 
 def _too_deep() -> Unreadable:

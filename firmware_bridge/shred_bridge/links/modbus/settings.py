@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from shred_bridge.channels import Actuator, Sensor
@@ -53,15 +54,9 @@ class ModbusSettings(LinkSettings):
         return replace(link, unit_id=link._unit_id(table), low_word_first=link._low_word_first(table))
 
     def build(self, context: LinkContext) -> Link:
-        try:
-            from shred_bridge.links.modbus.link import build_link
-        except ModuleNotFoundError as error:
-            if error.name != "pymodbus":
-                raise
-            raise InputError(
-                "needs pymodbus, which comes with the modbus extra. "
-                'In a checkout of shred-edge, run: pip install ".[modbus]"'
-            ) from error
+        require_pymodbus()
+        from shred_bridge.links.modbus.link import build_link
+
         return build_link(self, context)
 
     def read_stamp(self, table: TomlTable) -> int | None:
@@ -140,7 +135,16 @@ class ModbusSettings(LinkSettings):
         return table.choice("word_order", ["big", "little"]) == "little"
 
 
-def parse_server(url: str) -> HostPort:
+def require_pymodbus() -> None:
+    """Raise `InputError`, with the line that installs it, if pymodbus is missing."""
+    if find_spec("pymodbus") is None:
+        raise InputError(
+            "Modbus needs pymodbus, which comes with the modbus extra. "
+            'In a checkout of shred-edge, run: pip install ".[modbus]"'
+        )
+
+
+def _server(url: str) -> HostPort:
     """Read `tcp://HOST[:PORT]`, or raise `InputError`."""
     if not (server := HostPort.parse(url.strip()[len("tcp://") :])):
         raise InputError('a Modbus server is written "tcp://HOST:PORT".')
@@ -152,7 +156,7 @@ def _device(name: str, table: TomlTable) -> HostPort | SerialSettings:
     if address.lower().startswith("tcp://"):
         if misplaced := [key for key in RTU_KEYS if key in table]:
             table.refuse(f"{misplaced[0]} is for a serial port. Remove it.")
-        return table.check(parse_server, address)
+        return table.check(_server, address)
     is_host = (host := HostPort.parse(address)) and (host.port or "." in host.host) and "\\" not in address
     if is_host or address.lower().startswith(("modbus", "rtu://", "udp://")):
         table.refuse('modbus is "tcp://HOST:PORT", or a serial port such as "/dev/ttyUSB0".')

@@ -53,7 +53,7 @@ class UdpLink(Link):
 
     def open(self) -> None:
         self._throttle.release()
-        self._last_command = b""
+        self._last_command, self._recheck_s = b"", 0.0  # a first `service` shows that the link is up
         self._socket = listen_on(self._settings.listen)
         try:
             peer, family = self._settings.peer, self._socket.family

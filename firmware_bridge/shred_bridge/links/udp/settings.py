@@ -107,7 +107,7 @@ class UdpSettings(LinkSettings):
 
 def parse_listen(text: str) -> HostPort:
     """Read the address to listen on, or raise `InputError`."""
-    address = HostPort.parse(text.strip().removeprefix("udp://"))
+    address = HostPort.parse(text.removeprefix("udp://"))
     if not (address and address.port):
         raise InputError('udp is this machine\'s address and a port, such as "192.168.1.10:25000".')
     return address
