@@ -7,6 +7,7 @@ import shred_edge
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
 from shred_edge.closed_loop.plant_lookup import bundle_plant
 from shred_edge.closed_loop.policies import PolicyUnderTest, parse_faults
+from shred_edge.hil.links import LINKS
 from shred_edge.hil.runner import HilRunner
 from shred_edge.hil.testbed import HilSetup
 from shred_runtime.bundle.archive import Bundle
@@ -25,7 +26,7 @@ EVERY_FAULT = [
 ]
 
 
-@pytest.mark.parametrize("link", ["serial", "mqtt"])
+@pytest.mark.parametrize("link", LINKS)
 def test_every_fault_at_once_costs_the_same_over_links_as_without(link):
     direct = shred_edge.score(gyre_bundle(), episodes=1, precision="float32", faults=EVERY_FAULT)
 

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import json
 import resource
+import struct
 import threading
 import time
 
@@ -12,7 +13,8 @@ import pytest
 
 from testkit.factories.logs import read_channels
 from testkit.factories.rigs import write_rig
-from testkit.infrastructure.devices import TIMEOUT_S, Peer, SerialDevice, repeating, until
+from testkit.infrastructure.devices import TIMEOUT_S, Peer, SerialDevice, UdpDevice, repeating, until
+from testkit.infrastructure.modbus import ModbusDevice
 from testkit.infrastructure.mosquitto import Mosquitto
 from testkit.processes import Running
 
@@ -121,3 +123,32 @@ def test_the_period_must_be_a_length_of_time(tmp_path, period):
     with Running("record", "--rig", "rig.toml", f"--period={period}", "--out", tmp_path / "out.csv") as job:
         assert job.process.wait(TIMEOUT_S) == 2
         assert "--period" in job.log.splitlines()[-1]
+
+
+def test_over_modbus_the_other_controllers_commands_are_read_back_from_their_registers(tmp_path):
+    valve = {"register": 10, "type": "int16", "scale": 0.1, "min": -50, "max": 50}
+    with ModbusDevice() as plc:
+        plc.set(0, 7)
+        plc.set(10, 0x10000 - 125)
+        rig = write_rig(tmp_path, plc.link, {"level": {"register": 0}}, {"valve": valve})
+
+        assert recorded(rig) == {"level": 7, "valve": -12.5}
+    assert {plc.requests.get().function for _ in range(plc.requests.qsize())} == {3}
+
+
+def test_over_udp_they_are_one_more_field(tmp_path):
+    with UdpDevice() as target, repeating(lambda: target.write(struct.pack("<2d", 7, -12.5)), PERIOD_S):
+        valve = {"incumbent": {"link": "daq", "field": 2}}
+        rig = write_rig(tmp_path, target.link | {"pack": "<d"}, {"level": {}}, {"valve": valve})
+
+        assert recorded(rig) == {"level": 7, "valve": -12.5}
+
+
+def recorded(rig):
+    """Record a few rows, and return each channel's highest value."""
+    out = rig.with_name("episode.csv")
+    with Running("record", "--rig", rig, "--period", PERIOD_S, "--out", out) as job:
+        until(lambda: out.exists() and out.read_text().count("\n") > 3)
+        job.interrupt()
+    table = np.genfromtxt(out, delimiter=",", names=True)
+    return {name: np.nanmax(table[name]) for name in table.dtype.names[1:]}

@@ -1,6 +1,8 @@
 """`sniff` prints a rig file that reads the device as it is."""
 
+import itertools
 import json
+import math
 import os
 import struct
 import subprocess
@@ -16,7 +18,8 @@ from shred_bridge.rig import Rig
 from shred_bridge.sniff import draft_rig
 from shred_bridge.sniff.detect import Survey
 from shred_edge.cli.main import main
-from testkit.infrastructure.devices import TIMEOUT_S, Peer, repeating
+from testkit.infrastructure.devices import TIMEOUT_S, Peer, UdpDevice, repeating, until
+from testkit.infrastructure.modbus import ModbusDevice
 from testkit.infrastructure.mosquitto import Mosquitto, free_port
 
 
@@ -144,3 +147,72 @@ def test_bad_input_is_explained_without_its_password(tmp_path, capsys, monkeypat
             assert main(["sniff", *arguments]) == 2
             assert message in (log := capsys.readouterr().err)
             assert "hunter2" not in log
+
+
+@pytest.mark.parametrize(
+    ("lines", "expected"),
+    [
+        (b"    0.250 g \r\n-   0.750 g \r\n", [-0.75]),
+        (b"N     -    0.750 g  \r\n", [-0.75]),
+        (b"A +013.10 -000.50 Air\rA +013.10 -000.50 Air LCK\r", [13.1, -0.5]),
+        (b"\x020.25,-0.5\x037", [0.25, -0.5]),
+    ],
+)
+def test_the_printed_rig_reads_an_instrument(device, sniff, lines, expected):
+    with repeating(lambda: device.write(lines), 0.01):
+        rigfile = sniff(device.path)
+        with Rig(rigfile, list(rigfile.sensors), {}, 0.1) as rig:
+            until(lambda: rig.wait(TIMEOUT_S) and rig.latest().tolist() == expected)
+
+
+def test_each_device_on_a_topic_gets_a_sensor_of_its_own_and_a_counter_is_no_device(sniff):
+    numbers = itertools.count()
+
+    def publish():
+        for channel, level in ("A", 0.25), ("B", -0.5):
+            peer.publish("radio", json.dumps({"model": "Probe", "channel": channel, "level": level}))
+        peer.publish("meter", json.dumps({"id": next(numbers), "flow": 7}))
+
+    with Mosquitto() as broker, Peer(broker) as peer, repeating(publish, 0.01):
+        rigfile = sniff(broker.url)
+        reading = dict(zip(rigfile.sensors, first_reading(rigfile), strict=True))
+
+    assert reading.pop("id") >= 0
+    assert reading == {"level_A": 0.25, "level_B": -0.5, "flow": 7}
+    assert 'where = { channel = "A" }' in rigfile.path.read_text()
+
+
+@pytest.mark.parametrize(
+    ("datagram", "options"),
+    [
+        (struct.pack("<2d", 0.1, -21.3), []),
+        (struct.pack(">2d", 0.1, -21.3), []),
+        (struct.pack("<2f", 0.1, -21.3), ["--pack", "<f"]),
+        (b"a=0.1 b=-21.3\n", []),
+    ],
+)
+def test_the_printed_rig_reads_the_datagrams(sniff, datagram, options):
+    with UdpDevice() as target, repeating(lambda: target.write(datagram), 0.01):
+        rigfile = sniff(f"udp://{target.link['udp']}", *options)
+
+        assert first_reading(rigfile) == pytest.approx([0.1, -21.3])
+    assert rigfile.links["daq"].peer.host == "127.0.0.1"
+
+
+def test_numbers_that_could_be_of_two_types_are_shown_as_each_and_not_guessed(cli):
+    with UdpDevice() as target, repeating(lambda: target.write(struct.pack("<d", 0.25)), 0.01):
+        said = cli("sniff", f"udp://{target.link['udp']}", "--seconds", 0.5, status=2).err
+
+    assert "--pack '<d'  0.25\n  --pack '<f'  0 1.625" in said
+
+
+@pytest.mark.parametrize("is_rtu", [False, True])
+def test_a_modbus_devices_registers_are_shown_as_each_type(cli, tmp_path, is_rtu):
+    with ModbusDevice(tmp_path / "port" if is_rtu else None) as plc:
+        plc.set(198, 0xC146, 0)
+        plc.set(199, 7, table="input")
+        printed = cli("sniff", plc.link["modbus"], "--registers", "198-200").out
+        (tmp_path / "rig.toml").write_text(printed)
+
+        assert_array_equal(first_reading(load_rig(tmp_path / "rig.toml")), [math.nan, 0, 0, 7])
+    assert printed.splitlines()[1].split()[1:5] == ["holding198", "49478", "-16058", "-12.375"]

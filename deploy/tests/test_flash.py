@@ -14,6 +14,7 @@ import pytest
 from shred_deploy.desktop import bootstrap, pack_code
 from shred_deploy.desktop.wheels import Wheels
 from shred_deploy.shared import rig_secrets
+from testkit.factories.link_package import install_example_link
 from testkit.factories.releases import POLICY, altered_bundle, serial_rig
 
 FAILED = {"scores": {"closed_loop": {"passed": False}}, "provenance": {"plant": {"name": "gyre"}}}
@@ -149,3 +150,16 @@ def test_an_archive_never_takes_the_place_of_its_bundle(cli, rig, tmp_path):
     bundle = altered_bundle(tmp_path / "policy.shred")
 
     assert "also an input" in cli.refusal("flash", bundle, "jetpack-6", "--rig", rig, "--archive", bundle)
+
+
+def test_a_link_from_another_package_is_refused_before_a_board_is_contacted(
+    cli, rig, ssh, tmp_path, monkeypatch
+):
+    monkeypatch.syspath_prepend(install_example_link(tmp_path / "site-packages"))
+    rig.write_text(rig.read_text() + "[links.panel]\nosc = 9000\n")
+
+    assert (
+        "from shred_edge_osc, which flash cannot send"
+        in cli("flash", POLICY, "rig", "--rig", rig, status=2).err
+    )
+    assert not ssh.exists()

@@ -9,8 +9,11 @@ from packaging.utils import parse_wheel_filename
 
 from shred_common.errors import ShredError
 from shred_deploy.desktop import wheels
+from shred_deploy.desktop.release_archive import ReleaseArchive, ReleaseOptions
 from shred_deploy.desktop.targets import SYSTEMS, Target
 from shred_deploy.desktop.wheels import Wheels
+from testkit.factories.releases import POLICY
+from testkit.factories.rigs import make_rig
 
 DECLARED = [
     "ai-edge-litert>=1.4; platform_machine == 'x86_64' or platform_machine == 'aarch64'",
@@ -18,6 +21,7 @@ DECLARED = [
     "numpy>=1.24",
     "tomli>=2; python_version < '3.11'",
     "torch; extra == 'desktop'",
+    "pymodbus; extra == 'modbus'",
 ]
 PURE, ARM64 = "py3-none-any", "manylinux_2_27_aarch64"
 PYTHONS = ["cp310-cp310", "cp311-cp311", "cp313-cp313"]
@@ -26,6 +30,7 @@ INDEX = {
         f"{name}-{PURE}": []
         for name in ("pip-25.0", "tomli-2.0", "torch-2.6", "backport-1.0", "tqdm-4.0", "tqdm-5.0")
     },
+    f"pymodbus-3.10-{PURE}": ["torch; extra == 'simulator'"],
     f"mcap-1.6-{PURE}": ["lz4", "zstandard", "tqdm"],
     **{f"numpy-{version}-{python}-{ARM64}": [] for version in ("1.26", "2.2") for python in PYTHONS},
     **{
@@ -61,8 +66,8 @@ def index(tmp_path, monkeypatch):
     return folder
 
 
-def chosen(target, engine="auto"):
-    found = dict(parse_wheel_filename(wheel.name)[:2] for wheel in Wheels(target, engine).gather())
+def chosen(target, engine="auto", extras=()):
+    found = dict(parse_wheel_filename(wheel.name)[:2] for wheel in Wheels(target, engine, extras).gather())
     assert all(found.pop(name) for name in ("pip", "mcap"))
     return {f"{name} {version}" for name, version in found.items()}
 
@@ -136,3 +141,13 @@ def test_litert_is_chosen_by_the_glibc_that_it_needs_and_not_by_its_tag(index, g
     found = chosen(Target("3.11.2", "cp311", platforms, numpy=None))
 
     assert next((each for each in found if "litert" in each), None) == engine
+
+
+def test_a_board_gets_the_extra_that_its_links_need_and_only_then(tmp_path):
+    target, rigfile = (
+        Target.named("pi-trixie-64"),
+        make_rig(tmp_path, {"modbus": "tcp://plc"}, {"a": {"register": 0}}),
+    )
+    extras = ReleaseArchive(POLICY, rigfile, ReleaseOptions()).extras
+
+    assert chosen(target, "numpy", extras) - chosen(target, "numpy") == {"pymodbus 3.10"}

@@ -207,13 +207,14 @@ def test_a_password_in_the_file_is_refused_and_not_repeated(tmp_path, link):
 
 def test_the_examples_and_the_manual_load(tmp_path):
     examples = list(ROOT.glob("examples/rigs/*.toml"))
-    manual = re.search(
-        r"```toml\n(.*?)```", (ROOT / "docs/reference/rig-file.md").read_text(encoding="utf-8"), re.DOTALL
-    )
+    pages = [ROOT / f"docs/reference/{name}.md" for name in ("rig-file", "instruments", "udp", "modbus")]
+    shown = [
+        re.search(r"```toml\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)[1] for page in pages
+    ]
 
     assert examples
     assert all(load_rig(path).actuators for path in examples)
-    assert load(tmp_path, manual[1]).actuators
+    assert all(load(tmp_path, text).actuators for text in shown)
 
 
 @settings(derandomize=True, database=None)

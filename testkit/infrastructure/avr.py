@@ -66,12 +66,13 @@ class Uno(contextlib.ExitStack):
         self.path = path
         self._command = [emulator, sketch]
         self._millivolts = millivolts
-        self._changes = queue.SimpleQueue()
+        self._changes, self._answers = queue.SimpleQueue(), queue.SimpleQueue()
 
     def __enter__(self):
         port = self.enter_context(SerialDevice(self.path)).fileno()
         command = [*self._command, *map(str, [port, *self._millivolts])]
-        process = self.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE, pass_fds=[port]))
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "pass_fds": [port]}
+        self._process = process = self.enter_context(subprocess.Popen(command, **pipes))
         watcher = threading.Thread(target=self._watch, args=[process.stdout])
         watcher.start()
         self.callback(watcher.join)
@@ -88,7 +89,15 @@ class Uno(contextlib.ExitStack):
             pass
         return change
 
+    def set_input(self, pin, millivolts):
+        """Set an analogue input, and return the PWM duty cycles of pins 3 and 5, out of 255."""
+        self._process.stdin.write(b"%d %d\n" % (pin, millivolts))
+        self._process.stdin.flush()
+        return self._answers.get(timeout=TIMEOUT_S)
+
     def _watch(self, output):
         for line in output:
             if line.startswith(b"duty "):
                 self._changes.put(tuple(map(float, line.split()[1:])))
+            elif line.startswith(b"pwm "):
+                self._answers.put(tuple(map(int, line.split()[1:])))

@@ -1,9 +1,10 @@
-"""Stand-ins for the far end of a link: a serial device on a pseudo-terminal, and an MQTT client."""
+"""Stand-ins for the far end of a link: a device on a pseudo-terminal or on UDP, and an MQTT client."""
 
 import contextlib
 import os
 import queue
 import select
+import socket
 import threading
 import time
 
@@ -93,6 +94,41 @@ class SerialDevice:
             data += until(lambda: self.read(0.05))
         message, _, self._unread = data.partition(end)
         return message
+
+
+class UdpDevice:
+    """A device on loopback, as a context manager. `link` is its table for a rig file."""
+
+    def __init__(self, host="127.0.0.1"):
+        self._address, self.controller = (host, free_udp_port()), ("127.0.0.1", free_udp_port())
+        self.link = {"udp": "{}:{}".format(*self.controller), "peer": "{}:{}".format(*self._address)}
+
+    def __enter__(self):
+        self.plug()
+        return self
+
+    def __exit__(self, *exception):
+        self.unplug()
+
+    def plug(self):
+        self.socket = socket.socket(type=socket.SOCK_DGRAM)
+        self.socket.bind(self._address)
+        self.socket.settimeout(TIMEOUT_S)
+
+    def unplug(self):
+        self.socket.close()
+
+    def write(self, datagram):
+        self.socket.sendto(datagram, self.controller)
+
+    def read(self):
+        return self.socket.recv(1 << 16)
+
+
+def free_udp_port():
+    with socket.socket(type=socket.SOCK_DGRAM) as placeholder:
+        placeholder.bind(("127.0.0.1", 0))
+        return placeholder.getsockname()[1]
 
 
 class Peer:
