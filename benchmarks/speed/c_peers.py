@@ -53,7 +53,7 @@ class Contest:
         self.sources = {"Ours": [folder / "policy.c"]}
         if rtneural:
             (folder / "weights.h").write_text(self._weights_header())
-            options = [f"-I{rtneural}", "-DRTNEURAL_DEFAULT_ALIGNMENT=64", "-DRTNEURAL_NAMESPACE=RTNeural"]
+            options = [f"-I{rtneural}", "-DRTNEURAL_DEFAULT_ALIGNMENT=32", "-DRTNEURAL_NAMESPACE=RTNeural"]
             self.sources["RTNeural"] = [*sizes, *options, *EIGEN, SOURCES / "rtneural.cpp"]
         if python:
             onnx.save(self.graph(), folder / "model.onnx")

@@ -8,7 +8,7 @@ import inspect
 import linecache
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +36,7 @@ class Node:
     operands: tuple["View", ...] = ()
     value: Float32 | None = None  # of a constant. One with no name has the same value throughout
     axis: int = 1  # along which a copy joins its operands
+    is_rectified: bool = False  # a layer with ReLU on its outputs
 
 
 class View(NamedTuple):
@@ -137,6 +138,8 @@ class Graph:
         return self.each("rational_tanh", x)
 
     def relu(self, x: Tensor) -> Tensor:
+        if x.parts == (View.of(node := x.parts[0].node),) and node.op == "linear":
+            return self._add(replace(node, is_rectified=True))
         return self.each("relu", x)
 
     def sqrt(self, x: Tensor) -> Tensor:
@@ -179,7 +182,7 @@ class Graph:
     def _add(self, node: Node) -> Tensor:
         content = None if node.value is None else node.value.tobytes()
         name = node.name if node.op in ("linear", "constant") else ""
-        key = node.op, node.shape, name, node.operands, content, node.axis
+        key = node.op, node.shape, name, node.operands, content, node.axis, node.is_rectified
         return Tensor(self, (View.of(self.nodes.setdefault(key, node)),))
 
 

@@ -60,6 +60,8 @@ class Program:
     Attributes:
         state: The source that declares `policy_state`.
         network: The source of the traced functions. It follows `state` and `kernels`.
+        memory: The first value of each field of `policy_memory`.
+        memory_sizes: The floats that each has room for.
         ram_bytes: The size of the state on a microcontroller, without the supervisor's part.
         operations: The arithmetic of a step, counting a multiply-add as two.
     """
@@ -88,8 +90,15 @@ class Program:
         self._add_settings()
         self.operations = sum(writer.operations.values())
         self.widest_input = writer.widest_input
-        arrays = self._arrays(writer.work_size)
-        self.ram_bytes = 4 * (sum(arrays.values()) + sum(array.size for array in self.memory.values()))
+        arrays = {
+            name: max(size, writer.read_sizes[f"s->{name}"])
+            for name, size in self._arrays(writer.work_size).items()
+        }
+        self.memory_sizes = {
+            name: max(array.size, writer.read_sizes[f"s->memory.{name}"])
+            for name, array in self.memory.items()
+        }
+        self.ram_bytes = 4 * (sum(arrays.values()) + sum(self.memory_sizes.values()))
         self.state = self._state_source(arrays)
         self.kernels = f"#define WIDEST_INPUT {writer.widest_input}\n\n{self.source('kernels.h')}"
         self.network = self._network_source(writer)
@@ -192,7 +201,7 @@ class Program:
             sensors=len(self.bundle.manifest.sensors),
             controls=self.width,
             real="double" if self.on_linux else "float",
-            memory="\n".join(f"  float {name}[{array.size}];" for name, array in self.memory.items()),
+            memory="\n".join(f"  float {name}[{size}];" for name, size in self.memory_sizes.items()),
             arrays="\n".join(f"  float {name}[{size}];" for name, size in arrays.items()),
             supervisor_types=self.named(f"\n{self.supervision.types}") if self.supervision else "",
             supervisor_field=f"\n  {self.name}_supervisor supervisor;" if self.supervision else "",

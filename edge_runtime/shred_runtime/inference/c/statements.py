@@ -4,6 +4,7 @@ A layer becomes one call, and a chain of operations on each element becomes one 
 work array, where each takes the place of others that are no longer needed.
 """
 
+import re
 import textwrap
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -38,6 +39,7 @@ class _Store(NamedTuple):
     offset: int
     stride: int
     source: View
+    overruns: bool = False  # the loop may go on to the end of a register
 
 
 class Writer:
@@ -46,6 +48,7 @@ class Writer:
     Attributes:
         source: The C.
         work_size: The floats that `s->work` must hold.
+        read_sizes: The floats that other arrays must hold, by name, where a loop reads past their values.
         widest_input: Of any layer.
         operations: The arithmetic of each function, by its name, counting a multiply-add as two.
         dependent: The functions that reuse an earlier one's results.
@@ -56,6 +59,7 @@ class Writer:
     ) -> None:
         self.work_size, self.widest_input = 1, 1
         self.operations: Counter[str] = Counter()
+        self.read_sizes: Counter[str] = Counter()
         self.dependent: set[str] = set()
         self._weights, self._int8, self._constants = graph.weights, int8, constants
         self._fields: dict[Node | str, str] = {}
@@ -134,19 +138,37 @@ class Writer:
             if node.op not in ("linear", "copy") and leaf.node in self._places and self._uses[leaf.node] == 1
             if leaf.shape == leaf.node.shape == node.shape
         ]
-        place = spent[0] if spent else _first_gap(list(self._places.values()), size)
+        spare = -size % LINE_FLOATS if self._may_overrun(node, leaves) else 0
+        place = spent[0] if spent and not spare else _first_gap(list(self._places.values()), size + spare)
+        for leaf in leaves if spare else ():
+            self._make_room(leaf, spare)
         self.work_size = max(self.work_size, place.stop)
         name = unused_name(self._name_for(node), {*RESERVED, *self._names.values()})
         self._lines.append(f"  float *const {name} = s->work + {place.start};")
-        self._write(node, _Store(name, 0, node.shape[1], View.of(node)))
+        self._write(node, _Store(name, 0, node.shape[1], View.of(node), bool(spare)))
         self._names[node], self._places[node] = name, place
         self._declared.add(node)
         for leaf in leaves:
             self._release(leaf)
 
+    def _may_overrun(self, node: Node, leaves: Sequence[View]) -> bool:
+        """Whether this is one row of a recurrent cell, whose activations are slow one at a time."""
+        inner = [operand.node.op for operand in node.operands for operand in operand.node.operands]
+        is_cell = node.op in PRECEDENCE and {*inner, *(each.node.op for each in node.operands)} & {
+            *OPERATIONS
+        }
+        is_plain = all(leaf.node.value is None and leaf.shape == node.shape for leaf in leaves)
+        return bool(is_cell) and is_plain and node.shape[0] == 1 < node.shape[1]
+
+    def _make_room(self, view: View, spare: int) -> None:
+        """Let a loop read so many floats past a view, without leaving its array."""
+        end = _offset(view) + view.shape[1] + spare
+        if view.node.op == "array":
+            self.read_sizes[view.node.name] = max(self.read_sizes[view.node.name], end)
+        else:
+            self.work_size = max(self.work_size, self._places[view.node].start + end)
+
     def _name_for(self, node: Node) -> str:
-        if node.op == "relu" and node.operands[0].node.op == "linear":
-            return f"{node.operands[0].node.name}.relu"
         if node.op == "+" and node.operands[0].node.name.endswith(".input"):
             return "gates"
         return node.name
@@ -193,18 +215,18 @@ class Writer:
             ]
             self._fields[layer] = ", ".join(fields if "bias" in arrays else [*fields, "NULL"])
         kernel = "linear_int8" if layer in self._int8 else "linear"
-        kind = "SPARSE" if x.node.op == "relu" else "DENSE"
+        options = " | ".join(["SPARSE"] * x.node.is_rectified + ["RELU"] * node.is_rectified) or "PLAIN"
         arrays_in = f"{_pointer(to.array, to.offset)}, {self._address(x)}, {self._fields[layer]}"
-        self._emit(f"{kernel}({arrays_in}, {rows}, {inputs}, {outputs}, {kind});")
+        self._emit(f"{kernel}({arrays_in}, {rows}, {inputs}, {outputs}, {options});")
         self.widest_input = max(self.widest_input, inputs)
         self.operations[self._current] += 2 * rows * inputs * outputs
 
     def _loop(self, to: _Store, expression: str) -> None:
-        (rows, columns), depth = to.source.shape, 1
+        rows, columns = to.source.shape
         statement = f"{to.array}[{_index(to.offset, to.stride, to.source.shape)}] = {expression};"
-        loops = [
-            f"for (int {n} = 0; {n} < {size}; {n}++)" for n, size in (("r", rows), ("i", columns)) if size > 1
-        ]
+        last = f"WHOLE_REGISTERS({columns})" if to.overruns else columns
+        loops = [f"for (int r = 0; r < {rows}; r++)"] * (rows > 1)
+        loops += [f"for (int i = 0; i < {last}; i++)"] * (columns > 1)
         if len(" ".join([*loops, statement])) <= WIDTH - 2:
             self._emit(" ".join([*loops, statement]))
             return
@@ -250,9 +272,13 @@ class Writer:
 
     def _emit(self, statement: str, depth: int = 1) -> None:
         indent = "  " * depth
-        self._lines += textwrap.wrap(
-            statement, WIDTH, initial_indent=indent, subsequent_indent=f"{indent}    ", break_on_hyphens=False
+        joined = re.sub(
+            r"\[.*?]", lambda index: index[0].replace(" ", "~"), statement
+        )  # never break an index
+        lines = textwrap.wrap(
+            joined, WIDTH, initial_indent=indent, subsequent_indent=f"{indent}    ", break_on_hyphens=False
         )
+        self._lines += [line.replace("~", " ") for line in lines]
 
 
 def _stores(function: Function) -> list[_Store]:

@@ -1,6 +1,6 @@
 """The C engine: the code that `codegen` writes, compiled for this machine."""
 
-import numpy as np
+from itertools import accumulate
 
 from shred_common.arrays import Float32
 from shred_runtime.bundle.archive import Bundle
@@ -27,10 +27,10 @@ class CEngine:
         self._coefficients, self._row, self._memory = map(library.array, fields[:3])
         self._shortfall = library.array("s.shortfall") if self._is_stateful else self._row[:0]
         self._act, self._advance = library.function("act_on_row"), library.function("advance")
-        ends = np.cumsum([array.size for array in program.memory.values()]).tolist()
+        starts = accumulate(program.memory_sizes.values(), initial=0)
         self._fields = {
-            name: (slice(end - array.size, end), array.shape)
-            for (name, array), end in zip(program.memory.items(), ends, strict=True)
+            name: (slice(start, start + array.size), array.shape)
+            for (name, array), start in zip(program.memory.items(), starts, strict=False)
         }
         self._loaded: Memory | None = None
         self.library = library

@@ -43,6 +43,11 @@
 #define TILE 16
 #endif
 
+#define MIN_REGISTERS_TO_SKIP 4 /* in a narrower layer, finding the zeros takes longer than using them */
+
+/* A loop that runs on to the end of a register needs no slow remainder. Its arrays have room for that. */
+#define WHOLE_REGISTERS(count) (((count) + LANES - 1) / LANES * LANES)
+
 #if TILE > 4
 #define UNROLLED _Pragma("GCC unroll 25")
 #define SPECIALISED static inline __attribute__((always_inline))
@@ -53,6 +58,7 @@
 
 #if LANES > 1
 typedef float lanes __attribute__((vector_size(4 * LANES)));
+typedef int32_t lane_bits __attribute__((vector_size(4 * LANES)));
 #define PADDED(count) (((count) + 15) / 16 * 16)
 #define ALIGNED __attribute__((aligned(64)))
 
@@ -67,6 +73,8 @@ SPECIALISED lanes load_int8(const int8_t *from) {
   UNROLLED for (int lane = 0; lane < LANES; lane++) loaded[lane] = from[lane];
   return loaded;
 }
+
+SPECIALISED lanes rectified(lanes x) { return (lanes)((lane_bits)x & ~(lane_bits)(x < 0.0f)); }
 #else
 typedef float lanes;
 #define PADDED(count) (count)
@@ -74,6 +82,7 @@ typedef float lanes;
 
 SPECIALISED lanes load(const float *from) { return GET(*from); }
 SPECIALISED lanes load_int8(const int8_t *from) { return GET_INT8(*from); }
+SPECIALISED lanes rectified(lanes x) { return x < 0.0f ? 0.0f : x; }
 #endif
 
 /* Each passes on a NaN in x, so that a policy that has diverged cannot look like one at its limit. */
@@ -93,46 +102,64 @@ static inline float sigmoid(float x) { return 0.5f * rational_tanh(0.5f * x) + 0
 
 SPECIALISED void copy(float *to, const float *from, size_t count) { memcpy(to, from, count * sizeof *to); }
 
-enum { DENSE, SPARSE }; /* SPARSE: the inputs come from ReLU, so about half are zero */
+/* A layer's options. SPARSE: its inputs come from ReLU, so about half of them are zero. */
+enum { PLAIN = 0, SPARSE = 1, RELU = 2, INT8 = 4 };
 
 typedef struct {
-  const void *weight; /* (inputs, PADDED(outputs)): int8_t if is_int8, and otherwise float */
+  const void *weight; /* (inputs, PADDED(outputs)), of float, or with INT8 of int8_t */
   const float *scale, *bias;
-  int is_int8, inputs, outputs;
+  int inputs, outputs, options;
 } layer;
+
+/* Adds one input's share to the sums of the outputs from `first` on. */
+SPECIALISED void accumulate(lanes *sums, int registers, layer w, const float *x, size_t input, int first) {
+  const size_t row = input * PADDED((size_t)w.outputs) + (size_t)first;
+  const float value = x[input];
+  UNROLLED for (int j = 0; j < registers; j++) {
+    sums[j] += value * (w.options & INT8 ? load_int8((const int8_t *)w.weight + row + j * LANES)
+                                         : load((const float *)w.weight + row + j * LANES));
+  }
+}
 
 /* The `width` outputs from `first` on. `used` lists the `count` inputs to read, or is NULL for all. */
 SPECIALISED void linear_tile(float *y, const float *x, layer w, const uint16_t *used, int count, int first,
                              int width) {
+  /* A sum waits for its last addition, so the inputs of a narrow tile are dealt among several sets of sums. */
   const int registers = (width + LANES - 1) / LANES;
+  const int sets = LANES == 1 || registers > 4 ? 1 : registers > 2 ? 2 : 4;
   lanes sums[TILE] = {0};
-  for (int n = 0; n < count; n++) {
-    const size_t input = used ? used[n] : (size_t)n, row = input * PADDED((size_t)w.outputs) + (size_t)first;
-    const float value = x[input];
-    UNROLLED for (int j = 0; j < registers; j++) {
-      sums[j] += value * (w.is_int8 ? load_int8((const int8_t *)w.weight + row + j * LANES)
-                                    : load((const float *)w.weight + row + j * LANES));
-    }
+  int n = 0;
+  for (; n + sets <= count; n += sets) {
+    UNROLLED for (int set = 0; set < sets; set++)
+      accumulate(sums + set * registers, registers, w, x, used ? used[n + set] : (size_t)(n + set), first);
   }
+  for (; sets > 1 && n < count; n++) accumulate(sums, registers, w, x, used ? used[n] : (size_t)n, first);
+
   UNROLLED for (int j = 0; j < registers; j++) {
     const int at = first + j * LANES, left = width - j * LANES;
-    lanes sum = w.is_int8 ? sums[j] * load(w.scale + at) : sums[j];
+    lanes sum = sums[j];
+    if (sets > 1) sum += sums[j + registers];
+    if (sets > 2) sum += sums[j + 2 * registers] + sums[j + 3 * registers];
+    if (w.options & INT8) sum *= load(w.scale + at);
     if (w.bias) sum += load(w.bias + at);
+    if (w.options & RELU) sum = rectified(sum);
     memcpy(y + at, &sum, (size_t)(left < LANES ? left : LANES) * sizeof *y);
   }
 }
 
-SPECIALISED void linear_rows(float *y, const float *x, layer w, int rows, int kind) {
-  /* Tiles of about one width, since the sums of a narrow last one would wait for each other. */
+SPECIALISED void linear_rows(float *y, const float *x, layer w, int rows) {
+  /* Tiles of about one width, so that no narrow one is left over. */
   const int registers = (w.outputs + LANES - 1) / LANES, tiles = (registers + TILE - 1) / TILE;
   const int width = (registers + tiles - 1) / tiles * LANES, rest = w.outputs % width;
-  const int skips = kind == SPARSE && registers >= 4;
+  const int skips = w.options & SPARSE && registers >= MIN_REGISTERS_TO_SKIP;
   for (int r = 0; r < rows; r++, x += w.inputs, y += w.outputs) {
     uint16_t nonzero[WIDEST_INPUT];
     int count = skips ? 0 : w.inputs;
     for (int input = 0; skips && input < w.inputs; input++) {
+      uint32_t bits; /* ReLU's zero has none set, and they are quicker to test than a float */
+      memcpy(&bits, x + input, sizeof bits);
       nonzero[count] = (uint16_t)input;
-      count += x[input] != 0.0f;
+      count += bits != 0;
     }
     const uint16_t *used = skips ? nonzero : NULL;
     for (int first = 0; first + width <= w.outputs; first += width)
@@ -143,14 +170,14 @@ SPECIALISED void linear_rows(float *y, const float *x, layer w, int rows, int ki
 
 /* y = x W + b, where x is (rows, inputs) and y is (rows, outputs). `bias` may be NULL. */
 SPECIALISED void linear(float *y, const float *x, const void *weight, const float *bias, int rows, int inputs,
-                        int outputs, int kind) {
-  const layer w = {weight, NULL, bias, 0, inputs, outputs};
-  linear_rows(y, x, w, rows, kind);
+                        int outputs, int options) {
+  const layer w = {weight, NULL, bias, inputs, outputs, options};
+  linear_rows(y, x, w, rows);
 }
 
 /* The same, where W is int8 levels times a scale for each output. */
 SPECIALISED void linear_int8(float *y, const float *x, const void *levels, const float *scale,
-                             const float *bias, int rows, int inputs, int outputs, int kind) {
-  const layer w = {levels, scale, bias, 1, inputs, outputs};
-  linear_rows(y, x, w, rows, kind);
+                             const float *bias, int rows, int inputs, int outputs, int options) {
+  const layer w = {levels, scale, bias, inputs, outputs, options | INT8};
+  linear_rows(y, x, w, rows);
 }
