@@ -1,6 +1,7 @@
 """What `bench` reports, and its verdict. The times themselves belong in benchmarks/speed."""
 
 from dataclasses import replace
+from itertools import product
 
 import pytest
 
@@ -22,7 +23,11 @@ def test_it_times_every_engine_that_is_right_here(cli, bundle, tmp_path):
     result = cli.json("bench", with_period(bundle, tmp_path / "slow.shred", 60.0), "--seconds", 0.1)
 
     found = {(variant["engine"], variant["precision"]) for variant in result["variants"]}
-    assert found == {("litert", "int8"), *((name, "float32") for name in ("litert", "onnxruntime", "numpy"))}
+    assert found == {
+        *product(("c", "litert"), ("float32", "int8")),
+        ("onnxruntime", "float32"),
+        ("numpy", "float32"),
+    }
     assert (result["engine"], result["precision"]) in found
     for times in (*result["at_period"].values(), *(variant["act"] for variant in result["variants"])):
         assert 0 < times["median"] <= times["p99"] <= times["worst"]

@@ -12,6 +12,8 @@ from shred_runtime import timing
 from shred_runtime.bundle.archive import Bundle
 from shred_train.model.shred import decode
 
+OTHER_ENGINES = ("litert", "int8"), ("litert", "float32"), ("onnxruntime", "float32"), ("numpy", "float32")
+
 
 def main(work: Path, length: float) -> None:
     model = paper_model()
@@ -31,10 +33,9 @@ def main(work: Path, length: float) -> None:
         trials[f"step, {precision}"] = timing.call_trial(Controller.load(short, precision).step, READINGS)
         size = len(Bundle.load(short).members[f"graphs/act.{precision}.tflite"])
         trials[f"Floor: reading the {size >> 10} kB of act, {precision}"] = timing.memory_read_trial(size)
-    trials["act, float32 on ONNX Runtime"] = timing.act_trial(
-        Controller.load(short, engine="onnxruntime"), READINGS
-    )
-    trials["act, float32 on NumPy"] = timing.act_trial(Controller.load(short, engine="numpy"), READINGS)
+    for engine, precision in OTHER_ENGINES:
+        controller = Controller.load(short, precision, engine)
+        trials[f"act, {precision} on {engine}"] = timing.act_trial(controller, READINGS)
     trials |= {name: timing.call_trial(peer, READINGS) for name, peer in others.items()}
 
     warm = timing.back_to_back(trials, 12 * length)

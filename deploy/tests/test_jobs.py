@@ -1,5 +1,6 @@
 """The service's jobs, with a socket of ours in the place of systemd's."""
 
+import json
 import os
 import signal
 import socket
@@ -16,6 +17,7 @@ from shred_deploy.desktop.targets import Target
 from shred_deploy.desktop.wheels import Wheels
 from shred_deploy.service import safe, selftest
 from shred_deploy.shared.layout import Release, read_json, write_json
+from testkit import requirements
 from testkit.factories.releases import POLICY, SAFE, altered_bundle, await_control, serial_rig
 from testkit.infrastructure.devices import TIMEOUT_S, Peer, until
 from testkit.infrastructure.mosquitto import Mosquitto
@@ -37,6 +39,23 @@ def unpacked(rig, bundle=POLICY):
         )
         zipfile.ZipFile(file).extractall(rig.parent / "1-release")
     return Release(rig.parent / "1-release")
+
+
+def test_the_self_test_compiles_the_core_into_the_release_which_then_needs_no_compiler(tmp_path):
+    requirements.tool("gcc", "gcc")
+    release = unpacked(serial_rig(tmp_path, tmp_path / "port"))
+
+    def job(name, path):
+        command = [sys.executable, "-m", "shred_deploy.service", name, release.folder]
+        return json.loads(subprocess.check_output(command, env={**os.environ, "PATH": path}))
+
+    without, result = job("selftest", ""), job("selftest", os.environ["PATH"])
+    write_json(release.folder / "release.json", result)
+
+    assert (without["engine"], result["engine"]) == ("litert", "c")
+    assert without["warnings"] == result["warnings"]
+    assert len(list(release.folder.glob("cache/**/*.so"))) == 2  # the engine, and the supervisor
+    assert "float32 on c reproduces" in job("doctor", "")["interpreter"][0]["found"]
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,8 @@ from shred_common.errors import ShredError
 from shred_runtime import timing
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.controller import Controller
-from shred_runtime.inference.engine_selection import load_verified_runner
-from shred_runtime.inference.engines import engines_for
+from shred_runtime.inference.engine_selection import load_verified_runner, suits_c
+from shred_runtime.inference.engines import C, engines_for
 from shred_runtime.inference.policy_runner import PolicyRunner
 
 MAX_SLEEP_S = 0.1  # by then the caches are as cold as they get
@@ -57,7 +57,10 @@ class BenchResult(TypedDict):
 
 def benchmark_bundle(bundle: Bundle, precision: str, engine: str, duration_s: float) -> BenchResult:
     """Time every engine and precision that these choices allow, for about `duration_s` in all."""
-    chosen, period_s = load_verified_runner(bundle, precision, engine), bundle.manifest.period_s
+    chosen, period_s = (
+        load_verified_runner(bundle, precision, engine, may_compile=True),
+        bundle.manifest.period_s,
+    )
     runners = {_variant(runner): runner for runner in (*_verified_runners(bundle, precision, engine), chosen)}
     readings = bundle.arrays("golden")["readings"]
     readings = readings[np.isfinite(readings).all(axis=1)]
@@ -100,7 +103,7 @@ def _verified_runners(bundle: Bundle, precision: str, engine: str) -> list[Polic
     """One for each allowed engine and precision that reproduces the golden vectors on this machine."""
     runners = []
     for each in ("float32", "int8") if precision == "auto" else (precision,):
-        for name in engines_for(engine, each):
+        for name in [C] * (engine == "auto" and suits_c(bundle)) + engines_for(engine, each):
             try:
                 runners.append(load_verified_runner(bundle, each, name))
             except ShredError as error:

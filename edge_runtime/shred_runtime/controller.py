@@ -11,6 +11,7 @@ from shred_common.arrays import Float32, Float64
 from shred_common.errors import InputError
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.inference.engine_selection import load_verified_runner
+from shred_runtime.inference.engines.c import CEngine
 from shred_runtime.inference.pod_decoding import PodDecoder, joint_decoder
 from shred_runtime.inference.policy_runner import PolicyRunner
 
@@ -39,6 +40,10 @@ class Controller:
         self._shape = (len(self._manifest.sensors),)
         self._decode = joint_decoder(runner, self._manifest.controls)
         self._coefficients = np.zeros(sum(self._manifest.control_ranks.values()), np.float32)
+        engine = runner.engine
+        # C does all of `act` in one call. The runner is then told of the reading once the command has left.
+        self._c_command = engine.command if isinstance(engine, CEngine) and engine.gives_commands else None
+        self._untaken: list[float] | None = None
 
     @classmethod
     def load(cls, path: str | PathLike[str], precision: str = "auto", engine: str = "auto") -> "Controller":
@@ -50,7 +55,8 @@ class Controller:
                 found it as accurate.
             engine: The library that runs the networks: any that `--engine` accepts, such as "litert" or
                 "numpy" (see `shred-edge run --help`). "auto" takes the best one that is installed and passes
-                the check, or a GPU that is faster.
+                the check, or a GPU that is faster. On Linux with a C compiler the best is "c", which takes a
+                second or two to compile the first time that a policy of its shape is loaded.
 
         Returns:
             A controller at the start of an episode.
@@ -60,7 +66,7 @@ class Controller:
                 unknown, not installed, or cannot be combined with the other.
             ShredError: No engine that was allowed reproduces torch's outputs on this machine.
         """
-        return cls(load_verified_runner(Bundle.load(Path(path)), precision, engine))
+        return cls(load_verified_runner(Bundle.load(Path(path)), precision, engine, may_compile=True))
 
     def step(self, reading: ArrayLike) -> Float32:
         """Compute the command for a reading, and move on to the next step: `act`, then `advance`.
@@ -75,7 +81,7 @@ class Controller:
             InputError: The reading has another shape.
         """
         command = self.act(reading)
-        self._runner.advance()
+        self._finish_step(None)
         return command
 
     def act(self, reading: ArrayLike) -> Float32:
@@ -100,6 +106,9 @@ class Controller:
                 f"{self._runner.bundle.path}: a reading holds one value for each of "
                 f"{', '.join(self.sensors)}, but this has shape {values.shape}. Give NaN for a missing one."
             )
+        if self._c_command:
+            self._untaken = values.tolist()
+            return self._c_command(self._untaken, self._runner.snapshot())
         self._coefficients = self._runner.act(values.tolist())
         return self._decode(self._coefficients)
 
@@ -114,12 +123,13 @@ class Controller:
             InputError: `applied` has another shape, or is not finite.
             RuntimeError: `act` has not been called since the last `advance` or `reset`.
         """
-        self._runner.advance(None if applied is None else self._shortfall(applied))
+        self._finish_step(applied)
         self._runner.warm_cache(self._manifest.padding)  # advancing pushed act's weights out of the cache
 
     def reset(self) -> None:
         """Forget every reading, and start a new episode, as just after `load`."""
         self._runner.reset()
+        self._untaken = None
 
     def estimate(self) -> dict[str, Float32]:
         """Reconstruct what the policy was trained to estimate, such as the plant's state.
@@ -168,6 +178,14 @@ class Controller:
     def engine(self) -> str:
         """The name of the engine in use, such as "litert"."""
         return self._runner.engine.name
+
+    def _finish_step(self, applied: ArrayLike | None) -> None:
+        if self._untaken is not None and applied is None:
+            self._runner.take(self._untaken)
+        elif self._untaken is not None:
+            self._coefficients = self._runner.act(self._untaken)
+        self._runner.advance(None if applied is None else self._shortfall(applied))
+        self._untaken = None
 
     def _shortfall(self, applied: ArrayLike) -> Float32:
         """What was applied, less the command, for each control that is not compressed by POD."""

@@ -53,7 +53,7 @@ def episodes(draw):
     return shape, np.where(draw(arrays(bool, size)), np.nan, readings)
 
 
-@pytest.mark.parametrize("engine", ["litert", "numpy"])
+@pytest.mark.parametrize("engine", ["c", "litert", "numpy"])
 @settings(max_examples=60)
 @given(episodes())
 def test_every_float_engine_equals_torch_on_whole_windows(engine, episode):

@@ -18,6 +18,7 @@ from testkit.factories.loops import GainSchedule, Loop
 from testkit.factories.stateful import heater_bundle, scheduled_bundle
 
 ENGINES = [("numpy", "float32"), ("onnxruntime", "float32"), ("litert", "float32"), ("litert", "int8")]
+ENGINES += [("c", "float32"), ("c", "int8")]
 WARM, COLD, LOST = [40.0, 40.0, 40.0, 40.0], [39.0, 40.0, 40.0, 40.0], [math.nan] * 4
 PER_STEP = 8 * 5 / 150  # what the first heater's PI integrates for an error of 1 °C
 

@@ -51,7 +51,7 @@ class LocalTarget:
     """Run the controller on this machine, as a `shred-edge run` process."""
 
     def __init__(self, bundle: Bundle, broker_url: str, precision: str, engine: str, lockstep: bool) -> None:
-        chosen = load_verified_runner(bundle, precision, engine).engine
+        chosen = load_verified_runner(bundle, precision, engine, may_compile=True).engine
         self.broker_url, self.engine, self.precision = broker_url, chosen.name, chosen.precision
         self._command = [sys.executable, "-m", "shred_edge", "run", str(bundle.path.resolve()), "--json"]
         self._command += ["--precision", self.precision, "--engine", self.engine, "--until-eof"]

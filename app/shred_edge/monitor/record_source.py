@@ -9,12 +9,11 @@ from typing import cast
 from shred_common.errors import InputError
 from shred_edge.monitor.store import RunStore
 from shred_runtime.bundle.archive import Bundle
-from shred_runtime.control.handover import supervise
 from shred_runtime.control.sensor_validation import Verdict
 from shred_runtime.control.supervisor import Supervisor, Tick
-from shred_runtime.inference.engine_selection import load_verified_runner
 from shred_runtime.records.base import RecordedTick
 from shred_runtime.records.reader import ReplayStep, open_record, read_replay_input
+from shred_runtime.records.replay import supervisor_for
 from shred_runtime.telemetry.messages import TelemetryEncoder, TimedTick, encode
 
 # What the browser is sent. A longer record is thinned out, with several ticks to a row.
@@ -44,10 +43,8 @@ def load_record(path: Path, bundle: Bundle | None) -> RunStore:
     ticks, runner = _with_intervals(path, record.sensors, islice(record.ticks(), count)), None
     if bundle:
         logged = read_replay_input(path, bundle.manifest)
-        runner = load_verified_runner(bundle, logged.precision, "auto")
-        ticks = _with_replay(
-            ticks, record.sensors, supervise(runner, logged.rigfile, logged.shadow), logged.steps
-        )
+        supervisor = supervisor_for(bundle, logged, "auto", "auto")
+        ticks, runner = _with_replay(ticks, record.sensors, supervisor, logged.steps), supervisor.runner
 
     encoder = TelemetryEncoder(record.sensors, widths, runner, record.shares_rig)
     ticks_per_row = encoder.ticks_per_row(count, MAX_ROWS, MAX_NUMBERS)

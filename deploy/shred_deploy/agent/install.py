@@ -14,7 +14,7 @@ from shred_common.errors import ShredError
 from shred_deploy.agent import platform_info, systemd, venv
 from shred_deploy.agent.subprocesses import run, run_job
 from shred_deploy.shared import port_checks
-from shred_deploy.shared.layout import BUNDLE, PRIVATE, SPEC, USER, Release, ReleaseSpec, Store
+from shred_deploy.shared.layout import BUNDLE, CACHE, PRIVATE, SPEC, USER, Release, ReleaseSpec, Store
 from shred_deploy.shared.results import SelfTestResult
 
 SPARE_BYTES = 16 << 20
@@ -71,7 +71,8 @@ def _unpack(release: Release, spec: ReleaseSpec, archive: zipfile.ZipFile) -> No
     for name in archive.namelist():
         if name.startswith(f"{PRIVATE}/"):
             Path(archive.extract(name, release.folder)).chmod(0o400)
-    for path in [*private.iterdir(), private]:
+    (cache := release.folder / CACHE).mkdir()
+    for path in [*private.iterdir(), private, cache]:
         shutil.chown(path, USER, USER)
 
 

@@ -12,7 +12,7 @@ from importlib import import_module
 from pathlib import Path
 
 from shred_common.errors import InputError, ShredError
-from shred_deploy.shared.layout import Release
+from shred_deploy.shared.layout import CACHE, Release
 
 SYSLOG_PRIORITIES = {logging.ERROR: 3, logging.WARNING: 4}
 
@@ -32,6 +32,9 @@ def main(job: str, folder: str) -> int:
     exited = os.environ.get("EXIT_CODE") == "exited"
     if job == "safe" and exited and os.environ.get("EXIT_STATUS") in ("0", str(InputError.exit_status)):
         return 0
+    os.environ["XDG_CACHE_HOME"] = str(
+        Path(folder, CACHE).resolve()
+    )  # the self-test compiles, and `run` loads
     handler = logging.StreamHandler()
     handler.setFormatter(_JournalFormatter())
     logging.basicConfig(level=logging.INFO, handlers=[handler])

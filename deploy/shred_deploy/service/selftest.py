@@ -27,7 +27,7 @@ def main(release: Release) -> SelfTestResult:
     spec, bundle = release.spec, Bundle.load(release.folder / BUNDLE)
     captured = BufferingHandler(capacity=1000)
     logging.getLogger().addHandler(captured)
-    runner = load_verified_runner(bundle, spec.precision, spec.engine)
+    runner = load_verified_runner(bundle, spec.precision, spec.engine, may_compile=True)
     supervisor = supervise(runner, rig_secrets.load(release.folder / PRIVATE), spec.shadow)
     record_path = release.folder / "unwritten.mcap" if spec.record_bytes else None
     # Never run: building it checks the settings.

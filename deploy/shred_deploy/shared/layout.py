@@ -27,6 +27,7 @@ KEPT_RELEASES = 3  # the current release, and the two before it
 # Names in a release's folder, and in its archive.
 SPEC = "order.json"
 BUNDLE = "policy.shred"
+CACHE = "cache"  # the folder of the C that the self-test compiled
 PRIVATE = "private"  # the folder of the rig file and its secrets
 RIG = "rig.toml"
 

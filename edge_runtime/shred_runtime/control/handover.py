@@ -19,6 +19,7 @@ from shred_common.arrays import Float32
 from shred_common.errors import InputError
 from shred_runtime.control.actuators import FADE_STEPS, Limiter
 from shred_runtime.control.authority import Authority
+from shred_runtime.control.c.compiled import compiled_if_possible
 from shred_runtime.control.incumbent import IncumbentCommand, standing_commands
 from shred_runtime.control.supervisor import CONTROL_MODES, Mode, Supervisor, Tick, TickInput
 from shred_runtime.control.trips import TripMonitor
@@ -28,10 +29,10 @@ Commands = dict[str, Float32]
 
 
 def supervise(runner: PolicyRunner, rigfile: RigFile | None, shadow: bool = False) -> Supervisor:
-    """The supervisor for a run: a `HandoverSupervisor` if the rig is shared with another controller."""
+    """The supervisor for a run: a `HandoverSupervisor` if the rig is shared, and C's under the C engine."""
     if rigfile and (shadow or rigfile.incumbents):
         return HandoverSupervisor(runner, rigfile, shadow)
-    return Supervisor(runner, rigfile)
+    return compiled_if_possible(runner, rigfile)
 
 
 class HandoverSupervisor(Supervisor):

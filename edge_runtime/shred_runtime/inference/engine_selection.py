@@ -13,10 +13,13 @@ from shred_common.errors import InputError, ShredError, suggest
 from shred_common.metrics import relative_l2
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.bundle.manifest import spans
+from shred_runtime.inference.c.library import find_compiler
+from shred_runtime.inference.c.program import has_large_basis
 from shred_runtime.inference.engines import (
     GPU,
     INT8_ENGINES,
     PRECISION_CHOICES,
+    C,
     engines_for,
     has_gpu_provider,
     open_engine,
@@ -27,23 +30,33 @@ from shred_runtime.inference.policy_runner import PolicyRunner
 # int8 or a GPU must be clearly faster, so that two loads on one machine make the same choice.
 CLEARLY_FASTER = 0.85
 TIMING_S = 0.05
+MIN_INT8_WEIGHTS = 1 << 15  # in C, a smaller decoder stays in the cache, so int8 is not worth compiling
 GOLDEN_STRIDE = 97  # of a large field, the golden vectors hold one value in so many
 
 log = logging.getLogger(__name__)
 
 
-def load_verified_runner(bundle: Bundle, precision: str = "auto", engine: str = "auto") -> PolicyRunner:
+def load_verified_runner(
+    bundle: Bundle, precision: str = "auto", engine: str = "auto", may_compile: bool = False
+) -> PolicyRunner:
     """A runner on the best engine that these choices allow and that reproduces the golden vectors.
 
-    `Controller.load` describes `precision`, `engine` and the errors.
+    `Controller.load` describes `precision`, `engine` and the errors. With `may_compile`, "auto" tries C
+    first. That is for control, since a job that only scores would gain less than compiling takes.
     """
     if precision not in PRECISION_CHOICES:
         raise InputError(f'There is no precision "{precision}". {suggest(precision, PRECISION_CHOICES)}')
     first = "float32" if precision == "auto" else precision
-    chosen = _first_verified(bundle, first, _candidates(bundle, first, engine))
+    names = [C] * (may_compile and engine == "auto" and suits_c(bundle)) + engines_for(engine, first)
+    if not names:
+        raise InputError(
+            f"{bundle.path}: NumPy and ONNX Runtime run float32 only. "
+            "Choose that precision, or use LiteRT: pip install ai-edge-litert"
+        )
+    chosen = _first_verified(bundle, first, names)
     alternatives = []
-    may_quantise = precision == "auto" and chosen.engine.name in INT8_ENGINES
-    if may_quantise and bundle.manifest.variants["int8"].harmless:
+    may_gain = chosen.engine.name in INT8_ENGINES or (chosen.engine.name == C and _has_large_decoder(bundle))
+    if precision == "auto" and may_gain and bundle.manifest.variants["int8"].harmless:
         alternatives.append(("int8", chosen.engine.name))
     if first == "float32" and engine == "auto" and has_gpu_provider():
         alternatives.append(("float32", GPU))
@@ -56,6 +69,11 @@ def load_verified_runner(bundle: Bundle, precision: str = "auto", engine: str = 
         if _time_ratio(alternative, chosen) < CLEARLY_FASTER:
             chosen = alternative
     return chosen
+
+
+def suits_c(bundle: Bundle) -> bool:
+    """Whether C can be built here, and would be the fastest. A large field is decoded faster by LiteRT."""
+    return find_compiler() is not None and not has_large_basis(bundle)
 
 
 def golden_error(runner: PolicyRunner) -> float:
@@ -74,13 +92,9 @@ def golden_error(runner: PolicyRunner) -> float:
     return float(np.max(errors))  # unlike max(), this keeps a NaN
 
 
-def _candidates(bundle: Bundle, precision: str, engine: str) -> list[str]:
-    if names := engines_for(engine, precision):
-        return names
-    raise InputError(
-        f"{bundle.path}: NumPy and ONNX Runtime run float32 only. "
-        "Choose that precision, or use LiteRT: pip install ai-edge-litert"
-    )
+def _has_large_decoder(bundle: Bundle) -> bool:
+    sizes = [weight.size for name, weight in bundle.arrays("weights").items() if name.startswith("decoder.")]
+    return sum(sizes) >= MIN_INT8_WEIGHTS
 
 
 def _first_verified(bundle: Bundle, precision: str, names: list[str]) -> PolicyRunner:
@@ -91,7 +105,7 @@ def _first_verified(bundle: Bundle, precision: str, names: list[str]) -> PolicyR
         try:
             runner = PolicyRunner(bundle, open_engine(bundle, name, precision))
             error = golden_error(runner)
-        except (ImportError, OSError, KeyError, RuntimeError, ValueError) as cause:
+        except (ImportError, OSError, LookupError, RuntimeError, ValueError) as cause:
             failures.append(f"{name} cannot run it ({str(cause).strip()})")
             continue
         if error <= tolerance:

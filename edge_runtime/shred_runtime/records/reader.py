@@ -49,6 +49,7 @@ class ReplayInput:
     start_ns: int | None = None  # the wall time of the first tick
     counts_scattered_loss: bool = True  # False for a record from before that spent the blind budget
     shadow: bool = False  # the run began in shadow
+    engine: str = ""
 
 
 def open_record(path: Path) -> Record:
@@ -120,6 +121,7 @@ def _from_mcap(path: Path, manifest: Manifest, rigfile: RigFile | None) -> Repla
         record.start_ns,
         record.counts_scattered_loss,
         record.shadow,
+        record.origin["engine"],
     )
 
 

@@ -16,8 +16,8 @@ from shred_common.metrics import ErrorNorms
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.control.handover import supervise
 from shred_runtime.control.supervisor import Supervisor
-from shred_runtime.inference.engine_selection import load_verified_runner
-from shred_runtime.inference.engines import engines_for
+from shred_runtime.inference.engine_selection import load_verified_runner, suits_c
+from shred_runtime.inference.engines import C, engines_for
 from shred_runtime.observers.base import TickReport
 from shred_runtime.observers.disagreement import DisagreementMeter
 from shred_runtime.observers.event_log import EventLog
@@ -46,12 +46,20 @@ class ReplayResult(EventCounts):
 
 
 def supervisor_for(bundle: Bundle, logged: ReplayInput, precision: str, engine: str) -> Supervisor:
-    """A supervisor with the recorded run's settings. "auto" takes its precision, if that can run here."""
-    if precision == "auto" and engines_for(engine, logged.precision):
+    """A supervisor with the recorded run's settings. "auto" takes its precision, if that can run here.
+
+    It takes C only for a run that did, or may have, since the engines round differently.
+    """
+    may_compile = logged.engine in (C, "")
+    if precision == "auto" and (
+        engines_for(engine, logged.precision) or (may_compile and engine == "auto" and suits_c(bundle))
+    ):
         precision = logged.precision
-    supervisor = supervise(load_verified_runner(bundle, precision, engine), logged.rigfile, logged.shadow)
-    if not logged.counts_scattered_loss:
-        supervisor.budget.ignore_scattered_loss()
+    runner = load_verified_runner(bundle, precision, engine, may_compile)
+    if logged.counts_scattered_loss:
+        return supervise(runner, logged.rigfile, logged.shadow)
+    supervisor = Supervisor(runner, logged.rigfile)
+    supervisor.budget.ignore_scattered_loss()
     return supervisor
 
 

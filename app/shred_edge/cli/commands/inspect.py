@@ -20,7 +20,7 @@ def configure(parser: ArgumentParser) -> None:
 
 def main(args: Namespace) -> None:
     bundle = Bundle.load(args.bundle)
-    engine = load_verified_runner(bundle).engine
+    engine = load_verified_runner(bundle, may_compile=True).engine
     if args.report:
         from shred_edge.report.html import Report  # only this needs the desktop extra
 

@@ -65,7 +65,8 @@ def main(args: Namespace) -> None:
     bundle, rigfile = Bundle.load(args.bundle), load_rig(args.rig)
     if args.record:
         refuse_to_overwrite(args.record, args.bundle, args.rig)
-    supervisor = supervise(load_verified_runner(bundle, args.precision, args.engine), rigfile, args.shadow)
+    runner = load_verified_runner(bundle, args.precision, args.engine, may_compile=True)
+    supervisor = supervise(runner, rigfile, args.shadow)
     session = Session(supervisor, args.record, args.record_limit << 20, args.lockstep)
     if args.until_eof:
         _on_end_of_input(session.loop.stop)

@@ -26,7 +26,8 @@ def add_engine(parser: ArgumentParser) -> None:
         choices=ENGINE_CHOICES,
         default="auto",
         help="the inference engine. auto chooses the first that is installed and passes the bundle's "
-        "self-test, or the GPU if that is faster (default: %(default)s)",
+        "self-test, or the GPU if that is faster. To control a rig, it tries c first, which needs Linux and "
+        "a compiler (default: %(default)s)",
     )
 
 

@@ -1,5 +1,6 @@
 """Runs the C supervisor on Linux, so that a whole tick's decision is one call."""
 
+import logging
 import math
 import struct
 from functools import partial
@@ -16,6 +17,7 @@ from shred_runtime.control.supervisor import CONTROL_MODES, NOT_A_NUMBER, Mode, 
 from shred_runtime.inference.c.int8 import exported_layers
 from shred_runtime.inference.c.library import Library
 from shred_runtime.inference.c.program import Program, read_source
+from shred_runtime.inference.engines import C
 from shred_runtime.inference.policy_runner import PolicyRunner
 
 # In the order of C's enums and structs.
@@ -24,6 +26,8 @@ VERDICTS: tuple[Verdict, ...] = ("good", "missing", "spike", "stuck")
 CAUSES = ("", "tripped", "budget spent", "not a number", "stood still", "contact lost")
 SENSOR = struct.Struct("ddIIIIB?0d")
 SHARED = ("sensors", "presence", "forecast", "used", "verdicts", "lossy", "cause", "trip", "latched")
+
+log = logging.getLogger(__name__)
 
 
 class CompiledSupervisor(Supervisor):
@@ -140,6 +144,16 @@ class CompiledSupervisor(Supervisor):
             *commands
         ) <= tolerance:
             raise RuntimeError("it does not decide as the Python does on the golden readings")
+
+
+def compiled_if_possible(runner: PolicyRunner, rigfile: RigFile | None) -> Supervisor:
+    """A `CompiledSupervisor` for a runner on the C engine, and otherwise the Python one."""
+    if runner.engine.name == C:
+        try:
+            return CompiledSupervisor(runner, rigfile)
+        except (OSError, RuntimeError) as error:
+            log.warning("%s: the C supervisor cannot be used: %s. Using Python's.", runner.bundle.path, error)
+    return Supervisor(runner, rigfile)
 
 
 def _build(reference: Supervisor) -> Library:

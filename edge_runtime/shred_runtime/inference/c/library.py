@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
+from platformdirs import user_cache_path
 
 from shred_runtime.inference.c.program import Program
 
@@ -70,45 +71,29 @@ def find_compiler() -> str | None:
     return next(filter(None, map(shutil.which, COMPILERS)), None) if sys.platform == "linux" else None
 
 
-def cache_folder() -> Path:
-    from platformdirs import user_cache_path
-
-    return user_cache_path("shred-edge") / "compiled"
-
-
 @cache
 def _load(source: str) -> ctypes.PyDLL:
     """Load the source's library, compiling it unless the cache has it.
 
     A PyDLL keeps the interpreter's lock during a call, so that no other thread can delay a command.
     """
-    if not (compiler := find_compiler()):
-        raise RuntimeError("there is no C compiler")
-    command = [
-        compiler,
-        *FLAGS,
-        *NATIVE_FLAGS.get(platform.machine(), ()),
-        "-shared",
-        "-fPIC",
-        "-xc",
-        "-",
-        "-lm",
-    ]
-    key = repr([source, command, Path(compiler).stat().st_mtime_ns, _processor()])
-    kept = cache_folder() / hashlib.sha256(key.encode()).hexdigest()[:32]
-    for path in kept.glob("*.so"):
-        with suppress(OSError):
-            if path.stat().st_uid in (0, os.getuid()) and path.stem == _digest(
-                path
-            ):  # a cut file would crash
+    flags = [*FLAGS, *NATIVE_FLAGS.get(platform.machine(), ()), "-shared", "-fPIC", "-xc", "-", "-lm"]
+    key = repr([source, flags, _processor()])
+    kept = user_cache_path("shred-edge") / "compiled" / hashlib.sha256(key.encode()).hexdigest()[:32]
+    with suppress(OSError):
+        for path in kept.glob("*.so"):
+            # Each is named by its own hash, since one that a power cut left short would crash the process.
+            if path.stat().st_uid in (0, os.getuid()) and path.stem == _digest(path):
                 return ctypes.PyDLL(str(path))
+    if not (compiler := find_compiler()):
+        raise RuntimeError("it needs Linux and a C compiler. On Debian: sudo apt install gcc")
     try:
         kept.mkdir(parents=True, exist_ok=True)
         folder = tempfile.TemporaryDirectory(dir=kept)
     except OSError:  # with no cache to write to, every start compiles
         folder = tempfile.TemporaryDirectory()
     with folder:
-        built = _compile(command, source, Path(folder.name, "built.so"))
+        built = _compile([compiler, *flags], source, Path(folder.name, "built.so"))
         with suppress(OSError):
             built = built.replace(kept / f"{_digest(built)}.so")
         return ctypes.PyDLL(str(built))

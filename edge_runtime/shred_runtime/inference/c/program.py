@@ -23,6 +23,8 @@ from shred_runtime.inference.c.statements import Function, Writer
 from shred_runtime.inference.encoders import equations_for
 from shred_runtime.inference.equations import MAX_SCALED_READING, Memory
 
+LARGE_BASIS_SIZE = 1 << 18
+
 
 class CommandMap(NamedTuple):
     """How some of a command's values come from the coefficients."""
@@ -76,7 +78,11 @@ class Program:
     def __post_init__(self) -> None:
         manifest = self.bundle.manifest
         self._is_stateful = manifest.encoder == "stateful"
-        self.maps = self.supervision.maps if self.supervision else _whole_controls(self.bundle, self.on_linux)
+        self.maps = (
+            self.supervision.maps
+            if self.supervision
+            else _whole_controls(self.bundle, self.on_linux and has_large_basis(self.bundle))
+        )
         self.width = sum(each.width for each in self.maps)
         self.rank = sum(output.rank for output in manifest.controls)
         self._feeds_back = self._is_stateful and any(each.is_fed_back for each in self.maps)
@@ -224,6 +230,13 @@ class Program:
             constants=self.constants.declarations(),
             functions=writer.source,
         )
+
+
+def has_large_basis(bundle: Bundle) -> bool:
+    """Whether a control's basis is too large to copy into a library. The C engine leaves it to Python."""
+    return any(
+        each.compressed and each.rank * each.size >= LARGE_BASIS_SIZE for each in bundle.manifest.controls
+    )
 
 
 def read_source(package: str | None, file: str) -> str:

@@ -25,19 +25,22 @@ ENGINES = {
 GPU = "onnxruntime-gpu"  # never a fallback: `auto` takes it only where it proves faster
 GPU_PROVIDER = "CUDAExecutionProvider"
 INT8_ENGINES = ("litert", "tflite-runtime")  # the others gain nothing by int8
+C = "c"  # generated C, which needs a compiler in place of a module. It too runs int8
 
-ENGINE_CHOICES = ("auto", *ENGINES)
+ENGINE_CHOICES = ("auto", C, *ENGINES)
 PRECISION_CHOICES = ("auto", "float32", "int8")
 
 
 def engines_for(choice: str, precision: str) -> list[str]:
-    """The installed engines that match `choice` and can run `precision`, best first.
+    """The installed engines that match `choice` and can run `precision`, best first. "auto" leaves out C.
 
     Raises:
         InputError: `choice` is not one of `ENGINE_CHOICES`, or is not installed.
     """
     if choice not in ENGINE_CHOICES:
         raise InputError(f'There is no engine "{choice}". {suggest(choice, ENGINE_CHOICES)}')
+    if choice == C:
+        return [C]
     asked = [name for name in ENGINES if name != GPU] if choice == "auto" else [choice]
     names = [name for name in asked if find_spec(package_of(name))]
     if not names:
@@ -63,7 +66,7 @@ def open_engine(bundle: "Bundle", name: str, precision: str) -> "Engine":
         from shred_runtime.inference.engines.numpy import NumpyEngine
 
         return NumpyEngine(bundle)
-    if name == "c":
+    if name == C:
         from shred_runtime.inference.engines.c import CEngine
 
         return CEngine(bundle, precision)

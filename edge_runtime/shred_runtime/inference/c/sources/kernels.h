@@ -124,7 +124,7 @@ SPECIALISED void accumulate(lanes *sums, int registers, layer w, const float *x,
 /* The `width` outputs from `first` on. `used` lists the `count` inputs to read, or is NULL for all. */
 SPECIALISED void linear_tile(float *y, const float *x, layer w, const uint16_t *used, int count, int first,
                              int width) {
-  /* A sum waits for its last addition, so the inputs of a narrow tile are dealt among several sets of sums. */
+  /* A sum waits for its last addition, so a narrow tile shares its inputs among several sets of sums. */
   const int registers = (width + LANES - 1) / LANES;
   const int sets = LANES == 1 || registers > 4 ? 1 : registers > 2 ? 2 : 4;
   lanes sums[TILE] = {0};
