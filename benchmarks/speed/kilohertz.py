@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from benchmarks.speed.network import READINGS, export, paper_model, show
-from benchmarks.speed.wires import Serial, report, rounds, runtime, started
+from benchmarks.speed.wires import Serial, await_control, report, rounds, runtime, started
 from shred_runtime.timing import TimingStats
 
 PERIOD_S = 0.001
@@ -19,6 +19,7 @@ def main(work: Path, length: float) -> None:
         started(runtime(wire, bundle, "--record", str(work / "fast.mcap"))) as process,
         started([sys.executable, "-c", EMPTY_LOOP.format(PERIOD_S, count + 2000)]) as empty,
     ):
+        await_control(wire, readings[0], process)
         rounds([wire], readings, PERIOD_S, 2000)
         (times,) = rounds([wire], readings, PERIOD_S, count)
         said, late = report(process), json.loads(empty.communicate()[0])[2000:]

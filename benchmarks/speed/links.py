@@ -4,7 +4,7 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.speed.network import READINGS, export, paper_model, show
-from benchmarks.speed.wires import Mqtt, Serial, echo, rounds, runtime, started
+from benchmarks.speed.wires import Mqtt, Serial, await_control, echo, rounds, runtime, started
 from shred_runtime.timing import TimingStats
 from testkit.infrastructure.mosquitto import Mosquitto
 
@@ -23,7 +23,8 @@ def main(work: Path, length: float) -> None:
             bundle, stats = export(paper_model(period_s=period_s), work / "links.shred"), {}
             for name, kind in kinds.items():
                 wires = kind(), kind()
-                with started(runtime(wires[0], bundle)), started(echo(wires[1])):
+                with started(runtime(wires[0], bundle)) as process, started(echo(wires[1])):
+                    await_control(wires[0], READINGS[0].tolist(), process)
                     skip = round(WARM_UP_S / period_s)
                     times = rounds(wires, READINGS.tolist(), period_s, skip + round(10 * length / period_s))
                 for whose, each in zip(("ours", "echo"), times, strict=True):

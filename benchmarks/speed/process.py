@@ -8,7 +8,7 @@ from pathlib import Path
 from statistics import median
 
 from benchmarks.speed.network import READINGS, export, paper_model
-from benchmarks.speed.wires import Mqtt, Serial, exchange, rounds, runtime, started
+from benchmarks.speed.wires import Mqtt, Serial, await_control, rounds, runtime, started
 from shred_edge.report.text import table
 from testkit.infrastructure.mosquitto import Mosquitto
 
@@ -38,8 +38,7 @@ def _start(wire: Serial | Mqtt, command: list[str]) -> float:
     """Seconds from launch to the first command that is not a safe value, with readings always on offer."""
     start_s = time.perf_counter()
     with started(command) as process:
-        while exchange(wire, READINGS[0].tolist(), time.perf_counter() + 0.01) is None:
-            assert process.poll() is None
+        await_control(wire, READINGS[0].tolist(), process)
         return time.perf_counter() - start_s
 
 

@@ -140,6 +140,12 @@ def exchange(wire: Wire, reading: Sequence[float], until_s: float) -> float | No
     return None
 
 
+def await_control(wire: Wire, reading: Sequence[float], process: subprocess.Popen) -> None:
+    """Offer a reading until a command comes that is not a safe value. A first start must compile."""
+    while exchange(wire, reading, time.perf_counter() + 0.01) is None:
+        assert process.poll() is None
+
+
 def rounds(
     wires: Sequence[Wire], readings: Sequence[Sequence[float]], period_s: float, count: int
 ) -> list[list]:

@@ -5,8 +5,9 @@ A replay also accepts a plain log of readings, from any logger.
 
 import logging
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ from shred_runtime.records.csv import CsvRecord, recorded_actuators, recorded_se
 
 MCAP_MAGIC = b"\x89MCAP"
 MAX_EMPTY_STEPS = 1_000_000
+OPENING_STEPS = 2000
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +51,8 @@ class ReplayInput:
     start_ns: int | None = None  # the wall time of the first tick
     counts_scattered_loss: bool = True  # False for a record from before that spent the blind budget
     shadow: bool = False  # the run began in shadow
-    engine: str = ""
+    engine: str = ""  # "": the input does not say
+    opening: Sequence[ReplayStep] = ()  # of a CSV record: its first steps, from which the engine can be told
 
 
 def open_record(path: Path) -> Record:
@@ -139,8 +142,13 @@ def _from_csv_record(columns: RecordColumns, manifest: Manifest, rigfile: RigFil
             step._replace(input=step.input._replace(time_s=row * manifest.period_s))
             for row, step in enumerate(steps)
         )
+    opening = list(islice(steps, OPENING_STEPS))
     return ReplayInput(
-        steps, rigfile, counts_scattered_loss=record.counts_scattered_loss, shadow=record.shadow
+        chain(opening, steps),
+        rigfile,
+        counts_scattered_loss=record.counts_scattered_loss,
+        shadow=record.shadow,
+        opening=opening,
     )
 
 

@@ -48,9 +48,23 @@ class ReplayResult(EventCounts):
 def supervisor_for(bundle: Bundle, logged: ReplayInput, precision: str, engine: str) -> Supervisor:
     """A supervisor with the recorded run's settings. "auto" takes its precision, if that can run here.
 
-    It takes C only for a run that did, or may have, since the engines round differently.
+    Engines round differently, so it takes C only for a run that did. A CSV record does not name its engine,
+    and counts as C's unless another repeats its first commands exactly.
     """
-    may_compile = logged.engine in (C, "")
+    supervisor = _supervisor(bundle, logged, precision, engine, may_compile=logged.engine == C)
+    if not logged.opening or engine != "auto" or not suits_c(bundle):
+        return supervisor
+    is_exact = all(
+        np.array_equal(command, recorded.get(name, command))
+        for _, inputs, recorded in logged.opening
+        for name, command in supervisor.step(inputs).commands.items()
+    )
+    return _supervisor(bundle, logged, precision, engine, may_compile=not is_exact)
+
+
+def _supervisor(
+    bundle: Bundle, logged: ReplayInput, precision: str, engine: str, may_compile: bool
+) -> Supervisor:
     if precision == "auto" and (
         engines_for(engine, logged.precision) or (may_compile and engine == "auto" and suits_c(bundle))
     ):
