@@ -69,9 +69,9 @@ SPECIALISED lanes load(const float *from) {
 }
 
 SPECIALISED lanes load_int8(const int8_t *from) {
-  lanes loaded = {0};
-  UNROLLED for (int lane = 0; lane < LANES; lane++) loaded[lane] = from[lane];
-  return loaded;
+  lane_bits widened = {0};
+  UNROLLED for (int lane = 0; lane < LANES; lane++) widened[lane] = from[lane];
+  return __builtin_convertvector(widened, lanes);
 }
 
 SPECIALISED lanes rectified(lanes x) { return (lanes)((lane_bits)x & ~(lane_bits)(x < 0.0f)); }
