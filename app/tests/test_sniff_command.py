@@ -93,6 +93,15 @@ def test_an_instrument_is_asked(device, sniff):
         assert first_reading(sniff(device.path, "--query", "READ?")) == [0.25]
 
 
+def test_each_line_of_a_longer_reply_becomes_a_sensor(device, cli, tmp_path):
+    with repeating(
+        lambda: b"SCAN\n" in device.read() and device.write(b"SCAN\r\n21.5\r\n30.25\r\n0\r\n"), 0.005
+    ):
+        (tmp_path / "rig.toml").write_text(cli("sniff", device.path, "--query", "SCAN", "--seconds", 0.6).out)
+
+        assert_array_equal(first_reading(load_rig(tmp_path / "rig.toml")), [21.5, 30.25, 0])
+
+
 def test_the_printed_rig_reads_the_broker_and_leaves_out_what_is_only_retained(sniff, tmp_path):
     def publish():
         peer.publish("tele/rig/SENSOR", '{"Time":"2026-03-01T10:00:00","DS18B20-1":{"Temperature":0.25}}')
@@ -215,4 +224,11 @@ def test_a_modbus_devices_registers_are_shown_as_each_type(cli, tmp_path, is_rtu
         (tmp_path / "rig.toml").write_text(printed)
 
         assert_array_equal(first_reading(load_rig(tmp_path / "rig.toml")), [math.nan, 0, 0, 7])
-    assert printed.splitlines()[1].split()[1:5] == ["holding198", "49478", "-16058", "-12.375"]
+    assert printed.splitlines()[1].split()[1:7] == [
+        "holding198",
+        "49478",
+        "-16058",
+        "-1052377088",
+        "49478",
+        "-12.375",
+    ]

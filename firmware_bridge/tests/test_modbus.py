@@ -139,6 +139,13 @@ def test_an_exception_is_a_missing_reading_or_a_lost_actuator(plc, rig_on, caplo
     assert "exception 2: it has no such register. Count from 0" in caplog.text
 
 
+def test_a_register_that_the_device_lacks_does_not_cost_its_neighbours(plc, rig_on):
+    plc.set(198, 1, 2)
+    with rig_on({name: {"register": 198 + n} for n, name in enumerate("abc")}, **PATIENT) as rig:
+        for _ in range(3):
+            assert_array_equal(next_reading(rig), [1, 2, nan])
+
+
 @pytest.mark.parametrize("mishap", [lambda plc: plc.ignore(1), lambda plc: plc.delay_next_reply(0.45)])
 def test_a_lost_or_late_reply_is_missing_blocks_nothing_and_goes_to_no_other_sensor(plc, rig_on, mishap):
     plc.set(0, 1, 0, 0, 0, 0, 2)

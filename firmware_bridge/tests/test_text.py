@@ -218,6 +218,7 @@ def test_fields_choose_among_what_is_printed(fields, link, text):
         (None, {}, "{} 0.750\r\n"),
         (None, {}, "\x02{}  0.750kg\x03"),
         (2, {"columns": 2}, "N     {}    0.750 g  \r\n"),
+        (2, {"columns": 2}, "N {} 0.750 g\r\n"),
         (2, {"columns": 2}, "G{}   0.750 g\r\n"),
         (3, {}, "ST,GS,{}  0.750 kg\r\n"),
         (2, {}, "0017 {}   0.750 g\r\n"),
@@ -238,7 +239,7 @@ def test_a_dash_between_single_spaces_is_no_sign():
     assert Reader({"a": 1, "b": 3}).values("0.25 - 0.50\n") == {"a": {0.25}, "b": {0.5}}
 
 
-@pytest.mark.parametrize("text", ["0.25 -0.50 LCK MOV\n", "0.25,-0.50,OK\n", "0.25\t-0.50\tON\t\n"])
+@pytest.mark.parametrize("text", ["0.25 -0.50 LCK MOV\n", "0.25,-0.50,stable\n", "0.25\t-0.50\tON\t\n"])
 def test_status_words_may_follow_the_stated_columns(text):
     assert Reader(columns=2).values(f"{text}3 5 retries\n7 8 9\n7,8,ERR\n") == BOTH
 
@@ -270,7 +271,7 @@ def test_a_column_may_be_named_on():
 @pytest.mark.parametrize(
     ("field", "a", "b", "line"),
     [
-        ("v", {"id": 1}, {"id": 2}, '{{"id":{},"v":{}}}'),
+        ("v", {"id": 1}, {"id": "2"}, '{{"id":{},"v":{}}}'),
         ("v", {"id": 1}, {"id": 2}, '{{"id":"{}","v":{}}}'),
         ("v", {"dev.sn": "0A1", "ok": True}, {"dev.sn": "0A2"}, '{{"dev":{{"sn":"0A{}"}},"ok":true,"v":{}}}'),
         ("v", {"node": "1A"}, {"node": "2A"}, "node={}A v={}"),

@@ -44,9 +44,7 @@ def _check_release(release: Release, with_rig: bool) -> list[Finding]:
     except ShredError as error:
         fix = "Flash again, with --rebuild."
         return [problem("interpreter", f"Release {release.name} cannot run: {error}", fix)]
-    of_rig = (
-        findings["brokers"] + findings.get("links", []) + findings.get("limits", [])
-    )  # older ones lack these
+    of_rig = findings["brokers"] + findings.get("limits", [])  # an older release checks no limits
     return findings["interpreter"] + (of_rig if with_rig else [])
 
 

@@ -9,7 +9,7 @@ from shred_deploy.desktop.ssh import Board, Connection
 from shred_deploy.shared import health_checks, link_checks, port_checks, runtime_checks
 from shred_deploy.shared.health_checks import RigEndpoints
 from shred_deploy.shared.results import Finding
-from shred_deploy.shared.rig_secrets import endpoints_of, ports_of
+from shred_deploy.shared.rig_secrets import ports_of
 
 
 def check_this_machine(rigfile: RigFile | None) -> list[Finding]:
@@ -34,4 +34,5 @@ def check_board(board: Board, rigfile: RigFile | None) -> list[Finding]:
 
 def _endpoints(rigfile: RigFile) -> RigEndpoints:
     brokers = [(broker.host, broker.port) for broker in runtime_checks.brokers_of(rigfile)]
-    return {"ports": ports_of(rigfile), "brokers": brokers, "network": endpoints_of(rigfile)}
+    network = [endpoint for link in rigfile.links.values() for endpoint in link.endpoints]
+    return {"ports": ports_of(rigfile), "brokers": brokers, "network": network}

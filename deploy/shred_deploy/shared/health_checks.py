@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TypedDict
 
@@ -23,7 +24,7 @@ class RigEndpoints(TypedDict):
 
     ports: list[str]
     brokers: list[tuple[str, int]]  # host and port
-    network: list[tuple[str, str, int]]  # the arguments of `endpoint`
+    network: Sequence[tuple[str, str, int]]  # the arguments of `endpoint`
 
 
 def ok(check: str, found: str) -> Finding:

@@ -6,14 +6,20 @@ from shred_bridge.config.model import RigFile
 from shred_bridge.links.settings import LinkSettings
 from shred_bridge.links.trial import try_link
 from shred_deploy.shared.health_checks import ok, problem, warning
+from shred_deploy.shared.port_checks import ports
 from shred_deploy.shared.results import Finding
 
 LISTEN_S = 2.0
 
 
 def links(rigfile: RigFile) -> list[Finding]:
-    """Try each link that is safe to try. No command is sent."""
-    return [_link(rigfile, settings) for settings in rigfile.links.values() if settings.SAFE_TO_TRY]
+    """Try each link that is safe to try, unless its serial port is absent or in use. No command is sent."""
+    return [
+        _link(rigfile, settings)
+        for settings in rigfile.links.values()
+        if settings.SAFE_TO_TRY
+        and all(finding["state"] != "problem" for finding in ports(settings.serial_ports, user=None))
+    ]
 
 
 def _link(rigfile: RigFile, settings: LinkSettings) -> Finding:

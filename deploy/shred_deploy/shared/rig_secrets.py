@@ -41,8 +41,3 @@ def load(folder: Path) -> RigFile:
 def ports_of(rigfile: RigFile) -> list[str]:
     """The serial ports that a rig file names."""
     return [port for link in rigfile.links.values() for port in link.serial_ports]
-
-
-def endpoints_of(rigfile: RigFile) -> list[tuple[str, str, int]]:
-    """The role, the host and the port of each network address that its links use, other than a broker's."""
-    return [endpoint for link in rigfile.links.values() for endpoint in link.endpoints]

@@ -42,23 +42,29 @@ def _survey_port(port: Port, settings: SerialSettings, boot_s: float, duration_s
     for line in as_text.feed(port.read()):  # from before we listened, so it would inflate the rates
         survey.add_header(line_syntax.decode(line))
     mid_line = True
+    replies: list[list[tuple[bytes, float]]] = []
     query_s = clock.monotonic() + boot_s
     end_s = query_s + duration_s
     while (now_s := clock.monotonic()) < end_s:
         if settings.query is not None and now_s >= query_s:
             port.write((settings.query + settings.newline).encode())
             query_s = now_s + QUERY_EVERY_S
+            replies.append([])
         select.select([port], [], [], min(end_s - now_s, QUERY_EVERY_S / 5))
         data, now_s = port.read(), clock.monotonic()
         survey.size += len(data)
         for frame in as_frames.feed(data):
             survey.add_frame(frame, now_s)
         for line in [] if survey.framed else as_text.feed(data):
-            if mid_line:
+            if replies:
+                is_echo = line_syntax.decode(line) == settings.query
+                replies[-1] += [] if is_echo else [(line, now_s)]
+            elif mid_line:
                 survey.add_header(line_syntax.decode(line))
             else:
                 survey.add_text(None, line, now_s)
             mid_line = False
+    survey.add_replies(replies)
     return survey
 
 

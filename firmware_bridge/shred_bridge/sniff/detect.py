@@ -31,6 +31,7 @@ class Channel:
     width: int  # of the rows that it is a column of
     where: Where = ()  # its device, among several on the topic or port
     among_words: bool = False  # its rows have words too, between spaces
+    line: int | None = None  # its line, in a reply that has several
     name: str = ""
     last: Cell = MISSING
     count: int = 0  # not counting a retained message
@@ -53,12 +54,16 @@ class Survey:
         self.size = 0  # in bytes, of everything heard
         self.framed = False  # a valid binary frame has been seen
         self.greeting: Greeting | None = None
-        self._channels: dict[tuple[str | None, str | int, int, Where, bool], Channel] = {}
+        self.reply_lines = 1  # that each query drew
+        self._channels: dict[tuple[str | None, str | int, int, Where, bool, int | None], Channel] = {}
         self._senders: defaultdict[str | None, Counter[Where]] = defaultdict(Counter)  # by topic
         self._headings: dict[int, list[str]] = {}
 
-    def add_text(self, topic: str | None, raw: bytes, time_s: float | None) -> None:
-        """Add a line or a payload. `time_s` is None for a retained message, whose age is unknown."""
+    def add_text(self, topic: str | None, raw: bytes, time_s: float | None, place: int | None = None) -> None:
+        """Add a line or a payload, with its `place` from 1 if it is part of a longer reply.
+
+        `time_s` is None for a retained message, whose age is unknown.
+        """
         text = line_syntax.decode(raw)
         try:
             line = line_syntax.parse(text) if is_json_object(text) or line_syntax.is_clean(text) else None
@@ -68,12 +73,20 @@ class Survey:
             self._note(topic, LABELLED, list(line.items()), time_s)
             self._note_sender(topic, line, time_s)
         elif line and any(line.cells) and (all(line.cells) or line.separator != " "):
-            self._note(topic, len(line.trimmed), list(enumerate(line.cells, 1)), time_s)
+            self._note(topic, len(line.trimmed), list(enumerate(line.cells, 1)), time_s, line=place)
         elif line and _is_tagged_row(line):
-            row = next(row for width in count(1) if len((row := line.without_status(width)).cells) <= width)
+            row = next(row for width in count(1) if len((row := line.narrowed(width)).cells) <= width)
             self._note(topic, len(row.cells), list(enumerate(row.cells, 1)), time_s, among_words=True)
         else:
             self.add_header(text)
+
+    def add_replies(self, replies: Sequence[Sequence[tuple[bytes, float]]]) -> None:
+        """Add the lines, with their times, that came after each query. The last reply may be cut short."""
+        lengths = {len(reply) for reply in replies[:-1]}
+        self.reply_lines = max(lengths.pop(), 1) if len(lengths) == 1 else 1
+        for reply in replies:
+            for place, (line, time_s) in enumerate(reply, 1):
+                self.add_text(None, line, time_s, place if self.reply_lines > 1 else None)
 
     def add_header(self, text: str) -> None:
         """Keep a line as the column names for rows of its width, if it could be a header."""
@@ -125,6 +138,8 @@ class Survey:
     def _name(self, channel: Channel) -> str:
         if isinstance(channel.field, str):
             return " ".join([channel.field, *(str(value) for _, value in channel.where)])
+        if channel.line:
+            return f"line{channel.line}" + (f" {channel.field}" if channel.width > 1 else "")
         if channel.topic is None and channel.width in self._headings:
             return self._headings[channel.width][channel.field - 1]
         levels = (channel.topic or "column").removesuffix("/state").split("/")  # as ESPHome's topics end
@@ -147,9 +162,10 @@ class Survey:
         time_s: float | None,
         where: Where = (),
         among_words: bool = False,
+        line: int | None = None,
     ) -> None:
         for field, cell in cells:
-            key = (topic, field, width, where, among_words)
+            key = (topic, field, width, where, among_words, line)
             if key not in self._channels:
                 usable = str(field).isprintable() and field and len(self._channels) < MAX_CHANNELS
                 if not (usable and cell and math.isfinite(cell.value)):
@@ -167,6 +183,8 @@ def _is_tagged_row(row: line_syntax.Row) -> bool:
     prose = [
         word for word, cell in zip(row.words, row.cells, strict=True) if not cell and word != word.upper()
     ]
+    if "-" in row.words:  # a sign, or a separator
+        return False
     return sum(bool(cell and math.isfinite(cell.value)) for cell in row.cells) > len(prose)
 
 

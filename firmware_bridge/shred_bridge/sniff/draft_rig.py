@@ -24,6 +24,8 @@ def port_table(settings: SerialSettings, survey: Survey) -> LinkTable:
         table["format"] = "frames"
     if settings.query is not None:
         table["query"] = settings.query
+    if any(channel.line for channel in survey.channels()):
+        table["reply_lines"] = survey.reply_lines
     return table | columns_of(survey)
 
 
@@ -67,6 +69,8 @@ def draft_rig(link: str, settings: Mapping[str, str | int], channels: Sequence[C
             entry["topic"] = channel.topic
         if channel.field != name and not (channel.topic and channel.width == 1):
             entry["field"] = channel.field
+        if channel.line:
+            entry["line"] = channel.line
         if channel.where:
             entry["where"] = dict(channel.where)
         if channel.last.unit:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import product
 
 from shred_bridge.channels import Sensor
 from shred_bridge.links.modbus.registers import Register
@@ -17,8 +18,6 @@ Words = Mapping[Register, int]
 def read_registers(settings: ModbusSettings, numbers: range, duration_s: float) -> tuple[Words, list[str]]:
     """Return those of these holding and input registers that can be read, and the reasons for the rest.
 
-    Each has a request of its own, since a device refuses a whole request for one register that it lacks.
-
     Raises:
         InputError: The device cannot be reached.
     """
@@ -28,7 +27,7 @@ def read_registers(settings: ModbusSettings, numbers: range, duration_s: float) 
         for number in numbers
     ]
     sensors = [Sensor(str(register), settings.name, address=register) for register in registers]
-    trial = try_link(replace(settings, max_registers=1), sensors, duration_s)
+    trial = try_link(settings, sensors, duration_s)
     if trial.fault:
         raise InputError(trial.fault)
     values = {register: trial.values.get(str(register), math.nan) for register in registers}
@@ -39,14 +38,17 @@ def read_registers(settings: ModbusSettings, numbers: range, duration_s: float) 
 
 def interpretations(words: Words) -> Iterator[tuple[str, ...]]:
     """Yield a heading, and then each register's value as each common type."""
-    yield "register", "uint16", "int16", "float32", "float32, little"
+    pairs = list(product(("int32", "float32"), (False, True)))
+    yield "register", "uint16", "int16", *(f"{kind}, little" if little else kind for kind, little in pairs)
     for register, word in words.items():
         following = words.get(register.shifted(1))
-        floats = [
-            "" if following is None else f"{each.decode([word, following]):.6g}"
-            for each in (replace(register, type="float32", low_word_first=low) for low in (False, True))
-        ]
-        yield name_of(register), str(word), f"{replace(register, type='int16').decode([word]):g}", *floats
+        wide = ["" if following is None else _show(register, *pair, [word, following]) for pair in pairs]
+        yield name_of(register), str(word), _show(register, "int16", False, [word]), *wide
+
+
+def _show(register: Register, kind: str, low_word_first: bool, words: list[int]) -> str:
+    value = replace(register, type=kind, low_word_first=low_word_first).decode(words)
+    return f"{value:.6g}" if kind == "float32" else f"{value:.0f}"
 
 
 def sensor_lines(words: Words, link: str) -> Iterator[str]:

@@ -106,7 +106,7 @@ class Columns:
         """Return each sensor's value. Raises `Unreadable` if the row does not fit."""
         stated_width = self._header.width if self._header else self._stated_width
         if stated_width and len(row.cells) > stated_width and not self._proposed:
-            row = row.without_status(stated_width)
+            row = row.narrowed(stated_width)
         cells = row.cells
         numeric = all(cells)
         if not any(cells):

@@ -20,7 +20,8 @@ RECENT_MESSAGES = 16
 def matches(where: Where, fields: Labelled) -> bool:
     """Whether a message has every value of `where`: text as it was printed, and a number by its value."""
     return all(
-        (cell := fields.get(label)) and wanted == (cell.text if isinstance(wanted, str) else cell.value)
+        (cell := fields.get(label))
+        and wanted == ((cell.text or f"{cell.value:.15g}") if isinstance(wanted, str) else cell.value)
         for label, wanted in where
     )
 

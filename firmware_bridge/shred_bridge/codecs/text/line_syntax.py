@@ -12,6 +12,8 @@ from shred_common.units import UNIT
 
 Labelled = dict[str, Cell]
 
+MAX_PROSE_NUMBERS = 3  # at the start of a line
+
 
 class Row(NamedTuple):
     """A line without labels, split into columns: the text of each, and its value."""
@@ -26,11 +28,18 @@ class Row(NamedTuple):
         columns = enumerate(zip(self.words, self.cells, strict=True), 1)
         return {str(number): cell or Cell(math.nan, WORDS, word.strip()) for number, (word, cell) in columns}
 
-    def without_status(self, width: int) -> "Row":
-        """Return the first `width` columns, if all that follows them is status words such as `LCK` or `?`."""
-        extra = zip(self.trimmed[width:], self.cells[width:], strict=False)
-        is_status = [_STATUS.fullmatch(word.strip()) and (not cell or cell.is_switch) for word, cell in extra]
-        return Row(self.words[:width], self.cells[:width], self.separator) if all(is_status) else self
+    def narrowed(self, width: int) -> "Row":
+        """Return the row cut to `width` columns if the rest are status words or signs, or else itself."""
+        if self.separator == " " and "-" in self.words:  # the width shows whether a lone dash is a sign
+            joined = split_row(re.sub(r"(?<= )- (?=\.?[0-9])", "-", " ".join(self.words)))
+            if len(joined.cells) == width:
+                return joined
+        could_be_prose = self.separator == " " and width <= MAX_PROSE_NUMBERS  # such as "3 5 retries"
+        for word, cell in zip(self.trimmed[width:], self.cells[width:], strict=False):
+            status = (_STATUS_IN_CAPITALS if could_be_prose else _STATUS).fullmatch(word.strip())
+            if not status or (cell and not cell.is_switch):
+                return self
+        return Row(self.words[:width], self.cells[:width], self.separator)
 
     @property
     def trimmed(self) -> list[str]:
@@ -51,7 +60,8 @@ _TELEPLOT = re.compile(r">([^:|]+):([^§|,= ]+)(?:§([^|]{0,16}))?(?:\|(.*))?")
 _VALUES_THEN_LABEL = re.compile(rf"((?:(?:{NUMBER}|nan)(?: ?{UNIT})? )+)(\S.*)")
 _QUANTITIES = re.compile(rf"{NUMBER} {UNIT}(?= |$)|[^ ]+")
 _BRACKETED_UNIT = re.compile(r"(?<=\S) ?(?:\([^()]{1,16}\)|\[[^\[\]0-9][^\[\]]{0,15}\])$")
-_STATUS = re.compile(r"[A-Z][A-Z0-9_ ]*|[Oo]k|[?*]")
+_STATUS = re.compile(r"[A-Za-z][A-Za-z0-9_ ]*|[?*]")
+_STATUS_IN_CAPITALS = re.compile(r"[A-Z][A-Z0-9_]*|[Oo]k|[?*]")
 _AXIS = re.compile(r"(.+ )[Xx]")
 _PADDING = " \r\n\ufeff\x02\x03"  # some instruments put a line between STX and ETX
 _BRACKETS = ("()", "[]", "<>")

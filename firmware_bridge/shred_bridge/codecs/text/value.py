@@ -30,8 +30,8 @@ NUMBER = r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 
 _QUANTITY = re.compile(rf"({NUMBER}) *({UNIT})?")
 _DETACHED_SIGN = re.compile(
-    r"""(?: (?:^ | (?<=[,;|\t:=(\["]) | (?<=[,;|\t:=\ ]\ )) ([-+]) \ +   # at the start of a field
-          | (?<![-+]) ([-+]) \ {2,}                                     # or with padding after it
+    r"""(?: (?:^ | (?<=[,;|\t:=(\["]) | (?<=[,;|\t:=\ ]\ )) ([-+]) \ +  # at the start of a field,
+          | (?<![-+]) (\+ | -(?=\ \ )) \ +                            # a plus, or a minus with padding
         ) (?=\.?[0-9])""",
     re.VERBOSE,
 )

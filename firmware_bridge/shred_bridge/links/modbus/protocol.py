@@ -5,6 +5,7 @@ Its clients are not used: they block or need an event loop, and repeat a request
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import islice, pairwise
 from typing import NamedTuple
 
@@ -36,13 +37,14 @@ READS = {
 ERROR_FLAG = 0x80  # in the function code of an exception reply
 EXCEPTIONS = {
     1: "it does not have that function. Check table, or for a write set write_multiple = true",
-    2: "it has no such register. Count from 0, so that a manual's 40001 is 0, or lower max_registers",
+    2: "it has no such register. Count from 0, so that a manual's 40001 is 0",
     3: "it does not take that value or that many. Check type, min and max, or lower max_registers",
     4: "it has failed",
     6: "it is busy",
     10: "the gateway has no route to that unit. Check unit_id",
     11: "the unit behind the gateway does not answer. Check unit_id",
 }
+TOO_WIDE = (2, 3)  # the exceptions that a read of several values may get although some could be read alone
 MAX_FRAME_BYTES = 260
 MAX_SILENT_REQUESTS = 5  # in a row, after which a TCP connection is made anew
 GAP_BYTES, MIN_GAP_S = 3.5, 0.00175  # the silence that ends an RTU frame
@@ -75,15 +77,11 @@ class ModbusProtocol:
             self.numbered, self.turnaround_s = False, max(port.seconds_for(GAP_BYTES), MIN_GAP_S)
             self.advice = "Check baud, bits, unit_id and the wiring, or raise timeout_s"
         self._framer = (FramerSocket if self.numbered else FramerRTU)(DecodePDU(False))
-        reads = into_blocks([sensor.address for sensor in context.sensors], settings.max_registers)
-        self.queries = [
-            ModbusRequest(block, tuple(sensor for sensor in context.sensors if sensor.address in registers))
-            for block, registers in reads.items()
-        ]
+        self.queries = _reads(context.sensors, settings.max_registers)
         self._actuators = sorted(context.actuators, key=lambda actuator: actuator.address)
         self.writes = list(into_blocks(self._written_registers(), min(settings.max_registers, MAX_WRITE)))
-        shapes = {(block.first.unit_id, block.first.table, block.count) for block in reads}
-        self.confusable = not self.numbered and len(shapes) < len(reads)
+        shapes = {replace(query.block, first=replace(query.block.first, number=0)) for query in self.queries}
+        self.confusable = not self.numbered and len(shapes) < len(self.queries)
         self._transaction_id = 0
         self.restart()
 
@@ -187,6 +185,9 @@ class ModbusProtocol:
         )
 
     def _read(self, reply: ModbusPDU, request: ModbusRequest) -> Reply:
+        if reply.exception_code in TOO_WIDE and len(apart := _reads(request.sensors, 1)) > 1:
+            self.confusable = not self.numbered
+            return Reply(ask_instead=apart)
         if reply.isError():
             reason = EXCEPTIONS.get(reply.exception_code, "see its manual")
             what = f"{request}, to which the device answers with exception {reply.exception_code}: {reason}"
@@ -207,3 +208,11 @@ class ModbusProtocol:
             self._context.drops.add("no type", what)
             return math.nan
         return value
+
+
+def _reads(sensors: Sequence[Sensor], max_registers: int) -> list[ModbusRequest]:
+    blocks = into_blocks([sensor.address for sensor in sensors], max_registers)
+    return [
+        ModbusRequest(block, tuple(sensor for sensor in sensors if sensor.address in registers))
+        for block, registers in blocks.items()
+    ]

@@ -12,7 +12,7 @@ reply to the wrong sensor, so three rules apply:
 import math
 from collections import Counter, defaultdict, deque
 from dataclasses import dataclass, field
-from statistics import median
+from statistics import median_low
 from typing import Generic
 
 from shred_bridge.channels import ActuatorFault
@@ -20,7 +20,8 @@ from shred_bridge.codecs.commands import Commands
 from shred_bridge.links.base import LinkContext
 from shred_bridge.links.polling.protocol import PolledProtocol, Reply, Request
 
-PAUSE_SHARE = 0.25  # of the timeout: how long to listen for replies that may still be on their way
+# How long to listen for replies that may still be on their way: this share of the timeout, up to a limit.
+PAUSE_SHARE, MAX_PAUSE_S = 0.25, 1.0
 MAX_JITTER_S = 0.05
 RESEND_S = 0.25  # after which a command that has failed is sent again, if there is no newer one
 SKIP_ROUNDS = 10  # a query that keeps timing out is left out for this many periods or timeouts
@@ -47,7 +48,7 @@ class Poller(Generic[Request]):
 
     def __init__(self, protocol: PolledProtocol[Request], context: LinkContext, timeout_s: float) -> None:
         self._protocol, self._context = protocol, context
-        self._timeout_s, self._pause_s = timeout_s, PAUSE_SHARE * timeout_s
+        self._timeout_s, self._pause_s = timeout_s, min(PAUSE_SHARE * timeout_s, MAX_PAUSE_S)
         only_sends = context.actuators and not context.in_control
         self._all_queries = [] if only_sends else list(protocol.queries)
         self._response_s: defaultdict[Request, deque[float]] = defaultdict(lambda: deque(maxlen=5))
@@ -167,7 +168,10 @@ class Poller(Generic[Request]):
             return
         if self._timeouts.pop(request, 0):  # the device is back, and may answer the others too
             self._skipped_until_s.clear()
-        self._response_s[request].append(now_s - self._sent_s)
+        if reply.ask_instead:
+            self._all_queries = [each for each in self._all_queries if each != request] + [*reply.ask_instead]
+            batch.requests.extend(reply.ask_instead)
+        self._response_s[request].append(min(now_s - self._sent_s, self._timeout_s))
         if not batch.requests:
             self._resume_s += self._silence_s()
 
@@ -175,7 +179,7 @@ class Poller(Generic[Request]):
         """How long the device must be silent after a round, to show that it has no reply left to give."""
         silence_s = self._pause_s if self._in_doubt else 0.0
         if self._protocol.confusable:
-            slowest_s = max(map(median, self._response_s.values()))
+            slowest_s = max(map(median_low, self._response_s.values()))
             silence_s += 1.5 * slowest_s + min(self._context.period_s / 10, MAX_JITTER_S)
         return silence_s
 

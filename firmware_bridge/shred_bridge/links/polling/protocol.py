@@ -1,7 +1,7 @@
 """`PolledProtocol`: what a wire format offers so that `Poller` can ask a device in it."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from shred_bridge.codecs.commands import Commands
 
@@ -13,6 +13,7 @@ class Reply(NamedTuple):
 
     values: Mapping[str, float] = {}  # raw, by sensor name
     refused: bool = False
+    ask_instead: Sequence[Any] = ()  # queries that replace this one from now on
 
 
 class PolledProtocol(Protocol[Request]):

@@ -82,11 +82,8 @@ class QueryProtocol:
 
     def command_requests(self, commands: Commands) -> list[TextRequest]:
         text = self._encode(commands)
-        if not self._settings.ack:
-            return [TextRequest(text)]
-        return [
-            TextRequest(as_line(line.decode(), self._settings.newline)) for line in text.splitlines() if line
-        ]
+        lines = filter(bytes.strip, text.splitlines(keepends=True)) if self._settings.ack else [text]
+        return [TextRequest(line) for line in lines]
 
     def begin(self, request: TextRequest) -> bytes:
         if request.lines or self.answers_commands is not False:
