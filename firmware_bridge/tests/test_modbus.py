@@ -1,5 +1,6 @@
 """The Modbus link, over TCP and RTU, against libmodbus."""
 
+import itertools
 import re
 import socket
 import sys
@@ -216,6 +217,26 @@ def test_after_a_crash_safe_values_are_written_and_nothing_is_read(plc, tmp_path
 
         assert output.close({"u": np.float32([8])})
     assert plc.next_request() == Request(1, 6, 10, 1, (8,))
+
+
+def test_an_rtu_reply_is_read_after_a_stray_zero_and_in_pieces_and_never_with_a_wrong_crc(tmp_path, device):
+    reply = bytes.fromhex("01 03 02 002a 399b")  # 42
+    rigfile = make_rig(tmp_path, {"modbus": device.path, "timeout_s": 0.1}, {"a": {"register": 0}})
+    answers = itertools.cycle([[reply.replace(b"*", b"+")], *[[b"\0" + reply[:3], reply[3:]]] * 4])
+    readings = []
+
+    def answer():
+        for piece in next(answers) if device.read() else ():
+            device.write(piece)
+            rig.idle(0.002)
+        rig.idle(0.005)
+        readings.extend(value for value in rig.latest() if not np.isnan(value))
+
+    with Rig(rigfile, ["a"], {}, PERIOD_S) as rig:
+        until(lambda: len(readings) > 4, answer)
+
+    assert set(readings) == {42}
+    assert rig.dropped["daq"]["damaged"] >= 1
 
 
 def test_a_server_of_another_protocol_is_named(tmp_path, caplog):

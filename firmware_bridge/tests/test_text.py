@@ -118,6 +118,7 @@ def test_both_sensors_are_read(text):
         *["3 5", "7", "1,2,3", "3 retries, 5 errors", "retry, 3", "0x1F,0x20", "1_0,2_0", "1.2.3,4", "1,2e"],
         *["7,8\x00", "\xff7,8", "7,\xd9\xa3", "0.25,-0.0.25,-0.50", "# 3,5", "// a=3", "12:30", ">>> 3,5"],
         *["a: 3 retries left", "a: 3 of 5", "a:3,5", "a:3a:4", "a:3,a:4", "error reading a: 3", "a:0x1F"],
+        *["a: 3/5", "a: 3 / 5"],
         *["warning: a=3", "E (12) adc: a=3", "[ERROR] a=3", "config: a=3 b=4", "a and b ready", "a=3-4"],
         *['{"a":3,"b":', '{"a":3,"a":4}', '{"a":true,"b":[3]}', '{"c":{"a":3}}', '{"a":3}{"b":4}', "A:3,B:4"],
         *[
@@ -200,6 +201,9 @@ def test_prose_that_names_the_only_sensor_is_no_header():
         ({"a": 3, "b": 4}, {"columns": 4}, "S S 0.25 g -0.5 g\n"),
         ({"a": None, "b": None}, {}, "0.25,-0.5,\n-0.5,\n"),
         ({"a": None, "b": None}, {"prefix": "$A,"}, "$A,0.25,-0.5\n$B,3,4\n5,6\n"),
+        ({"a": "T0", "b": "B"}, {}, "ok B:-0.5 /60.0 T0:0.25 /210.0 @:127 B@:0 W:?\n"),
+        ({"a": "T", "b": "T target"}, {}, " T:0.25/-0.5 B:20 /0 @:0\n"),
+        ({"a": "ok T", "b": "/0.00 B"}, {}, "ok T:0.25 /0.00 B:-0.50 /0.00 @:0\n"),
         ({"a": "imu.x", "b": "v[1]"}, {}, '{"imu":{"x":0.25},"v":[7,-0.5]}\n'),
         ({"a": "Accel[0]", "b": "Accel[2]"}, {}, "Accel: 0.25, 7, -0.5\nGyro: 1, 2, 3\n"),
         ({"a": "Accel X", "b": "Accel Y"}, {}, "Accel X: 0.25, Y: -0.5 m/s^2\nGyro X: 1, Y: 2 rad/s\n"),

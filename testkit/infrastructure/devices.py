@@ -96,12 +96,8 @@ class SerialDevice:
         return message
 
 
-class UdpDevice:
-    """A device on loopback, as a context manager. `link` is its table for a rig file."""
-
-    def __init__(self, host="127.0.0.1"):
-        self._address, self.controller = (host, free_udp_port()), ("127.0.0.1", free_udp_port())
-        self.link = {"udp": "{}:{}".format(*self.controller), "peer": "{}:{}".format(*self._address)}
+class Pluggable:
+    """A device that is plugged in for as long as a `with` block lasts."""
 
     def __enter__(self):
         self.plug()
@@ -109,6 +105,14 @@ class UdpDevice:
 
     def __exit__(self, *exception):
         self.unplug()
+
+
+class UdpDevice(Pluggable):
+    """A device on loopback, as a context manager. `link` is its table for a rig file."""
+
+    def __init__(self, host="127.0.0.1"):
+        self._address, self.controller = (host, free_udp_port()), ("127.0.0.1", free_udp_port())
+        self.link = {"udp": "{}:{}".format(*self.controller), "peer": "{}:{}".format(*self._address)}
 
     def plug(self):
         self.socket = socket.socket(type=socket.SOCK_DGRAM)

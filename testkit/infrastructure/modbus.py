@@ -11,7 +11,7 @@ from typing import NamedTuple
 import pytest
 
 from testkit import requirements
-from testkit.infrastructure.devices import TIMEOUT_S, SerialDevice
+from testkit.infrastructure.devices import TIMEOUT_S, Pluggable, SerialDevice
 from testkit.infrastructure.mosquitto import free_port
 from testkit.scratch import lasting_folder
 
@@ -36,7 +36,7 @@ class Request(NamedTuple):
     words: tuple[int, ...] = ()
 
 
-class ModbusDevice:
+class ModbusDevice(Pluggable):
     """The device, as a context manager: RTU with unit id 1 at the port `path`, or without one TCP.
 
     `link` is its table for a rig file.
@@ -47,13 +47,6 @@ class ModbusDevice:
         self.link = {"modbus": str(path or f"tcp://127.0.0.1:{self.port}")}
         self.requests, self._done = queue.SimpleQueue(), queue.SimpleQueue()
         self._stack = contextlib.ExitStack()
-
-    def __enter__(self):
-        self.plug()
-        return self
-
-    def __exit__(self, *exception):
-        self.unplug()
 
     def plug(self):
         """Switch it on, with every register 0."""

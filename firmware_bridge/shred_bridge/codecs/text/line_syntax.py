@@ -62,6 +62,11 @@ _QUANTITIES = re.compile(rf"{NUMBER} {UNIT}(?= |$)|[^ ]+")
 _BRACKETED_UNIT = re.compile(r"(?<=\S) ?(?:\([^()]{1,16}\)|\[[^\[\]0-9][^\[\]]{0,15}\])$")
 _STATUS = re.compile(r"[A-Za-z][A-Za-z0-9_ ]*|[?*]")
 _STATUS_IN_CAPITALS = re.compile(r"[A-Z][A-Z0-9_]*|[Oo]k|[?*]")
+# A 3D printer's `ok T:21.3 /200.0 B:20.1 /60.0`: each temperature, and then its target.
+_WITH_TARGET = re.compile(
+    r"(?<![^ ,;])([\w@]{1,16}): ?(-?[0-9]+(?:\.[0-9]+ ?| (?=/[0-9])))/ ?(-?[0-9.]+)(?![^ ,;])"
+)
+_BEFORE_PRINTER_LABEL = re.compile(r"^(?:ok|/[0-9.]+) +")
 _AXIS = re.compile(r"(.+ )[Xx]")
 _PADDING = " \r\n\ufeff\x02\x03"  # some instruments put a line between STX and ETX
 _BRACKETS = ("()", "[]", "<>")
@@ -133,8 +138,9 @@ def headings(text: str) -> tuple[list[str], str]:
 
 
 def bare_name(label: str) -> str:
-    """Strip quotes and a bracketed unit from a label or a heading: `"speed (m/s)"` gives `speed`."""
-    return _BRACKETED_UNIT.sub("", label.strip(" \t\"'")[:MAX_LABEL])
+    """Strip quotes, a bracketed unit and a printer's `ok` from a label: `"speed (m/s)"` gives `speed`."""
+    label = label.strip(" \t\"'")[:MAX_LABEL]
+    return _BRACKETED_UNIT.sub("", _BEFORE_PRINTER_LABEL.sub("", label))
 
 
 def _teleplot(label: str, points: str, unit: str, flags: str) -> Labelled:
@@ -154,6 +160,8 @@ def _labelled(text: str) -> Labelled:
     if "{" in text or "}" in text:
         raise Unreadable("malformed", "it is not whole JSON")
     text = text[1:-1] if text[0] + text[-1] in _BRACKETS else text.removeprefix(">")
+    if "/" in text:
+        text = _WITH_TARGET.sub(r"\1:\2, \1 target:\3,", text)
     label, *middles, last = re.split("[:=]", text)
     label = bare_name(_LEADING_STAMP.sub("", label))
     # In "Gyro X: 1, Y: 2" and "gyro: x=1 y=2" every label is the gyro's, and no other line's.

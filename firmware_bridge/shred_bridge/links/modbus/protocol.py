@@ -111,6 +111,8 @@ class ModbusProtocol:
 
     def feed(self, data: bytes) -> Iterator[Reply | None]:
         self._received += data
+        if not self.numbered:  # an RS-485 driver that turns on can make a zero byte, and no unit has that id
+            self._received = self._received.lstrip(b"\0")
         while data and (reply := self._next_frame()):
             self._silent_requests = 0
             if self._outstanding and self._answers(reply, self._outstanding[1]):

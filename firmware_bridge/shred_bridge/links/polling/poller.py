@@ -61,11 +61,11 @@ class Poller(Generic[Request]):
         self._batch: _Batch[Request] | None = None
         self._request: Request | None = None  # outstanding
         self._start_s = self._resume_s = self._sent_s = start_s  # `_resume_s`: when the present wait ends
-        self._round_s = start_s if self._all_queries else math.inf
-        self._command_s = -math.inf
-        self._commands_first = True
+        self._round_s = start_s if self._all_queries else math.inf  # when the next round is due
+        self._command_s = -math.inf  # before which the waiting command is not sent
+        self._commands_first = True  # if a round is due as well
         self._command_fault: ActuatorFault | None = "lost"  # until a command has got through
-        self._in_doubt = not self._protocol.numbered
+        self._in_doubt = not self._protocol.numbered  # replies may be out of step with requests
         self._timeouts: Counter[Request] = Counter()  # in a row
         self._skipped_until_s: dict[Request, float] = {}
 
@@ -150,10 +150,8 @@ class Poller(Generic[Request]):
         if not round_is_due:
             return None
         period_s, self._commands_first = self._context.period_s, True
-        on_time = now_s - self._round_s < period_s
-        self._round_s = (
-            math.inf if self._context.lockstep else period_s + (self._round_s if on_time else now_s)
-        )
+        slot_s = self._round_s if now_s - self._round_s < period_s else now_s  # far behind, start a new grid
+        self._round_s = math.inf if self._context.lockstep else slot_s + period_s
         queries = [each for each in self._all_queries if now_s >= self._skipped_until_s.get(each, now_s)]
         return _Batch(deque(queries or self._all_queries), now_s)
 
@@ -206,9 +204,8 @@ class Poller(Generic[Request]):
             self._all_queries.sort(key=lambda query: query == request)  # so that it holds up no other
             self._timeouts[request] += 1
             if self._timeouts[request] > 1:
-                self._skipped_until_s[request] = now_s + SKIP_ROUNDS * max(
-                    self._timeout_s, self._context.period_s
-                )
+                skip_s = SKIP_ROUNDS * max(self._timeout_s, self._context.period_s)
+                self._skipped_until_s[request] = now_s + skip_s
 
     def _end_commands(self, commands: Commands, fault: ActuatorFault | None, now_s: float) -> None:
         self._batch = None
