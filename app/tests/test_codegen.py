@@ -1,6 +1,7 @@
 """`codegen`: the C gives what `Controller` gives, under every compiler, and its mistakes are refused."""
 
 import re
+import shutil
 import subprocess
 from dataclasses import replace
 from pathlib import Path
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose
 from shred_common.metrics import relative_l2
 from shred_edge import Controller, InputError
 from shred_edge.api.codegen import codegen
+from shred_export.c.controller import PRIVATE_PREFIXES
 from shred_runtime.bundle.archive import Bundle
 from testkit.factories.models import bundle_of, random_bundle, random_stateful_model
 from testkit.factories.stateful import heater_bundle, scheduled_bundle
@@ -188,6 +190,20 @@ def test_it_has_no_heap_and_no_variable_and_its_flash_is_as_printed(tmp_path):
     assert 0.7 * result["flash_bytes"] < flash <= result["flash_bytes"]
 
 
+def test_the_guide_runs_as_written(cli, tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs/guides/microcontrollers.md").read_text(encoding="utf-8")
+    generate, build = (line.split() for line in re.findall(r"```sh\n(.*?)```", page, re.DOTALL))
+    for file in "policy.shred", "rig.toml":
+        shutil.copy(SAMPLES / "1" / file, tmp_path)
+    monkeypatch.chdir(tmp_path)
+    Path("main.c").write_text(re.findall(r"```c\n(.*?)```", page, re.DOTALL)[0])
+
+    cli(*generate[1:])
+    compile_c(*build)
+
+    assert subprocess.check_output("./main", text=True).count("not live") == 1
+
+
 def test_fast_math_is_refused_since_it_would_hide_a_missing_reading(pair):
     with pytest.raises(AssertionError, match="without -ffast-math"):
         compile_c("gcc", "-ffast-math", "-fsyntax-only", pair / "left.c")
@@ -233,17 +249,21 @@ def test_a_policy_that_is_too_large_is_told_how_to_shrink(cli, tmp_path):
         assert advice in printed
 
 
-@pytest.mark.parametrize("name", ["", "2fast", "a-b", "../up", "a__b", "math", "Arduino", "é"])
+@pytest.mark.parametrize("name", ["", "2fast", "a-b", "../up", "a__b", "math", "Arduino", "é", "update"])
 def test_a_name_that_cannot_be_used_is_refused(name, tmp_path):
     with pytest.raises(InputError, match="The name"):
         codegen(WINDOWED, tmp_path, name=name)
 
 
-@pytest.mark.parametrize("name", ["k", "sensor", "memory", "in", "safe", "control", "max", "golden", "is"])
-def test_no_name_collides_with_a_private_one(name, tmp_path):
-    codegen(STATEFUL, tmp_path, name=name, rig=RIG)
+def test_every_name_that_would_collide_with_a_private_one_is_refused(tmp_path):
+    codegen(STATEFUL, tmp_path, rig=RIG, name="ours")
+    code = re.sub(r"/\*.*?\*/", "", "".join(path.read_text() for path in tmp_path.iterdir()), flags=re.DOTALL)
+    words = set(re.findall(r"(?<![\w>.])[A-Za-z]\w*", code)) - set(re.findall(r"k->(\w+)", code))
+    endings = {word[4:] for word in words if word.lower().startswith("ours_")}
 
-    compile_c("gcc", "-std=c99", *WARNINGS, "-fsyntax-only", tmp_path / f"{name}.c")
+    prefixes = {word.removesuffix(end) for word in words for end in endings if word.endswith(end)}
+
+    assert {prefix for prefix in prefixes if not prefix.lower().startswith("ours")} == set(PRIVATE_PREFIXES)
 
 
 def test_it_replaces_its_own_files_and_never_the_users(tmp_path):

@@ -15,7 +15,8 @@ STEPS = 32
 # Each candidate is built in each way, and its fewest instructions count. Our C refuses -ffast-math.
 FLAGS = (["-O2"], ["-O3"], ["-O3", "-ffast-math"])
 # RTNeural takes its weights through std::vector, so it needs a heap, though not in a step.
-RUNTIME = ["-lstdc++", "--specs=nosys.specs", "-Wl,--defsym=end=0x20200000", "-Wl,--defsym=__dso_handle=0"]
+SYMBOLS = ("end=0x20200000", "__dso_handle=0", "__exidx_start=0", "__exidx_end=0")
+RUNTIME = ["-lstdc++", "--specs=nosys.specs", *(f"-Wl,--defsym={symbol}" for symbol in SYMBOLS)]
 
 
 def main(work: Path, length: float, rtneural: Path | None, python: Path | None) -> None:

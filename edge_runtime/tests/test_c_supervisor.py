@@ -14,6 +14,7 @@ from shred_bridge.config.model import RigFile, Safety, Trip
 from shred_bridge.drop_counter import DropCounter
 from shred_bridge.readings.buffer import LatestValueBuffer
 from shred_bridge.readings.timestamps import AgedReading
+from shred_common.errors import InputError
 from shred_common.metrics import relative_l2
 from shred_export.c.controller import GeneratedController
 from shred_export.c.footprint import Footprint
@@ -262,6 +263,12 @@ def test_rounding_never_takes_generated_c_past_the_slew_limit(tmp_path):
 
     changes = np.abs(np.diff(commands, axis=0)) / bundle.manifest.period_s
     assert 0.9 * slew < changes.min() <= changes.max() <= slew
+
+
+@pytest.mark.parametrize("late", [AgedReading(1, 3, 0.0), AgedReading(-1, 0, 0.0)])
+def test_an_impossible_late_reading_never_reaches_c(late):
+    with pytest.raises(InputError, match="record is damaged"):
+        CompiledSupervisor(runner(calibrated_bundle())).step(TickInput(0.0, [0.1, 0.2, 0.3], [late]))
 
 
 def test_a_policy_that_overflows_goes_safe():

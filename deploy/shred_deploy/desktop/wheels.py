@@ -93,6 +93,7 @@ class Wheels:
         }
         *preferred, last = engines if self._engine == "auto" else [self._engine]
         engines["onnxruntime"] = self._applicable(["onnxruntime"])  # only on request
+        engines["c"] = []  # the board compiles it
         for engine in preferred:
             try:
                 return self._resolve(common + engines[engine], found, scratch).values()

@@ -5,6 +5,7 @@ An engine must reproduce them before it may control anything.
 """
 
 import logging
+import sys
 import time
 
 import numpy as np
@@ -72,8 +73,13 @@ def load_verified_runner(
 
 
 def suits_c(bundle: Bundle) -> bool:
-    """Whether C can be built here, and would be the fastest. A large field is decoded faster by LiteRT."""
-    return find_compiler() is not None and not has_large_basis(bundle)
+    """Whether C can be built here, and is likely to be the fastest.
+
+    TFLite has more to gain on a large field, and on the many rows of a window where C has no vectors.
+    """
+    has_vectors = sys.maxsize > 2**32
+    is_too_large = has_large_basis(bundle) or (bundle.manifest.encoder == "window" and not has_vectors)
+    return find_compiler() is not None and not is_too_large
 
 
 def golden_error(runner: PolicyRunner) -> float:

@@ -12,6 +12,7 @@ MAX_PHASE_STEP = 0.02  # the largest shift of one tick. So no sender can change 
 
 # A sleep much longer than this leaves the caches cold, and a cold tick takes twice as long.
 WARM_UP_LEAD_S = 0.001
+MAX_WARMED_PERIOD_S = 0.02  # of a longer period, the time saved is too small a share to be worth waking for
 
 
 class TickScheduler:
@@ -49,7 +50,7 @@ class TickScheduler:
         if self._phase_locked:  # until then, the first full reading is taken whenever it comes
             self.fresh_s = self._due_s - STALE * period_s
             self.earliest_s = max(self._due_s - EARLY * period_s, now_s + MIN_INTERVAL * period_s)
-            if period_s >= 5 * WARM_UP_LEAD_S:
+            if 5 * WARM_UP_LEAD_S <= period_s <= MAX_WARMED_PERIOD_S:
                 self.warm_up_s = self._due_s - WARM_UP_LEAD_S
 
     def _phase_correction(self, phase: float) -> float:

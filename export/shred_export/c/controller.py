@@ -10,7 +10,8 @@ import numpy as np
 
 from shred_bridge.config.model import RigFile
 from shred_common.errors import InputError, ShredError, suggest
-from shred_export.c.precision import deviation, int8_layers, reading_rounding
+from shred_export.c.footprint import checked_steps
+from shred_export.c.precision import deviation, expected_trace, int8_layers, reading_rounding
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.control.c import settings
 from shred_runtime.control.supervisor import Supervisor
@@ -27,6 +28,8 @@ SYSTEM_HEADER = re.compile(
     "new|print|setjmp|signal|std(arg|bool|def|int|io|lib)|stream|strings?|time|unistd|wchar",
     re.IGNORECASE,
 )
+# With one of these, a public identifier would be a private one too, as in clear_memory.
+PRIVATE_PREFIXES = ("clear", "command", "count", "observe", "remember", "shift", "start", "unheard", "update")
 
 
 class GeneratedController:
@@ -65,7 +68,7 @@ class GeneratedController:
                 f"{tolerance:.2g} is allowed. Choose float32."
             )
         self.rounding = reading_rounding(bundle)
-        self.deviation, self._tolerance = error + self.rounding, tolerance + self.rounding
+        self.deviation = error + self.rounding
         numbers = (field.value.astype("<f4").tobytes() for field in self.program.constants.values())
         self.fingerprint = zlib.crc32(b"".join(numbers))
         self.banner = f"{BANNER} {version('shred-edge')}. Generate it again, and do not edit it. */\n\n"
@@ -138,17 +141,14 @@ class GeneratedController:
         return "\n".join(f" * {line}" for wrapped in comment for line in wrapped)
 
     def _selftest(self) -> str:
-        golden = self.program.bundle.arrays("golden")
-        return self.source(
-            "selftest.h",
-            steps=len(golden["readings"]),
-            tolerance=float_literal(self._tolerance),
-            **{name: array_literal(golden[name]) for name in ("readings", "forecasts", "coefficients")},
-            **{
-                f"{name}_norm": float_literal(float(np.linalg.norm(golden[name].astype(np.float64))) or 1)
-                for name in ("forecasts", "coefficients")
-            },
-        )
+        bundle, checked = self.program.bundle, checked_steps(self.program)
+        readings, expected = bundle.arrays("golden")["readings"], expected_trace(bundle, self.program.int8)
+        parts = {"readings": array_literal(readings)}
+        for name, array in ("forecasts", expected.forecasts), ("coefficients", expected.coefficients):
+            norm = float(np.linalg.norm(array.astype(np.float64)))
+            parts |= {name: array_literal(array[-checked:]), f"{name}_norm": float_literal(norm or 1)}
+        tolerance = float_literal(bundle.manifest.variants["float32"].tolerance)
+        return self.source("selftest.h", steps=len(readings), checked=checked, tolerance=tolerance, **parts)
 
 
 def _check(name: str, precision: str) -> None:
@@ -161,6 +161,8 @@ def _check(name: str, precision: str) -> None:
         )
     if SYSTEM_HEADER.fullmatch(name):
         raise InputError(f'The name "{name}" would hide the system\'s own {name}.h. Choose another.')
+    if name in PRIVATE_PREFIXES:
+        raise InputError(f'The name "{name}" is taken by functions inside the generated C. Choose another.')
 
 
 def _without_incumbents(rigfile: RigFile) -> RigFile:

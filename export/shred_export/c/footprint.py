@@ -6,8 +6,9 @@ from shred_runtime.inference.c.program import Program
 
 # Bytes of code and stack, a little over what avr-gcc -Os gave. A Cortex-M4 needs half the code.
 CODE_BYTES, LAYER_CODE_BYTES, SUPERVISOR_CODE_BYTES = 2500, 450, 8000
-STACK_BYTES = 200
+STACK_BYTES = 300
 SENSOR_STATE_BYTES = 88  # in the supervisor, besides its row of a square matrix
+CHECKED_COEFFICIENTS, MIN_CHECKED_STEPS = 256, 8
 
 
 class Board(NamedTuple):
@@ -37,7 +38,7 @@ class Footprint(NamedTuple):
         sensors, golden = len(program.bundle.manifest.sensors), program.bundle.arrays("golden")
         layers = [name for name in program.constants if name.endswith("_weight")]
         flash = program.constants.size_bytes() + CODE_BYTES + LAYER_CODE_BYTES * len(layers)
-        flash += 4 * sum(golden[name].size for name in ("readings", "forecasts", "coefficients"))
+        flash += 4 * (golden["readings"].size + checked_steps(program) * (sensors + program.rank))
         ram = program.ram_bytes + 4 * (sensors + program.width) + STACK_BYTES + 2 * program.widest_input
         if program.supervision:
             flash += SUPERVISOR_CODE_BYTES
@@ -47,6 +48,12 @@ class Footprint(NamedTuple):
 
     def fits(self, board: Board) -> bool:
         return self.flash <= HEADROOM * board.flash_bytes and self.ram <= HEADROOM * board.ram_bytes
+
+
+def checked_steps(program: Program) -> int:
+    """Of how many of the golden steps the self-test stores the results. The last depend on all before."""
+    steps = len(program.bundle.arrays("golden")["readings"])
+    return min(max(CHECKED_COEFFICIENTS // program.rank, MIN_CHECKED_STEPS), steps)
 
 
 def ways_to_shrink(program: Program, footprint: Footprint, precision: str) -> list[str]:

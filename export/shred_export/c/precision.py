@@ -37,6 +37,11 @@ def deviation(bundle: Bundle, layers: Mapping[str, Quantised]) -> float:
     return float(np.max(errors))
 
 
+def expected_trace(bundle: Bundle, layers: Mapping[str, Quantised]) -> Trace:
+    """What C should give for the golden readings, which it takes as floats."""
+    return _trace(rounded_bundle(bundle, layers), np.float32)
+
+
 def reading_rounding(bundle: Bundle) -> float:
     """How much the commands change when the readings are floats and not doubles, as a relative L2 error."""
     return relative_l2(_trace(bundle, np.float64).coefficients, _trace(bundle, np.float32).coefficients)

@@ -3,13 +3,16 @@
 import logging
 import math
 import struct
+from collections.abc import Sequence
 from functools import partial
 from itertools import accumulate, pairwise
 
 import numpy as np
 
 from shred_bridge.config.model import RigFile
+from shred_bridge.readings.timestamps import AgedReading
 from shred_common.arrays import Float32
+from shred_common.errors import InputError
 from shred_common.metrics import relative_l2
 from shred_runtime.control.c.settings import SOURCES, supervision
 from shred_runtime.control.sensor_validation import SensorState, Verdict
@@ -86,20 +89,20 @@ class CompiledSupervisor(Supervisor):
             self._had_faults, self._unreachable = bool(faults), inputs.actuators_with("lost")
             self._behind[:] = [faults.get(name) == "behind" for name, _ in self._spans]
         if late:
-            late = late[: len(self._late)]  # a link gives at most one for each sensor and step
-            self._late[: len(late)] = late
+            self._write_late(late)
         skipped, elapsed_s = self._skipped_steps(time_s), max(time_s - self._time_s, 0.0)
         self._write_input(time_s, elapsed_s, skipped, resume, len(self._unreachable), len(late), *reading)
         self._time_s = time_s
-        self._mode = mode = MODES[self._act()]
+        mode = MODES[self._act()]
 
         values = self._command.copy()
         commands = {name: values[span] for name, span in self._spans}
         verdicts, used = [VERDICTS[each] for each in self._shared["verdicts"]], self._used.copy()
         if mode in CONTROL_MODES:
+            self._mode = mode
             return Tick(inputs, mode, verdicts, used, commands, "", (), self._forecast.tolist())
         self._presence = self._states("presence")
-        self._reason = self._new_reason(skipped) or self._reason
+        self._reason, self._mode = self._new_reason(skipped) or self._reason, mode
         return Tick(inputs, mode, verdicts, used, commands, self.reason, self.unheard())
 
     def _advance(self, following: float | None) -> Float32 | None:
@@ -108,6 +111,15 @@ class CompiledSupervisor(Supervisor):
                 index for index, is_lossy in enumerate(self._shared["lossy"]) if is_lossy
             ]
         return self._latent.copy() if self._mode in CONTROL_MODES else None
+
+    def _write_late(self, late: Sequence[AgedReading]) -> None:
+        """C checks no index, and a damaged record could hold any."""
+        sensors = range(len(self.manifest.sensors))
+        if len(late) > len(self._late) or not all(
+            each.sensor in sensors and 0 <= each.age < 1e9 for each in late
+        ):
+            raise InputError(f"No link could give these late readings, so the record is damaged: {late[:3]}.")
+        self._late[: len(late)] = late
 
     def _new_reason(self, skipped: int) -> str:
         """Why this tick stopped the policy, or "" if it did not."""
@@ -151,7 +163,7 @@ def compiled_if_possible(runner: PolicyRunner, rigfile: RigFile | None) -> Super
     if runner.engine.name == C:
         try:
             return CompiledSupervisor(runner, rigfile)
-        except (OSError, RuntimeError) as error:
+        except (OSError, RuntimeError, ValueError) as error:
             log.warning("%s: the C supervisor cannot be used: %s. Using Python's.", runner.bundle.path, error)
     return Supervisor(runner, rigfile)
 

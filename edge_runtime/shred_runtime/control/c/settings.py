@@ -16,6 +16,7 @@ from shred_runtime.control import scattered_loss, sensor_validation
 from shred_runtime.control.actuators import FADE_STEPS
 from shred_runtime.control.imputation import Imputer
 from shred_runtime.control.supervisor import MAX_SKIPPED, Supervisor
+from shred_runtime.inference.c.graph import require_shape
 from shred_runtime.inference.c.program import CommandMap, Supervision, read_source
 
 SOURCES = ("sensors.h", "budget.h", "trips.h", "actuators.h", "supervisor.h")  # each needs those before it
@@ -73,6 +74,7 @@ def _screening(reference: Supervisor) -> Settings:
 def _imputation(reference: Supervisor) -> Settings:
     """As correlations, since a covariance in the sensors' units could be beyond a float."""
     imputer = Imputer.of(reference.manifest)
+    require_shape("the covariance", imputer.covariance.shape, 2 * (len(reference.manifest.sensors),))
     deviation = np.sqrt(np.diag(imputer.covariance))
     return {
         "deviation": deviation,

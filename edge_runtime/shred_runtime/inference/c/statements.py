@@ -103,9 +103,22 @@ class Writer:
         return is_whole and bool(node.operands) and node not in self._names
 
     def _is_inlined(self, operand: View, user: Node) -> bool:
-        each_element = operand.node.op not in ("linear", "copy") and user.op != "linear"
-        return (
-            each_element and self._is_pending(operand) and (user.op == "copy" or operand.shape == user.shape)
+        if self._adds_layers(user):
+            return True
+        fits = user.op == "copy" or (self._is_loop(user) and operand.shape == user.shape)
+        return fits and self._is_pending(operand) and self._is_loop(operand.node)
+
+    def _is_loop(self, node: Node) -> bool:
+        return node.op not in ("linear", "copy") and not self._adds_layers(node)
+
+    def _adds_layers(self, node: Node) -> bool:
+        """Whether this is a sum of two layers, of which the second can add to the outputs of the first."""
+        return node.op == "+" and all(
+            each.node.op == "linear"
+            and not each.node.is_rectified
+            and each.node in self._single_use
+            and each.shape == each.node.shape == node.shape
+            for each in node.operands
         )
 
     def _leaves(self, view: View) -> Iterator[View]:
@@ -135,7 +148,7 @@ class Writer:
         spent = [
             self._places[leaf.node]
             for leaf in leaves
-            if node.op not in ("linear", "copy") and leaf.node in self._places and self._uses[leaf.node] == 1
+            if self._is_loop(node) and leaf.node in self._places and self._uses[leaf.node] == 1
             if leaf.shape == leaf.node.shape == node.shape
         ]
         spare = -size % LINE_FLOATS if self._may_overrun(node, leaves) else 0
@@ -182,6 +195,9 @@ class Writer:
     def _write(self, node: Node, to: _Store) -> None:
         if node.op == "linear":
             self._linear(node, to)
+        elif self._adds_layers(node):
+            self._linear(node.operands[0].node, to)
+            self._linear(node.operands[1].node, to, adds=True)
         elif node.op == "copy":
             for part in _side_by_side(to.array, to.offset, to.stride, node.operands, node.axis):
                 self._store(part)
@@ -198,7 +214,7 @@ class Writer:
         else:
             self._loop(to, self._element(view))
 
-    def _linear(self, node: Node, to: _Store) -> None:
+    def _linear(self, node: Node, to: _Store, adds: bool = False) -> None:
         (x,), layer = node.operands, node.name
         (rows, inputs), outputs = x.shape, node.shape[1]
         assert rows == 1 or (inputs == x.node.shape[1] and outputs == to.stride)
@@ -215,7 +231,10 @@ class Writer:
             ]
             self._fields[layer] = ", ".join(fields if "bias" in arrays else [*fields, "NULL"])
         kernel = "linear_int8" if layer in self._int8 else "linear"
-        options = " | ".join(["SPARSE"] * x.node.is_rectified + ["RELU"] * node.is_rectified) or "PLAIN"
+        options = (
+            " | ".join(["SPARSE"] * x.node.is_rectified + ["RELU"] * node.is_rectified + ["ADD"] * adds)
+            or "PLAIN"
+        )
         arrays_in = f"{_pointer(to.array, to.offset)}, {self._address(x)}, {self._fields[layer]}"
         self._emit(f"{kernel}({arrays_in}, {rows}, {inputs}, {outputs}, {options});")
         self.widest_input = max(self.widest_input, inputs)

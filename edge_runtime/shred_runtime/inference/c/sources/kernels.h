@@ -102,8 +102,9 @@ static inline float sigmoid(float x) { return 0.5f * rational_tanh(0.5f * x) + 0
 
 SPECIALISED void copy(float *to, const float *from, size_t count) { memcpy(to, from, count * sizeof *to); }
 
-/* A layer's options. SPARSE: its inputs come from ReLU, so about half of them are zero. */
-enum { PLAIN = 0, SPARSE = 1, RELU = 2, INT8 = 4 };
+/* A layer's options. SPARSE: its inputs come from ReLU, so about half of them are zero. ADD: it adds to
+ * what its outputs hold. */
+enum { PLAIN = 0, SPARSE = 1, RELU = 2, ADD = 4, INT8 = 8 };
 
 typedef struct {
   const void *weight; /* (inputs, PADDED(outputs)), of float, or with INT8 of int8_t */
@@ -137,13 +138,15 @@ SPECIALISED void linear_tile(float *y, const float *x, layer w, const uint16_t *
 
   UNROLLED for (int j = 0; j < registers; j++) {
     const int at = first + j * LANES, left = width - j * LANES;
-    lanes sum = sums[j];
+    const size_t size = (size_t)(left < LANES ? left : LANES) * sizeof *y;
+    lanes sum = sums[j], held = {0};
     if (sets > 1) sum += sums[j + registers];
     if (sets > 2) sum += sums[j + 2 * registers] + sums[j + 3 * registers];
     if (w.options & INT8) sum *= load(w.scale + at);
     if (w.bias) sum += load(w.bias + at);
+    if (w.options & ADD) memcpy(&held, y + at, size), sum += held;
     if (w.options & RELU) sum = rectified(sum);
-    memcpy(y + at, &sum, (size_t)(left < LANES ? left : LANES) * sizeof *y);
+    memcpy(y + at, &sum, size);
   }
 }
 
