@@ -189,6 +189,10 @@ def test_a_reply_with_more_lines_than_stated_gives_no_reading_and_names_the_sett
     assert "reply_lines" in bench._context.drops.examples["unasked"]
 
 
+def test_a_sensor_that_several_lines_of_a_reply_would_fit_gets_none_of_them():
+    assert Bench(sensors={"a": {}}, commanded=False, query="SCAN", reply_lines=4).run(2) == {}
+
+
 def test_a_query_that_is_never_answered_does_not_keep_the_others_from_being_read():
     bench = Bench(sensors={"b": {"query": "T9"}, "a": {"query": "T1"}}, commanded=False)
 

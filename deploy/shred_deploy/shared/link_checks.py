@@ -33,21 +33,11 @@ def _link(rigfile: RigFile, settings: LinkSettings) -> Finding:
     values = {each.name: trial.values.get(each.name, math.nan) * each.scale + each.offset for each in sensors}
     unheard = ", ".join(each.name for each in sensors if math.isnan(values[each.name]) and not each.hold)
     heard = ", ".join(f"{name} = {value:g}" for name, value in values.items() if not math.isnan(value))
-    found = (
-        f"{subject} gives no {unheard}."
-        if unheard
-        else f"{subject} gives {heard}."
-        if heard
-        else f"{subject} opens."
-    )
+    outcome = f"gives no {unheard}" if unheard else f"gives {heard or 'no readings'}"
     if trial.dropped:
         cause, _, fix = trial.dropped[0].partition(". ")
-        is_dead = unheard or (readbacks and not trial.values)
-        return (problem if is_dead else warning)(
-            "link", f"{found} It dropped {cause}.", f"{fix or 'Check the device'}."
-        )
+        finding = problem if unheard or (readbacks and not trial.values) else warning
+        return finding("link", f"{subject} {outcome}. It dropped {cause}.", f"{fix or 'Check the device'}.")
     if unheard:
-        return warning(
-            "link", found, "Start the device, and check where it sends. `shred-edge sniff` listens."
-        )
-    return ok("link", found)
+        return warning("link", f"{subject} {outcome}.", "Start the device, and check where it sends.")
+    return ok("link", f"{subject} {outcome}." if heard else f"{subject} opens.")

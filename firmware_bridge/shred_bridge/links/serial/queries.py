@@ -152,9 +152,7 @@ class QueryProtocol:
             for pair in decoder.read(line).items()
         ]
         if len(values := dict(found)) < len(found):
-            what = (
-                f"the reply to {query}, since several of its lines fit one sensor. Give each sensor its line"
-            )
+            what = f"the reply to {query}, in which two lines fit one sensor. Give each sensor its line"
             self._context.drops.add("columns", what)
             return {}
         return values
