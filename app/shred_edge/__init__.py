@@ -28,10 +28,12 @@ if TYPE_CHECKING:
     from shred_edge.api.score import score
     from shred_edge.api.train import train
     from shred_runtime.controller import Controller
+    from shred_sim.adapters.mpc_plant import DoMpcPlant
     from shred_sim.plant import Planner, Plant
 
 __all__ = [
     "Controller",
+    "DoMpcPlant",
     "InputError",
     "Planner",
     "Plant",
@@ -52,6 +54,7 @@ __all__ = [
 
 _DEFINING_MODULES = {
     "Controller": "shred_runtime.controller",
+    "DoMpcPlant": "shred_sim.adapters.mpc_plant",
     "Planner": "shred_sim.plant",
     "Plant": "shred_sim.plant",
     "compare": "shred_edge.api.compare",

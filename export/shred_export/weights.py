@@ -34,6 +34,8 @@ def step_weights(model: Model) -> dict[str, Float32]:
     layers["projection"] = stride[:, None] * projection.weight, stride * projection.bias
 
     tensors = {"carry": forecaster.carry[None]}
+    if limits := model.manifest.saturation:
+        tensors |= {"control.low": torch.tensor([limits[0]]), "control.high": torch.tensor([limits[1]])}
     if isinstance(norm := policy.norm, nn.LayerNorm):
         # Averages are written as linear layers, so that an engine needs no further operator.
         mean = torch.full((1, len(norm.weight)), 1 / len(norm.weight))

@@ -7,8 +7,14 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from shred_common.errors import InputError, ShredError
+
 Vector = NDArray[np.floating[Any]]
 State = TypeVar("State")
+
+
+class EpisodeFailure(ShredError):
+    """A simulator crashed or hung. That ends its episode, and the job goes on."""
 
 
 class Plant(ABC, Generic[State]):
@@ -21,8 +27,9 @@ class Plant(ABC, Generic[State]):
     `preset` ("quick", "lab" or "paper") if it has an argument of that name. See `examples/cartpole.py`.
 
     A subclass must set `period_s`, `steps`, `sensors` and `control_size`, on the class or in `__init__`,
-    and must implement `scenario`, `start`, `sense`, `expert`, `step` and `cost`. All else is optional.
-    If the expert solves for a whole episode at once, derive from `Planner` instead.
+    and must implement `scenario`, `start`, `sense`, `step` and `cost`, and `expert` unless each job is
+    given `--expert`. All else is optional. If the expert solves for a whole episode at once, derive from
+    `Planner` instead.
 
     One episode runs like this::
 
@@ -32,10 +39,11 @@ class Plant(ABC, Generic[State]):
             control = plant.expert(state)  # or the policy's command, from the readings alone
             state = plant.step(state, control)
             cost += plant.cost(state) * plant.period_s
+            if plant.has_ended(state):
+                break
 
-    **A state** can be any object, since only the plant looks inside. Put in it whatever changes in the
-    system, such as the time or sampled noise. No method may change its arguments, and `sense`, `fields` and
-    `mirror` may depend on the state only, because they are called on earlier states after an episode.
+    **A state** can be any object, since only the plant looks inside. It may be a simulator that only
+    goes forward, which `step` changes and returns: a state is never copied, nor used again after its step.
 
     **An expert may keep memory on `self`**, such as an integrator. It is asked once a step, in order, and
     each episode gets a new plant: your file is run again, with the single-file modules beside it that it
@@ -45,16 +53,17 @@ class Plant(ABC, Generic[State]):
     training automatically, and a deployed policy takes and gives them in the plant's units.
 
     **Errors.** Loading a plant checks the four required attributes, calls `scenario`, `start` and `sense`,
-    asks the expert once (unless it is a `Planner`), and takes two steps with a command of all ones to check
-    that the old state still reads the same. A failure there raises `InputError`. An exception during an
-    episode becomes a `ShredError` that names the line in your file; `generate` finishes the other episodes
-    before it raises.
+    asks the expert once (unless it is a `Planner`), and takes a step. A failure there raises `InputError`.
+    An exception during an episode becomes a `ShredError` that names the line in your file; `generate`
+    finishes the other episodes before it raises.
 
     Attributes:
         period_s: Required. Seconds between two commands, above 0.
         steps: Required. Commands in one episode, at least 2.
         sensors: Required. A list or tuple of distinct names, in the order of `sense`'s values.
         control_size: Required. The number of values in one command.
+        command_limits: The lowest and highest of each value of a command, such as `[(0, 100), (-1, 1)]`.
+            The expert's commands are cut to them, and a trained policy never goes beyond them.
         episodes: How many clean and how many disturbed episodes `generate` makes by default. In a
             disturbed episode noise is added to the expert's commands, so that it shows how to recover.
         disturbance: The strongest such noise, in standard deviations of each POD mode (principal component)
@@ -69,6 +78,7 @@ class Plant(ABC, Generic[State]):
     steps: int
     sensors: Sequence[str]
     control_size: int
+    command_limits: Sequence[tuple[float, float]] = ()
     episodes = (80, 160)
     disturbance = 0.3
     training: Mapping[str, Any] = {}
@@ -90,28 +100,41 @@ class Plant(ABC, Generic[State]):
     def sense(self, state: State) -> Vector:
         """Return one finite reading of each sensor, with shape (len(sensors),)."""
 
-    @abstractmethod
     def expert(self, state: State) -> Vector:
         """Return the command that the policy should learn to give in this state, with shape (control_size,).
 
         The expert is also asked about states off its own path, which noise or the policy has led to.
         """
+        raise InputError(
+            f"{type(self).__name__} has no expert. Define its method `expert`, or give --expert FILE.py:NAME."
+        )
+
+    def expert_observation(self, state: State) -> Any:
+        """Return what an expert that is named with `--expert` is shown, by default the readings."""
+        return self.sense(state)
 
     @abstractmethod
     def step(self, state: State, control: Vector) -> State:
-        """Return a new state, `period_s` later, with the command `control` (control_size,) held throughout.
+        """Return the state `period_s` later, with the command `control` (control_size,) held throughout.
 
-        Leave `state` unchanged. The command may be far from the expert's, and is zero for the uncontrolled
-        baseline. If the simulation then blows up, let `cost` overflow and do not raise.
+        The command may be far from the expert's, and is zero for the uncontrolled baseline.
+        If the simulation then blows up, let `cost` overflow and do not raise.
         """
 
     @abstractmethod
     def cost(self, state: State) -> float:
-        """Return the cost per second in this state: not negative, and lower is better.
+        """Return the cost per second in this state: lower is better, and minus a reward will do.
 
         An episode's cost is the sum over the state after each step, times `period_s`. To charge for the
         command too, store it in the state. A cost of NaN, or of 1e30 or more, ends the episode as diverged.
         """
+
+    def has_ended(self, state: State) -> bool:
+        """Return whether the episode is over before its `steps`. The rest of it then costs nothing."""
+        return False
+
+    def end_episode(self) -> None:
+        """Release whatever `start` took, such as a simulator's process. Called however the episode ends."""
 
     def effort(self, control: Vector) -> float:
         """Return a command's effort per second, by default its sum of squares. It is only reported."""

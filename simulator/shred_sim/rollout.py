@@ -1,34 +1,42 @@
-"""Run one episode of a plant under any controller, and score it or label it for training."""
+"""Run one episode of a plant under any controller, and score it."""
 
+import logging
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from shred_common.errors import ShredError
-from shred_sim.plant import Plant, Vector
+from shred_sim.plant import EpisodeFailure, Plant, Vector
+from shred_sim.rig_gap import EpisodeGap
 
 Driver = Callable[[Any, Vector], Vector]  # (state, reading) -> the command to apply
 DIVERGED = 1e30  # stands for an infinite cost, which JSON cannot hold
 MAX_TRACED_CONTROLS = 16
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Transition:
     """One step of an episode: the state and reading before it, and the command applied."""
 
-    state: Any
+    state: Any  # of use only if the plant's `step` makes a new one
     reading: Vector
     control: Vector
     cost: float  # the rate at the end of the step
     measures: dict[str, float]  # at the end of the step too
+    is_last: bool  # the episode has run its course, or the plant has ended it
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """The score of one episode. Each step from a divergence onwards costs `DIVERGED`."""
+    """The score of one episode. Each step from a divergence onwards costs `DIVERGED`.
+
+    So does each from a crash of the simulator. Those after the plant has ended the episode cost nothing.
+    """
 
     scenario: Vector
     period_s: float
@@ -37,6 +45,7 @@ class Outcome:
     snapshot: dict[str, Vector]  # the command and the plant's fields, halfway through
     measures: dict[str, float]  # means over the steps
     trace: Vector | None = None  # (steps, sensors + controls), for a plot. None if a command is a whole field
+    failure: str = ""  # how the simulator crashed or hung, if it did
 
     @property
     def cost(self) -> float:
@@ -48,58 +57,86 @@ class Outcome:
 
 
 def play(
-    plant: Plant[Any], scenario: Vector, drive: Driver, steps: int | None = None
+    plant: Plant[Any],
+    scenario: Vector,
+    drive: Driver,
+    steps: int | None = None,
+    gap: EpisodeGap | None = None,
+    on_failure: Callable[[str], object] = lambda reason: log.warning("An episode was cut short. %s", reason),
 ) -> Iterator[Transition]:
-    """Yield each step of one episode, stopping early if the plant diverges."""
-    state = plant.start(scenario)
-    for _ in range(steps or plant.steps):
+    """Yield each step of one episode. If the last has no `is_last`, the plant diverged or failed."""
+    try:
+        yield from _transitions(plant, scenario, drive, steps or plant.steps, gap)
+    except EpisodeFailure as failure:
+        on_failure(str(failure))
+    finally:
+        plant.end_episode()
+
+
+def _transitions(
+    plant: Plant[Any], scenario: Vector, drive: Driver, steps: int, gap: EpisodeGap | None
+) -> Iterator[Transition]:
+    state = plant.start(np.copy(scenario))  # which may become the state, and be changed
+    for step in range(1, steps + 1):
         reading = np.array(plant.sense(state), float)
-        control = drive(state, reading)
-        if np.shape(control) != (plant.control_size,):
-            raise ShredError(
-                f"A command has shape {np.shape(control)}, where the plant's control_size is "
-                f"{plant.control_size}. Have its expert return that many values."
-            )
+        reading = gap.measure(reading) if gap else reading
+        control = within_limits(plant, drive(state, reading))
         with np.errstate(over="ignore", invalid="ignore"):
-            next_state = plant.step(state, control)
-            cost = plant.cost(next_state)
+            before, state = (
+                state,
+                plant.step(state, within_limits(plant, gap.gains * control) if gap else control),
+            )
+            cost = plant.cost(state)
         if not (math.isfinite(cost) and cost < DIVERGED):
             return
-        yield Transition(state, reading, control, cost, plant.measures(next_state))
-        state = next_state
+        is_last = step == steps or plant.has_ended(state)
+        yield Transition(before, reading, control, cost, plant.measures(state), is_last)
+        if is_last:
+            return
 
 
-def score(plant: Plant[Any], scenario: Vector, drive: Driver, steps: int | None = None) -> Outcome:
+def within_limits(plant: Plant[Any], control: Vector) -> Vector:
+    """Return the command within the plant's limits. Raise ShredError if it has the wrong shape."""
+    if np.shape(control) != (plant.control_size,):
+        raise ShredError(
+            f"A command has shape {np.shape(control)}, where the plant's control_size is "
+            f"{plant.control_size}. Have its expert return that many values."
+        )
+    return np.clip(control, *np.transpose(plant.command_limits)) if len(plant.command_limits) else control
+
+
+def score(
+    plant: Plant[Any],
+    scenario: Vector,
+    drive: Driver,
+    steps: int | None = None,
+    gap: EpisodeGap | None = None,
+) -> Outcome:
     """Run one episode, and collect its costs, efforts and measures."""
     steps = steps or plant.steps
-    costs, efforts, snapshot, measured = np.full(steps, DIVERGED), np.zeros(steps), {}, []
+    costs, efforts, measured = np.full(steps, DIVERGED), np.zeros(steps), list[dict[str, float]]()
+    snapshot, failures = dict[str, Vector](), list[str]()
     is_narrow = plant.control_size <= MAX_TRACED_CONTROLS
     trace = (
         np.full((steps, len(plant.sensors) + plant.control_size), np.nan, np.float32) if is_narrow else None
     )
-    for step, transition in enumerate(play(plant, scenario, drive, steps)):
+
+    def drive_and_look(state: Any, reading: Vector) -> Vector:
+        control = drive(state, reading)
+        if len(measured) == steps // 2:
+            snapshot.update(control=control, **{k: np.copy(v) for k, v in plant.fields(state).items()})
+        return control
+
+    for step, transition in enumerate(play(plant, scenario, drive_and_look, steps, gap, failures.append)):
         costs[step], efforts[step] = transition.cost, plant.effort(transition.control)
         measured.append(transition.measures)
         if trace is not None:
             trace[step] = np.concatenate([transition.reading, transition.control]).clip(-DIVERGED, DIVERGED)
-        if step == steps // 2:
-            snapshot = {"control": transition.control, **plant.fields(transition.state)}
+        if transition.is_last:
+            costs[step + 1 :] = 0
     names = measured[0] if measured else ()
     measures = {name: float(np.mean([row[name] for row in measured])) for name in names}
-    return Outcome(scenario, plant.period_s, costs, efforts, snapshot, measures, trace)
-
-
-def label(plant: Plant[Any], pairs: Iterable[tuple[Any, Vector]]) -> dict[str, Vector]:
-    """Turn pairs of a state and the expert's command for it into the arrays of a training episode.
-
-    Returns `sensors`, `control` and each of the plant's fields, all shaped (steps, values).
-    """
-    rows = [{"sensors": plant.sense(state), "control": u, **plant.fields(state)} for state, u in pairs]
-    names = rows[0] if rows else ()
-    return {
-        name: np.array([np.ravel(row[name]) for row in rows], np.float64 if name == "sensors" else np.float32)
-        for name in names
-    }
+    return Outcome(scenario, plant.period_s, costs, efforts, snapshot, measures, trace, "".join(failures))
 
 
 def idle(plant: Plant[Any]) -> Driver:

@@ -1,5 +1,6 @@
 """What a user may choose about training, and its checks. See `docs/reference/training-settings.md`."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from math import inf
@@ -23,6 +24,7 @@ WINDOW_KEYS = {
     "forecaster_hidden",
     "forecaster_layers",
 }
+GAP_KEYS = ("noise", "resolution", "bias", "delay", "gain_error")  # see `shred_sim.rig_gap.RigGap`
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,11 @@ class Settings(DataSelection):
     layer_norm: bool = False
     forecaster_hidden: int | None = None
     forecaster_layers: int = 1
+    noise: float | dict[str, float] | None = None  # for every sensor but the set points, or by sensor
+    resolution: float | dict[str, float] | None = None
+    bias: float | dict[str, float] | None = None
+    delay: int | tuple[int, int] | None = None  # the most steps, or the fewest and the most
+    gain_error: float | None = None
 
     def to_json(self) -> dict[str, Any]:
         """Return every setting, in the order of `RULES`. A checkpoint's identity depends on that order."""
@@ -57,7 +64,8 @@ class Settings(DataSelection):
         values["limits"] = {
             name: [None if x in (-inf, inf) else x for x in pair] for name, pair in self.limits.items()
         }
-        return {key: values[key] for key in RULES}
+        # A release that knows no gap would refuse its keys.
+        return {key: values[key] for key in RULES if key not in GAP_KEYS or values[key] is not None}
 
     def changed(self, source: str, changes: dict[str, Any]) -> "Settings":
         """Return a copy with these values checked and put in.
@@ -76,11 +84,21 @@ class Settings(DataSelection):
             frozen.setdefault("encoder", "window")
         return replace(self, **frozen)
 
+    def limits_of(self, control: str, size: int) -> list[tuple[float, float] | None]:
+        """The given limits of each value of a control: those of NAME[index], or else those of NAME."""
+        given = (self.limits.get(f"{control}[{index}]") or self.limits.get(control) for index in range(size))
+        return [as_range(pair) if pair else None for pair in given]
+
     def check_names(self, sensors: Sequence[str], controls: Sequence[str]) -> None:
         """Refuse set points and limits that name a channel which the data lack."""
         for key, names, kind, known in (
             ("setpoints", [*self.setpoints, *self.setpoints.values()], "sensor", sensors),
-            ("limits", list(self.limits), "control", controls),
+            (
+                "limits",
+                [n if n in controls else re.sub(r"\[\d+]$", "", n) for n in self.limits],
+                "control",
+                controls,
+            ),
         ):
             for name in names:
                 if name not in known:
@@ -131,6 +149,15 @@ def as_range(limits: Sequence[float | None]) -> tuple[float, float]:
     return (-inf if limits[0] is None else limits[0], inf if limits[1] is None else limits[1])
 
 
+def _is_size(x: Any) -> bool:
+    return type(x) in (int, float) and 0 <= x < inf
+
+
+def _is_delay(x: Any) -> bool:
+    ends = x if isinstance(x, list | tuple) else [0, x]
+    return len(ends) == 2 and all(type(end) is int for end in ends) and 0 <= ends[0] <= ends[1] <= 1000
+
+
 def _list_of(accepts: Callable[[Any], bool], wanted: str) -> Rule:
     return Rule(lambda x: isinstance(x, list | tuple) and all(map(accepts, x)), f"a list of {wanted}")
 
@@ -146,6 +173,10 @@ def _one_of(*choices: str) -> Rule:
 NAME = Rule(lambda x: isinstance(x, str) and bool(x), "a name")
 NAMES = _list_of(NAME.accepts, "names")
 SWITCH = Rule(lambda x: isinstance(x, bool), "true or false")
+SIZES = Rule(
+    lambda x: all(map(_is_size, x.values() if isinstance(x, dict) else [x])),
+    "a size in the sensors' units, or one for each sensor, like { T1 = 0.1 }",
+)
 WIDTH, STEPS = _whole(1, 4096), _whole(0, 10**9)
 RULES: dict[str, Rule] = {
     "recipe": _one_of(*RECIPES),
@@ -176,4 +207,9 @@ RULES: dict[str, Rule] = {
     "setpoints": _table_of(NAME.accepts, 'T1 = "SP1"'),
     "limits": _table_of(_is_range, "Q1 = [0, 100]"),
     "applied": _table_of(NAME.accepts, 'command = "plant_input"'),
+    "noise": SIZES,
+    "resolution": SIZES,
+    "bias": SIZES,
+    "delay": Rule(_is_delay, "the most steps, or the fewest and the most, like [1, 3]"),
+    "gain_error": Rule(lambda x: _is_size(x) and x < 1, "a share below 1, such as 0.1"),
 }

@@ -28,6 +28,7 @@ def compare(
     bundles: Sequence[str | PathLike[str]],
     *,
     plant: str | None = None,
+    expert: str | None = None,
     data: str | PathLike[str] | Sequence[str | PathLike[str]] | None = None,
     report: str | PathLike[str] | None = None,
     episodes: int = 20,
@@ -41,6 +42,8 @@ def compare(
         bundles: Two or more `.shred` files.
         plant: The plant or twin to close the loop with. By default, and only if there is no `data`, the
             built-in plant of the first bundle.
+        expert: `"FILE.py:NAME"`, a function from an observation to an action, or a class of such functions,
+            in place of the plant's own expert. `gym:ID` and `MODEL.fmu` have none of their own.
         data: Demonstrations on which to measure each bundle's offline error.
         report: An HTML file to write.
         episodes: The number of scenarios, at least 2.
@@ -66,7 +69,7 @@ def compare(
     if len(loaded) < 2 or episodes < 2 or seed < 0:
         raise InputError("compare: give at least two bundles and two episodes, and no negative seed.")
     check_at_most("compare", episodes, MAX_EPISODES, "episodes")
-    spec = bundle_plant(loaded[0], plant) if plant or not data else None
+    spec = bundle_plant(loaded[0], plant, expert) if plant or not data else None
     runners = [load_verified_runner(bundle, precision) for bundle in loaded]
     logs = [read_for(bundle, as_paths(data), time) if data else [] for bundle in loaded]
     if report:

@@ -38,6 +38,7 @@ def export(
     out: str | PathLike[str],
     *,
     plant: str | None = None,
+    expert: str | None = None,
     max_ratio: float | None = None,
     max_offset: float | None = None,
     min_gain_margin: float | None = None,
@@ -56,8 +57,10 @@ def export(
     Args:
         run: A folder written by `train` or `import_model`.
         out: The `.shred` file to write. It is replaced if it exists.
-        plant: `"FILE.py:NAME"`, your own plant, whose file is run, or `"NAME.twin"`. By default the gate uses
+        plant: `"FILE.py:NAME"`, `"NAME.twin"`, `"gym:ID"` or `"MODEL.fmu"`. By default the gate uses
             the built-in plant that made the demonstrations, and is skipped if there is none.
+        expert: `"FILE.py:NAME"`, a function from an observation to an action, or a class of such functions,
+            in place of the plant's own expert. `gym:ID` and `MODEL.fmu` have none of their own.
         max_ratio: The highest mean cost that passes, as a multiple of the expert's.
         max_offset: The largest lasting offset that passes, beyond the expert's, in the reading's units.
         min_gain_margin: On a twin, the factor by which the gain may be wrong, either way.
@@ -90,7 +93,7 @@ def export(
     """
     out, thresholds = Path(out), Thresholds(max_ratio, max_offset, min_gain_margin, min_delay_margin)
     trained = Run.load(Path(run))
-    spec = manifest_plant(trained.manifest(), plant)
+    spec = manifest_plant(trained.manifest(), plant, expert)
     check_thresholds(thresholds, spec)
     twin = twin_of(spec) if spec else None
     is_evidence = not twin or (twin.trusted and twin.controller is not None)

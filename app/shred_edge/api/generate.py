@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import TypedDict
@@ -47,6 +47,8 @@ def generate(
     plant: str,
     out: str | PathLike[str],
     *,
+    expert: str | None = None,
+    sensors: Sequence[str] | None = None,
     preset: str = "quick",
     clean: int | None = None,
     disturbed: int | None = None,
@@ -61,10 +63,14 @@ def generate(
     episodes are the same on any number of workers.
 
     Args:
-        plant: The name of a built-in plant, such as "gyre", "FILE.py:NAME" for your own `Plant`, or
-            "NAME.twin".
+        plant: The name of a built-in plant, such as "gyre", "FILE.py:NAME" for your own `Plant`,
+            "NAME.twin", "gym:ID" or "MODEL.fmu".
         out: A new or empty folder, or one that `generate` wrote before. Episodes in it that this call
             does not ask for are deleted.
+        expert: `"FILE.py:NAME"`, a function from an observation to an action, or a class of such functions,
+            in place of the plant's own expert. `gym:ID` and `MODEL.fmu` have none of their own.
+        sensors: With "gym:ID" or "MODEL.fmu", those that the policy may read, such as `["obs0", "obs1"]`.
+            By default all, from which `train` can still choose.
         preset: The mesh size of a built-in plant: "quick", "lab" or "paper". Your own plant is given it
             if it takes an argument `preset`.
         clean: How many episodes follow the expert exactly. By default, the plant's `episodes[0]`.
@@ -78,14 +84,18 @@ def generate(
     Returns:
         A dictionary with `plant`, `preset`, `clean`, `disturbed` and `seed` as used; `files`, the number of
         episode files, mirror images included; `kept`, the number of episodes that were there already; and
-        `failed`, an empty list (after a failure, `dataset.json` lists the indices under that key).
+        `failed`, the indices of any episodes in which an FMU crashed or hung.
 
     Raises:
         InputError: An argument or the plant's file is wrong, or `out` holds episodes of another plant,
             preset, seed or version of the plant's code and `fresh` is not set.
-        ShredError: An episode failed. All the others are written first, and a rerun tries only those missing.
+        ShredError: An episode failed in another way, or most did. All the others are written first, and a
+            rerun tries only those missing.
     """
-    spec, out = named_plant(plant, preset), Path(out)
+    spec, out = named_plant(plant, preset, expert), Path(out)
+    if sensors and not spec.offers_sensors:
+        raise InputError(f"--sensors: {spec.name} has its sensors fixed. Change them in the plant.")
+    spec = spec.reading(sensors or ())
     defaults = spec.build().episodes
     clean = defaults[0] if clean is None else clean
     disturbed = defaults[1] if disturbed is None else disturbed
@@ -106,7 +116,9 @@ def generate(
         failures = generate_episodes(store, pool)
     summary = DatasetSummary(**request, files=len(store.paths(store.done)), failed=sorted(failures))
     _write_json(out / SUMMARY_FILE, summary)
-    if failures:
+    if failures and all(each.crashed for each in failures.values()) and len(failures) < len(store.done):
+        log.warning("%s: %d episodes are left out, for the reasons above.", out, len(failures))
+    elif failures:
         raise ShredError(
             f"{out}: {len(failures)} of {clean + disturbed} episodes failed, for the reasons above. The "
             "others are written, and can be trained on. Run the command again to retry only those."

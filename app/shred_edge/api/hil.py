@@ -21,6 +21,7 @@ def run_hil(
     episodes: int,
     plant: str | None,
     report: Path | None,
+    expert: str | None = None,
     seed: int = 0,
     sweep: bool = False,
     thresholds: Thresholds | None = None,
@@ -30,7 +31,7 @@ def run_hil(
     parse_faults(bundle, setup.faults)  # refuse a mistake now, before the baselines take their time
     if setup.target is not None:
         check_target(setup.target)
-    runner = HilRunner(bundle, episodes, seed, landmarks=report is not None, plant=plant)
+    runner = HilRunner(bundle, episodes, seed, landmarks=report is not None, plant=plant, expert=expert)
     if report:
         check_writable(report)  # to find out after the test would lose its result
     result = runner.run(setup, sweep=sweep, thresholds=thresholds)

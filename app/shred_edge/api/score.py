@@ -34,6 +34,7 @@ def score(
     precision: str = "auto",
     engine: str = "auto",
     plant: str | None = None,
+    expert: str | None = None,
 ) -> ScoreResult:
     """Measure a bundle's cost in closed loop with a simulated plant, beside the expert's and no control's.
 
@@ -48,8 +49,10 @@ def score(
         seed: Selects the scenarios, and the random draws of the faults.
         precision: `"auto"`, `"float32"` or `"int8"`, as for `Controller.load`.
         engine: The inference engine, as for `Controller.load`.
-        plant: `"FILE.py:NAME"`, your own plant, whose file is run, or `"NAME.twin"`. By default, the
+        plant: `"FILE.py:NAME"`, `"NAME.twin"`, `"gym:ID"` or `"MODEL.fmu"`. By default, the
             built-in plant that the bundle was trained for.
+        expert: `"FILE.py:NAME"`, a function from an observation to an action, or a class of such functions,
+            in place of the plant's own expert. `gym:ID` and `MODEL.fmu` have none of their own.
 
     Returns:
         A dictionary with these keys.
@@ -75,7 +78,7 @@ def score(
         raise InputError("score: give at least one episode and one step, and no negative seed.")
     check_at_most("score", episodes, MAX_EPISODES, "episodes")
     check_at_most("score", steps, MAX_EPISODE_STEPS, "steps")
-    spec = bundle_plant(loaded, plant)
+    spec = bundle_plant(loaded, plant, expert)
     chosen = load_verified_runner(loaded, precision, engine).engine
     evaluator = ClosedLoopEvaluator(
         [EpisodeSpec(spec, EpisodeSeed("test", seed, index), steps=steps) for index in range(episodes)]

@@ -2,19 +2,21 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from shred_common.atomic import check_replaceable
+from shred_common.errors import InputError
 from shred_common.text_files import read_toml
 from shred_data.applied_columns import likely_applied
 from shred_data.dataset import common_period, read_demonstrations
 from shred_edge.api.paths import as_paths
+from shred_edge.closed_loop.gap_settings import as_measured, rig_gap
 from shred_edge.closed_loop.plant_lookup import episodes_plant, stored_user_plant
+from shred_edge.closed_loop.plant_settings import with_measured_gap, with_plant_defaults
 from shred_edge.extras import desktop_extra
-from shred_sim.plant import Planner
-from shred_sim.registry import PlantSpec
 from shred_train.settings import Settings, load_settings
 from shred_train.size_check import check_size
 from shred_train.summary import RUN_FILE
@@ -31,6 +33,9 @@ def train(
     *,
     config: str | PathLike[str] | None = None,
     plant: str | None = None,
+    expert: str | None = None,
+    like: str | PathLike[str] | None = None,
+    like_controls: Sequence[str] | None = None,
     **settings: Any,
 ) -> "RunResult":
     """Learn a policy and a sensor forecaster from an expert's demonstrations, and write a run folder.
@@ -43,8 +48,13 @@ def train(
         data: A file or folder of demonstrations, or a list of them: logs, or the output of `generate`.
         out: The run folder to write, with `report.html` in it. An earlier run there is replaced.
         config: A TOML file of settings.
-        plant: `"FILE.py:NAME"`, your own plant, whose file is run, or `"NAME.twin"`. By default, the
+        plant: `"FILE.py:NAME"`, `"NAME.twin"`, `"gym:ID"` or `"MODEL.fmu"`. By default, the
             built-in plant that made the demonstrations, if any.
+        expert: `"FILE.py:NAME"`, a function from an observation to an action, or a class of such functions,
+            in place of the plant's own expert. `gym:ID` and `MODEL.fmu` have none of their own.
+        like: A short log of the real rig, from which to measure the settings `noise`, `resolution`, `bias`,
+            `delay` and `gain_error`, except those that are given. Its columns are named as the sensors are.
+        like_controls: That log's columns of commands, in order. By default, named as the controls are.
         **settings: Any keys of the config file, which they override. Logs need `sensors` and `controls`,
             each a list of column names. Others are `encoder`, `max_weights`, `period` (seconds), `window`
             (steps), `epochs` and `seed`. `docs/reference/training-settings.md` lists them all.
@@ -72,9 +82,15 @@ def train(
     chosen, out = load_settings(Path(config) if config else None, settings), Path(out)
     check_replaceable(out, RUN_FILE)
     episodes = read_demonstrations(as_paths(data), chosen)
-    spec = episodes_plant(episodes, common_period(episodes, chosen.period), plant)
-    if spec:
-        chosen = _with_plant_defaults(chosen, spec, _explicit_keys(config, settings))
+    period_s, explicit = common_period(episodes, chosen.period), _explicit_keys(config, settings)
+    spec = episodes_plant(episodes, period_s, plant, expert)
+    chosen = with_plant_defaults(chosen, spec, episodes[0], explicit)
+    if like:
+        chosen = with_measured_gap(chosen, spec, episodes[0], Path(like), like_controls, explicit)
+    if gap := rig_gap(chosen.to_json(), episodes[0].sensors):
+        if not spec:
+            raise InputError("train: a gap to the real rig is added to a simulator. Name it with --plant.")
+        spec, episodes = replace(spec, gap=gap), as_measured(episodes, gap, chosen.seed)
     check_size(episodes, chosen)
     if chosen.controls and not chosen.applied and chosen.encoder != "window":
         _suggest_applied(episodes[0].path, chosen)
@@ -100,11 +116,3 @@ def _explicit_keys(config: str | PathLike[str] | None, settings: dict[str, Any])
     """Return the names of the settings that the user gave, as keywords or in the config file."""
     keywords = {key for key, value in settings.items() if value is not None}
     return keywords.union(read_toml(Path(config))) if config else keywords
-
-
-def _with_plant_defaults(settings: Settings, spec: PlantSpec, explicit: set[str]) -> Settings:
-    """Apply the plant's own training defaults, except to the settings named in `explicit`."""
-    plant = spec.build()
-    # DAgger is off for a planner, which would have to solve again at every step to label a rollout.
-    defaults = {"relabel": not isinstance(plant, Planner), **plant.training}
-    return settings.changed(spec.name, {key: value for key, value in defaults.items() if key not in explicit})

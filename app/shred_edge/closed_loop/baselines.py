@@ -18,16 +18,15 @@ from shred_common.errors import ShredError
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
 from shred_sim import rollout
 from shred_sim.expert_policy import ExpertPolicy
-from shred_sim.plant import Planner
 from shred_sim.rollout import Outcome
 
 
 def baselines(episode: EpisodeSpec) -> tuple[Outcome, Outcome]:
     """Return the episode's outcome under the expert, and its outcome under no control."""
     plant = episode.plant.for_episode()
-    expert = ExpertPolicy(plant, episode.steps)
+    expert = episode.plant.expert_policy(plant, episode.steps)
     # A user's plant may read files that its version does not cover, so a cached answer could be stale.
-    cacheable = isinstance(plant, Planner) and not episode.plant.file
+    cacheable = episode.plant.plans and not episode.plant.file and not episode.plant.gap
     under_expert = _score_with_cache(episode, expert) if cacheable else episode.score(expert, plant)
     return under_expert, episode.score(rollout.idle(plant))
 

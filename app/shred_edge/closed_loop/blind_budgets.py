@@ -6,6 +6,7 @@ could not foresee. That gives an upper bound only: a sensor is there for what ca
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -63,7 +64,7 @@ def _measure(bundle: Bundle, calibration: Calibration, plant: PlantSpec) -> list
         LoadTrial(
             PolicyUnderTest(bundle, "litert", "float32"),
             EpisodeSpec(plant, EpisodeSeed("validate", 0, index)),
-            start=max(int(share * steps), 1),
+            share=share,
             sign=(-1) ** index,
         )
         for index, share in enumerate(LOSS_STARTS)
@@ -75,33 +76,41 @@ def _measure(bundle: Bundle, calibration: Calibration, plant: PlantSpec) -> list
 
 @dataclass(frozen=True)
 class LoadTrial:
-    """An episode in which, from step `start` on, sensors are lost and a steady load adds to the command."""
+    """An episode in which, after a `share` of its steps, sensors are lost and a steady load adds to the command."""
 
     policy: PolicyUnderTest
     episode: EpisodeSpec
-    start: int
+    share: float
     sign: int  # of the load
+
+    @cached_property
+    def _undisturbed(self) -> list[rollout.Transition]:
+        return list(self._play([], 0.0, start=0))
+
+    @property
+    def start(self) -> int:
+        """The first step without the sensors. An episode that the plant ends early is the shorter for it."""
+        ended = self._undisturbed and self._undisturbed[-1].is_last
+        return max(
+            int(self.share * (len(self._undisturbed) if ended else self.episode.plant.build().steps)), 1
+        )
 
     def budgets(self, losses: Sequence[list[int]]) -> list[int]:
         """For each set of lost sensors, count the steps for which the cost stays within its limit."""
         with self.episode.plant.translate_user_errors():
             load = self._load()
-            healthy = list(self._costs([], load))
+            transitions = list(self._play([], load, self.start))[self.start :]
+            healthy = [transition.cost for transition in transitions]
+            least = min([0.0, *healthy])  # where costs are negative, a rise counts from the lowest
             recent = (healthy[max(end - PEAK_STEPS, 0) : end] for end in range(1, len(healthy) + 1))
-            limits = [MAX_COST_RISE * max(costs) for costs in recent]
-            return [self._steps_within(limits, self._costs(lost, load)) for lost in losses]
-
-    def _steps_within(self, limits: Sequence[float], costs: Iterator[float]) -> int:
-        """A trial that holds to its end sets no bound, and so counts as a whole episode."""
-        for step, limit in enumerate(limits):
-            if not next(costs, np.inf) <= limit:  # the costs end early where the plant diverges
-                return step
-        steps = self.episode.plant.build().steps
-        return steps if self.start + len(limits) >= steps else min(len(limits), UNTESTED_BUDGET)
+            limits = [least + MAX_COST_RISE * (max(costs) - least) for costs in recent]
+            whole = transitions and transitions[-1].is_last
+            held = self.episode.plant.build().steps if whole else min(len(limits), UNTESTED_BUDGET)
+            return [_steps_within(limits, self._costs(lost, load), held) for lost in losses]
 
     def _load(self) -> Vector:
         """Draw a load in the span of the policy's own commands, so that it has a shape that they can have."""
-        commands = np.array([transition.control for transition in self._play([], 0.0)])
+        commands = np.array([transition.control for transition in self._undisturbed])
         if not len(commands):
             return np.zeros(self.episode.plant.build().control_size)
         commands = commands - commands.mean(axis=0)
@@ -111,17 +120,26 @@ class LoadTrial:
 
     def _costs(self, lost: list[int], load: Vector) -> Iterator[float]:
         """Yield the cost rate of each step from `start` on. The plant runs only as far as is asked."""
-        return (each.cost for step, each in enumerate(self._play(lost, load)) if step >= self.start)
+        return (
+            each.cost for step, each in enumerate(self._play(lost, load, self.start)) if step >= self.start
+        )
 
-    def _play(self, lost: list[int], load: Vector | float) -> Iterator[rollout.Transition]:
+    def _play(self, lost: list[int], load: Vector | float, start: int) -> Iterator[rollout.Transition]:
         policy = SupervisedPolicy(self.policy.runner())
 
         def disturbed(sample: Sample) -> Vector:
-            if sample.step < self.start:
+            if sample.step < start:
                 return policy(sample)
             values = sample.values.copy()
             values[lost] = np.nan
             return policy(sample.with_values(values)) + load
 
-        plant = self.episode.plant.for_episode()
-        return rollout.play(plant, self.episode.scenario(plant), self.episode.stamped_driver(disturbed, ()))
+        return self.episode.play(self.episode.stamped_driver(disturbed, ()), self.episode.plant.for_episode())
+
+
+def _steps_within(limits: Sequence[float], costs: Iterator[float], if_all: int) -> int:
+    """Count the steps until a cost is over its limit. A trial that holds to its end sets no bound."""
+    for step, limit in enumerate(limits):
+        if not next(costs, np.inf) <= limit:  # the costs end early where the plant diverges
+            return step
+    return if_all

@@ -10,9 +10,8 @@ import numpy as np
 
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
 from shred_edge.closed_loop.policies import PolicyUnderTest, SupervisedPolicy
-from shred_sim import rollout
-from shred_sim.expert_policy import ExpertPolicy
 from shred_sim.faults import Delay, Drop, Fault, Outage
+from shred_sim.labelling import Labeller
 from shred_sim.plant import Vector
 
 # The probability that a rollout has each fault. One with a delay has neither of the others.
@@ -26,7 +25,7 @@ class DaggerRollout:
     policy: PolicyUnderTest
 
     def __call__(self, episode: EpisodeSpec) -> tuple[Vector, dict[str, Vector]]:
-        """Return the policy's inputs, and the labelled episode as `rollout.label` gives it.
+        """Return the policy's inputs, and the labelled episode as `Labeller` gives it.
 
         The inputs, (steps, sensors), are what the window came to hold: forecasts where readings were lost.
         """
@@ -35,15 +34,16 @@ class DaggerRollout:
         faults = _random_faults(episode.seed.rng("noise"), (episode.steps or plant.steps) * plant.period_s)
         driver = episode.stamped_driver(policy, faults)
         # The expert is asked at every step, but the plant is given the policy's command.
-        expert = ExpertPolicy(plant, episode.steps, deviate=lambda _, reading, __: driver(None, reading))
+        expert = episode.plant.expert_policy(
+            plant, episode.steps, lambda _, reading, __: driver(None, reading)
+        )
+        labeller = Labeller(plant, expert)
         with episode.plant.translate_user_errors():
-            states = [
-                moment.state for moment in rollout.play(plant, episode.scenario(plant), expert, episode.steps)
-            ]
-            arrays = rollout.label(plant, zip(states, expert.commands, strict=False))
+            steps = sum(1 for _ in episode.play(labeller, plant))
+        arrays = labeller.episodes(steps)[0] if steps else {}
         if arrays and any(isinstance(fault, Delay) for fault in faults):
             return arrays["sensors"], arrays  # each late reading has taken the place of its forecast
-        return np.array([tick.used for tick in policy.ticks[: len(states)]]), arrays
+        return np.array([tick.used for tick in policy.ticks[:steps]]), arrays
 
 
 def _random_faults(rng: np.random.Generator, duration_s: float) -> list[Fault]:

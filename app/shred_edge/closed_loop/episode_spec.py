@@ -1,6 +1,6 @@
 """The description of one simulated episode, from which any process can run it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ from shred_sim import rollout
 from shred_sim.faults import Fault, Injector, Sample
 from shred_sim.plant import Plant, Vector
 from shred_sim.registry import EpisodeSeed, PlantSpec
+from shred_sim.rig_gap import EpisodeGap
 
 
 @dataclass(frozen=True)
@@ -39,4 +40,11 @@ class EpisodeSpec:
         """Run the episode under this driver, and return its costs. An expert's driver brings its `plant`."""
         plant = plant or self.plant.for_episode()
         with self.plant.translate_user_errors():
-            return rollout.score(plant, self.scenario(plant), driver, self.steps)
+            return rollout.score(plant, self.scenario(plant), driver, self.steps, self._gap(plant))
+
+    def play(self, driver: rollout.Driver, plant: Plant[Any]) -> Iterator[rollout.Transition]:
+        """Run the episode on a plant from `for_episode`, as far as its steps are asked for."""
+        return rollout.play(plant, self.scenario(plant), driver, self.steps, self._gap(plant))
+
+    def _gap(self, plant: Plant[Any]) -> EpisodeGap | None:
+        return self.plant.gap.draw(self.seed.rng("gap"), plant.control_size) if self.plant.gap else None

@@ -1,17 +1,21 @@
 """Score a policy in closed loop, beside the expert and beside no control on the same episodes."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from shred_common.errors import ShredError
 from shred_edge.closed_loop import gate
 from shred_edge.closed_loop.baselines import baselines
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
 from shred_edge.closed_loop.policies import PolicyUnderTest
-from shred_edge.closed_loop.results import ClosedLoopScores, Driver
+from shred_edge.closed_loop.results import ClosedLoopScores, Driver, cost_ratio
 from shred_sim.parallel import in_parallel
 from shred_sim.rollout import DIVERGED, Outcome
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -25,11 +29,26 @@ class ScoredEpisode:
 
 
 class ClosedLoopEvaluator:
-    """Scores any number of policies on one set of episodes. The baselines are run once, on construction."""
+    """Scores any number of policies on one set of episodes. The baselines are run once, on construction.
+
+    Attributes:
+        episodes: Those given, less any in which the simulator crashed or hung under the expert too.
+    """
 
     def __init__(self, episodes: Sequence[EpisodeSpec]) -> None:
-        self.episodes = episodes
-        self._baselines = list(in_parallel(baselines, episodes, "Expert, no control"))
+        self.episodes, self._baselines = [], []
+        for episode, pair in zip(
+            episodes, in_parallel(baselines, episodes, "Expert, no control"), strict=True
+        ):
+            if failure := pair[0].failure:
+                log.warning("A scenario is left out, since it failed under the expert. %s", failure)
+            else:
+                self.episodes.append(episode)
+                self._baselines.append(pair)
+        if not self.episodes:
+            raise ShredError(
+                f"{episodes[0].plant.name}: every scenario failed under the expert. Check the plant."
+            )
 
     def run(self, policy: PolicyUnderTest, label: str) -> list[ScoredEpisode]:
         """Run every episode under this policy, in parallel. `label` is the title of the progress bar."""
@@ -37,6 +56,8 @@ class ClosedLoopEvaluator:
 
     def with_baselines(self, outcomes: Sequence[Outcome]) -> list[ScoredEpisode]:
         """Pair the baselines with a policy's outcomes, one for each of `episodes`, however they were run."""
+        for failure in filter(None, (outcome.failure for outcome in outcomes)):
+            log.warning("An episode failed under the policy, and counts as diverged. %s", failure)
         rows = zip(self.episodes, outcomes, self._baselines, strict=True)
         return [ScoredEpisode(spec, policy, expert, idle) for spec, policy, (expert, idle) in rows]
 
@@ -50,19 +71,19 @@ def summarise(episodes: Sequence[ScoredEpisode]) -> ClosedLoopScores:
     }
     cost = {driver: float(np.mean([o.cost for o in each])) for driver, each in outcomes.items()}
     effort = {driver: float(np.mean([o.effort for o in each])) for driver, each in outcomes.items()}
-    cost_ratios = [ratio(episode.policy.cost, episode.expert.cost) for episode in episodes]
+    cost_ratios = [cost_ratio(episode.policy.cost, episode.expert.cost) for episode in episodes]
     diverged = not all(outcome.costs[-1] < DIVERGED for outcome in outcomes["policy"])
     return {
         "cost": cost,
         "effort": effort,
         "measures": {driver: _mean_measures(each) for driver, each in outcomes.items()},
-        "cost_ratio": ratio(cost["policy"], cost["expert"]),
+        "cost_ratio": cost_ratio(cost["policy"], cost["expert"]),
         "gain_kept": ratio(cost["uncontrolled"] - cost["policy"], cost["uncontrolled"] - cost["expert"]),
         "worst_cost_ratio": max(cost_ratios),
         "passed": gate.passes(cost, diverged),
         "episodes": [
-            {"scenario": episode.policy.scenario.tolist(), "cost_ratio": cost_ratio}
-            for episode, cost_ratio in zip(episodes, cost_ratios, strict=True)
+            {"scenario": episode.policy.scenario.tolist(), "cost_ratio": its_ratio}
+            for episode, its_ratio in zip(episodes, cost_ratios, strict=True)
         ],
     }
 

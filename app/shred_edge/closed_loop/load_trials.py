@@ -8,10 +8,7 @@ from shred_common.arrays import Float64
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
 from shred_edge.closed_loop.policies import PolicyUnderTest
 from shred_runtime.bundle.manifest import Manifest
-from shred_sim.expert_policy import ExpertPolicy
-from shred_sim.plant import Planner
 from shred_sim.registry import EpisodeSeed, PlantSpec
-from shred_sim.rollout import play
 
 LOAD = 0.15  # of each command's range in training
 HORIZONS = 6  # a trial's length, in episodes. The first does not count
@@ -30,11 +27,7 @@ def simulator_offsets(policy: PolicyUnderTest, plant: PlantSpec) -> tuple[Float6
     """
     manifest = policy.bundle.manifest
     setpoints = stated_setpoints(manifest, plant)
-    if (
-        not setpoints
-        or isinstance(plant.build(), Planner)
-        or any(each.compressed for each in manifest.controls)
-    ):
+    if not setpoints or plant.plans or any(each.compressed for each in manifest.controls):
         return None
     readings, targets = (
         [manifest.sensors.index(name) for name in side] for side in zip(*setpoints.items(), strict=True)
@@ -46,10 +39,10 @@ def simulator_offsets(policy: PolicyUnderTest, plant: PlantSpec) -> tuple[Float6
 
     def mean_errors(sign: int, by_expert: bool) -> Float64:
         built, function = plant.for_episode(), policy.new_function()
-        driver = ExpertPolicy(built) if by_expert else lambda _, reading: function(reading)
-        scenario = EpisodeSpec(plant, EpisodeSeed("gate", 1, 0)).scenario(built)
+        driver = plant.expert_policy(built) if by_expert else lambda _, reading: function(reading)
+        episode = EpisodeSpec(plant, EpisodeSeed("gate", 1, 0), steps=HORIZONS * steps)
         with plant.translate_user_errors():
-            played = play(built, scenario, lambda *now: driver(*now) + sign * load, HORIZONS * steps)
+            played = episode.play(lambda *now: driver(*now) + sign * load, built)
             rows = np.array([each.reading for each in played])
         if len(rows) < HORIZONS * steps:
             return np.full(len(readings), np.inf)

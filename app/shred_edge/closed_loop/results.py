@@ -4,6 +4,7 @@ The keys are a public format. A cost is the plant's cost rate integrated over an
 control effort integrated likewise.
 """
 
+import math
 from typing import Literal, TypedDict
 
 Driver = Literal["policy", "expert", "uncontrolled"]  # what chose the commands of an episode
@@ -26,7 +27,7 @@ class ClosedLoopScores(TypedDict):
     cost: dict[Driver, float]  # means over the episodes, as are the next two
     effort: dict[Driver, float]
     measures: dict[Driver, dict[str, float]]  # the plant's own, by name
-    cost_ratio: float  # the policy's mean cost over the expert's
+    cost_ratio: float  # the policy's mean cost over the expert's. See `cost_ratio` for a negative one
     gain_kept: float  # the policy's saving on no control, as a share of the expert's saving
     worst_cost_ratio: float  # the largest ratio in any one episode
     passed: bool  # see `gate.passes`
@@ -62,3 +63,10 @@ class Assessment(TypedDict):
     reasons: list[str]  # why it is no `pass`
     checks: list[Check]
     refused: bool  # the command exits with status 1, and `flash` refuses the bundle
+
+
+def cost_ratio(cost: float, expert_cost: float) -> float:
+    """A cost over the expert's. Whatever their signs, 1.1 is worse than the expert by a tenth of its cost."""
+    if expert_cost:
+        return cost / expert_cost if expert_cost > 0 else 2 - cost / expert_cost
+    return math.copysign(1e30, cost) if cost else 1.0  # JSON has no infinity

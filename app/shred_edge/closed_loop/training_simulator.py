@@ -11,8 +11,9 @@ import numpy as np
 from shred_common.errors import InputError
 from shred_edge.closed_loop.dagger import DaggerRollout
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
-from shred_edge.closed_loop.evaluator import ClosedLoopEvaluator, ScoredEpisode, ratio
+from shred_edge.closed_loop.evaluator import ClosedLoopEvaluator, ScoredEpisode
 from shred_edge.closed_loop.policies import PolicyUnderTest
+from shred_edge.closed_loop.results import cost_ratio
 from shred_export.bundle import float_bundle
 from shred_runtime.bundle.manifest import Manifest
 from shred_sim.faults import Drop, Fault
@@ -60,7 +61,7 @@ class PlantSimulator:
                 each.costs.reshape(DRIFT_HORIZONS, -1).sum(1) for each in (episode.policy, episode.expert)
             )
             # Once the expert has brought the plant to rest, a multiple of its cost would mean nothing.
-            ratios.append(1 + (ours - theirs) / (np.maximum(theirs, theirs[0] / 10) + 1e-30))
+            ratios.append(1 + (ours - theirs) / (np.maximum(abs(theirs), abs(theirs[0]) / 10) + 1e-30))
         return float(np.clip(ratios, 1, MAX_LOSSY_COST_RATIO).mean())
 
     def rollouts(self, model: AnyModel, number: int) -> Iterator[Rollout]:
@@ -93,8 +94,9 @@ def combined_cost_ratio(healthy: Sequence[ScoredEpisode], lossy: Sequence[Scored
     about which policy is better.
     """
     costs = [episode.policy.cost for episode in healthy]
-    costs += [min(episode.policy.cost, MAX_LOSSY_COST_RATIO * episode.expert.cost) for episode in lossy]
-    return ratio(sum(costs), sum(episode.expert.cost for episode in [*healthy, *lossy]))
+    for ours, theirs in ((episode.policy.cost, episode.expert.cost) for episode in lossy):
+        costs.append(min(ours, theirs + (MAX_LOSSY_COST_RATIO - 1) * abs(theirs)))
+    return cost_ratio(sum(costs), sum(episode.expert.cost for episode in [*healthy, *lossy]))
 
 
 def _as_outputs(arrays: dict[str, Vector], manifest: Manifest) -> dict[str, Vector]:

@@ -59,17 +59,24 @@ class HilRunner:
     """
 
     def __init__(
-        self, bundle: Bundle, episodes: int, seed: int = 0, landmarks: bool = False, plant: str | None = None
+        self,
+        bundle: Bundle,
+        episodes: int,
+        seed: int = 0,
+        landmarks: bool = False,
+        plant: str | None = None,
+        expert: str | None = None,
     ) -> None:
         check_at_most("hil", episodes, MAX_EPISODES, "episodes")
-        self._bundle, self._drawn_count = bundle, episodes
-        self._plant = spec = bundle_plant(bundle, plant)
+        self._bundle = bundle
+        self._plant = spec = bundle_plant(bundle, plant, expert)
         scenarios: list[tuple[float, ...] | None] = [None] * episodes  # None: drawn from the seed
         if landmarks:
             scenarios += [tuple(scenario) for scenario in spec.build().landmarks()]
         self._evaluator = ClosedLoopEvaluator(
             [EpisodeSpec(spec, EpisodeSeed("test", seed, i), fixed) for i, fixed in enumerate(scenarios)]
         )
+        self._drawn_count = sum(episode.landmark is None for episode in self._evaluator.episodes)
 
     def run(self, setup: HilSetup, *, sweep: bool = False, thresholds: Thresholds | None = None) -> HilResult:
         """Play every episode over the links of `setup`, each with a fresh runtime.

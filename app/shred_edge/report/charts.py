@@ -143,8 +143,14 @@ def _plot_mean_rate(axes: Any, title: str, outcomes: Sequence[Outcome], series: 
 
 def _scale_costs(axes: Any) -> None:
     """Use a logarithmic scale on which a line that diverges runs off the top, so that the rest show."""
-    use_log_scale(axes)
     lines = [np.asarray(line.get_ydata()) for line in axes.lines]
+    if any((line < 0).any() for line in lines):  # rewards, which it would hide
+        for line, values in zip(axes.lines, lines, strict=True):
+            line.set_ydata(np.where(values < DIVERGED_MEAN_COST, values, np.nan))
+        axes.relim()
+        axes.autoscale_view()
+        return
+    use_log_scale(axes)
     if peaks := [line.max() for line in lines if line.max() > 0]:
         top = HEADROOM * min(peaks)
         if max(peaks) > top:

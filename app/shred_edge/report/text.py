@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from shred_common.number_text import number_text, ratio_text
-from shred_edge.closed_loop.results import DIVERGED_MEAN_COST
+from shred_edge.closed_loop.results import DIVERGED_MEAN_COST, cost_ratio
 
 Rows = Sequence[Sequence[str]]  # a table's cells. The heading, if any, is the first row
 
@@ -23,9 +23,9 @@ def cost_ratio_text(cost: float, expert_cost: float) -> str:
     """Format a closed-loop cost as a multiple of the expert's."""
     if not cost < DIVERGED_MEAN_COST:
         return "diverges"
-    return ratio_text(cost / expert_cost) if is_yardstick(expert_cost) else "undefined"
+    return ratio_text(cost_ratio(cost, expert_cost)) if is_yardstick(expert_cost) else "undefined"
 
 
 def is_yardstick(cost: float) -> bool:
     """Whether a multiple of this cost means anything: it is not zero, and includes no divergence."""
-    return 0 < cost < DIVERGED_MEAN_COST
+    return 0 < abs(cost) < DIVERGED_MEAN_COST

@@ -202,5 +202,6 @@ def _untested(plant: PlantDescription | None) -> Verdict:
 
 def _command(verb: str, plant: PlantDescription | None) -> str:
     """Name a command, with the option that it needs for a user's plant."""
-    option = f" --plant {plant['name']}" if plant and "." in plant["name"] else ""
+    option = f" --plant {plant['name']}" if plant and {".", ":"} & set(plant["name"]) else ""
+    option += f" --expert {plant['expert']}" if plant and "expert" in plant else ""
     return f"`shred-edge {verb}{option}`"

@@ -7,7 +7,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-FORMAT = 2  # the newest. A windowed policy is still written as format 1, which older releases can run
+FORMAT = (
+    2  # the newest. A windowed policy without limits is written as format 1, which older releases can run
+)
 
 
 @dataclass(frozen=True)
@@ -70,11 +72,12 @@ class Manifest:
     delayed: bool = False  # the policy leaves out the window's last row, the current reading
     encoder: Literal["window", "stateful"] = "window"  # a stateful policy's window is 1
     reads_applied: bool = False  # its expert took notice of what was applied, as the logs gave it
+    saturation: list[list[float]] | None = None  # of a windowed policy: each command's lowest, then highest
 
     @property
     def format(self) -> int:
         """The oldest format that can hold this policy."""
-        return 2 if self.encoder == "stateful" else 1
+        return 2 if self.encoder == "stateful" or self.saturation else 1
 
     @property
     def control_ranks(self) -> dict[str, int]:

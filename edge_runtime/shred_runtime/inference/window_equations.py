@@ -31,14 +31,14 @@ class WindowEquations(Equations[T]):
     def act(self, row: T, primed: T) -> T:
         """The controls' coefficients, (1, rank), for a row, (1, sensors). `prime` has done the rest."""
         if self.delayed:
-            return self.decode(self._normalised(primed), "control")
+            return self._command(primed)
         x, hidden, gates = row, self.hidden("policy"), self._gates("policy")
         for index, layer in enumerate(self._layers["policy"]):
             # This layer's part of `primed`: the gates' terms from h, then c.
             start, middle, end = (((gates + 1) * index + part) * hidden for part in (0, gates, gates + 1))
             from_input = self.op.linear(x, f"{layer}.input")
             x, _ = self.cell("policy", from_input, primed[:, start:middle], primed[:, middle:end])
-        return self.decode(self._normalised(x), "control")
+        return self._command(x)
 
     def advance(self, row: T, policy: T, forecaster: T) -> tuple[T, T, T, T, T]:
         """Take a row into both networks' states. Returns the fields of the next `Memory`."""
@@ -75,6 +75,13 @@ class WindowEquations(Equations[T]):
 
     def state_shape(self, network: str) -> tuple[int, int]:
         return 2 * len(self._layers[network]) * self.window, self.hidden(network)
+
+    def _command(self, h: T) -> T:
+        op, command = self.op, self.decode(self._normalised(h), "control")
+        if "control.low" not in self.weights:
+            return command
+        low, high = op.constant(self.weights["control.low"]), op.constant(self.weights["control.high"])
+        return op.minimum(op.maximum(command, low), high)
 
     def _oldest_output(self, policy: T) -> T:
         end = (2 * len(self._layers["policy"]) - 1) * self.window

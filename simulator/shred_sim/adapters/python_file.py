@@ -19,7 +19,7 @@ from shred_common.errors import InputError, ShredError, suggest
 from shred_common.limits import MAX_CONTROL_SIZE, MAX_EPISODE_STEPS
 from shred_sim.adapters.source import PlantSource
 from shred_sim.code_hash import code_hash, text_hash
-from shred_sim.plant import Planner, Plant, Vector
+from shred_sim.plant import Plant
 
 # For each attribute: a test of its value, and what to ask for if the test fails.
 REQUIRED_ATTRIBUTES: dict[str, tuple[Callable[[Any], object], str]] = {
@@ -83,14 +83,19 @@ class PlantFile(PlantSource):
                 raise InputError(f"{self.path}: {name} is not a plant. Derive it from shred_edge.Plant.")
         return plant
 
-    def function(self, name: str) -> Callable[..., Any]:
-        """Run the file, and return its function `name`, whose exceptions name their line in the file."""
+    def member(self, name: str, kind: str = "function") -> Callable[..., Any]:
+        """Run the file anew, and return its function or class `name`."""
         members = vars(_execute(self))
         if not callable(found := members.get(name)):
-            known = [key for key, value in members.items() if inspect.isfunction(value)]
-            raise InputError(f'{self.path}: has no function "{name}". {suggest(name, known)}')
-        guarded: Callable[..., Any] = self.translate_user_errors(InputError, "function")(found)
-        return guarded
+            known = [
+                key for key, value in members.items() if inspect.isfunction(value) or inspect.isclass(value)
+            ]
+            raise InputError(f'{self.path}: has no {kind} "{name}". {suggest(name, known)}')
+        return found  # type: ignore[no-any-return]
+
+    def function(self, name: str) -> Callable[..., Any]:
+        """As `member`, for a function whose exceptions then name their line in the file."""
+        return self.translate_user_errors(InputError, "function")(self.member(name))
 
     def version(self) -> str:
         return _version(self)
@@ -114,7 +119,7 @@ class PlantFile(PlantSource):
             raise kind(f"{self.path}{place}: {type(error).__name__}: {error}. Fix the {what}.") from error
 
     def check(self, name: str, plant: Plant[Any]) -> None:
-        """Check the required attributes, the shape of a reading, and that a state keeps its meaning.
+        """Check the required attributes, and the shape of a reading.
 
         Raises:
             InputError: The plant breaks the contract of `Plant`.
@@ -123,33 +128,24 @@ class PlantFile(PlantSource):
             for key, (accepts, wanted) in REQUIRED_ATTRIBUTES.items():
                 if not accepts(value := getattr(plant, key, None)):
                     raise InputError(f"{self.path}: {name}.{key} is {value!r}. Make it {wanted}.")
+            limits = np.array(plant.command_limits, float)
+            if limits.size and (limits.shape != (plant.control_size, 2) or not (np.diff(limits) > 0).all()):
+                raise InputError(
+                    f"{self.path}: {name}.command_limits is {plant.command_limits!r}. "
+                    "Make it a (lowest, highest) for each value of a command."
+                )
             state = plant.start(plant.scenario(np.random.default_rng(0)))
             if (shape := np.shape(plant.sense(state))) != (len(plant.sensors),):
                 raise InputError(
                     f"{self.path}: {name}.sense gave shape {shape}. "
                     f"Return one value for each of the {len(plant.sensors)} sensors."
                 )
-            before = _observed(plant, state)
-            with np.errstate(all="ignore"):
-                if not isinstance(plant, Planner):  # whose answer can take minutes
-                    plant.expert(state)
-                plant.step(plant.step(state, np.ones(plant.control_size)), np.ones(plant.control_size))
-            if not np.array_equal(_observed(plant, state), before, equal_nan=True):
-                raise InputError(
-                    f"{self.path}: {name} reads differently from one state after a step. Have `step` return "
-                    "a new state and leave the old one alone, and have `sense` and `fields` depend on the "
-                    "state only."
-                )
+            plant.end_episode()
 
 
 @cache
 def _version(file: PlantFile) -> str:
     return code_hash(file.path, file.text.encode())
-
-
-def _observed(plant: Plant[Any], state: object) -> Vector:
-    """A copy of all that an episode's file holds about this state."""
-    return np.concatenate([plant.sense(state), *plant.fields(state).values()], axis=None, dtype=float)
 
 
 def _execute(file: PlantFile) -> ModuleType:

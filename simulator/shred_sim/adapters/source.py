@@ -1,14 +1,16 @@
-"""`PlantSource`, the base class of every kind of file from which a plant is built."""
+"""`PlantSource`, the base class of everything of the user's from which a plant is built."""
 
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
+from importlib import import_module
 from typing import Any
 
+from shred_common.errors import InputError
 from shred_sim.plant import Plant
 
 
 class PlantSource(ABC):
-    """A file that the user named as a plant. It is hashable, and holds all that a remote worker needs."""
+    """What the user named as a plant. It is hashable, and holds all that a remote worker needs."""
 
     @abstractmethod
     def build(self, name: str, preset: str) -> Plant[Any]:
@@ -28,3 +30,13 @@ class PlantSource(ABC):
     def translate_user_errors(self) -> AbstractContextManager[None]:
         """Return a context that reports an exception in the user's code by file and line."""
         return nullcontext()
+
+
+def import_extra(module: str, extra: str, subject: str) -> Any:
+    """Import an optional library, or raise InputError with the line that installs it."""
+    try:
+        return import_module(module)
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f'{subject}: needs {module}. In a checkout of shred-edge, run: pip install ".[{extra}]"'
+        ) from error

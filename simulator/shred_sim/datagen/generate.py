@@ -12,7 +12,7 @@ from shred_sim.datagen.episode_job import EpisodeJob, EpisodeResult, run_job
 from shred_sim.datagen.noise_injection import Disturbance
 from shred_sim.datagen.store import EpisodeStore
 from shred_sim.parallel import Pool
-from shred_sim.plant import Planner, Vector
+from shred_sim.plant import Vector
 
 # A planner's episodes are solved in batches that end at these indices. The first batch starts cold, the
 # second from the plans of the first, and all later episodes from the plans of both. A guess thus never
@@ -22,8 +22,8 @@ BATCH_ENDS = (4, 16)
 log = logging.getLogger(__name__)
 
 
-def generate_episodes(store: EpisodeStore, pool: Pool) -> dict[int, str]:
-    """Make and save the episodes that the store lacks, and return the reason for each failure, by index.
+def generate_episodes(store: EpisodeStore, pool: Pool) -> dict[int, EpisodeResult]:
+    """Make and save the episodes that the store lacks, and return those that failed, by index.
 
     Raises:
         ShredError: The store is left with no episode at all.
@@ -33,18 +33,18 @@ def generate_episodes(store: EpisodeStore, pool: Pool) -> dict[int, str]:
         if result.episodes:
             store.save(result)
         else:
-            failures[result.index] = result.failure
+            failures[result.index] = result
             scenario = np.round(store.scenario(result.index), 4).tolist()
             log.warning("Episode %d failed, in the scenario %s: %s", result.index, scenario, result.failure)
     if not store.done:
-        raise ShredError(f"{store.spec.name}: no episode could be made. {failures[0]}")
+        raise ShredError(f"{store.spec.name}: no episode could be made. {failures[0].failure}")
     store.delete_stale()
     return failures
 
 
 def _run_missing(store: EpisodeStore, pool: Pool) -> Iterator[EpisodeResult]:
     """Yield results batch by batch. The caller must save each, because later batches read earlier ones."""
-    is_planner = isinstance(store.spec.build(), Planner)
+    is_planner = store.spec.plans
 
     def run_batch(
         indices: range, guess_from: range, disturbance: Disturbance | None = None

@@ -33,11 +33,12 @@ class Disturbance:
         for control in controls[:MAX_POD_EPISODES]:
             pod.add(control.load())
         modes = pod.finish(energy=0.9999).modes
-        coefficients = np.array([control.load() @ modes.T for control in controls])
-        mean_start = coefficients[:, : max(BLIND_STEPS)].mean(axis=0) @ modes
-        return cls(mean_start, coefficients.std(axis=(0, 1))[:, None] * modes)
+        coefficients = [control.load() @ modes.T for control in controls]
+        first_steps = min(max(BLIND_STEPS), *map(len, coefficients))
+        mean_start = np.mean([each[:first_steps] for each in coefficients], axis=0) @ modes
+        return cls(mean_start, np.concatenate(coefficients).std(axis=0)[:, None] * modes)
 
-    def deviation(self, plant: Plant[Any], rng: np.random.Generator) -> Deviation:
+    def deviation(self, plant: Plant[Any], rng: np.random.Generator, plans: bool) -> Deviation:
         """Draw the disturbance of one episode.
 
         The episode starts from the mean command, as a policy must while it knows nothing of the scenario.
@@ -45,11 +46,14 @@ class Disturbance:
         `kicks`, since each costs a solve.
         """
         strength = rng.uniform(0, plant.disturbance)
-        if isinstance(plant, Planner):
+        if plans and isinstance(plant, Planner):
             inner_steps = 1 + rng.permutation(max(plant.steps - 2, 0))
             noisy_steps, blind_steps = {0, *inner_steps[: max(plant.kicks - 1, 0)].tolist()}, 1
         else:
-            noisy_steps, blind_steps = set(range(plant.steps)), rng.choice(BLIND_STEPS)
+            noisy_steps, blind_steps = (
+                set(range(plant.steps)),
+                min(rng.choice(BLIND_STEPS), len(self.mean_start)),
+            )
 
         def deviate(step: int, _: Vector, command: Vector) -> Vector | None:
             if step not in noisy_steps:

@@ -94,6 +94,8 @@ class EpisodeStore:
             "family": f"{self.spec.name} {self.seed} {index}",
             "disturbed": index in self.disturbed,
         }
+        if len(limits := self.spec.build().command_limits):  # so that training knows them without the plant
+            origin["limits"] = [[float(end) if np.isfinite(end) else None for end in pair] for pair in limits]
         if index in self.disturbed:  # its noise takes its shape from the clean episodes
             origin["clean"] = len(self.clean)
         return origin
@@ -121,7 +123,11 @@ class EpisodeStore:
     def _refuse_another_job(self, origins: dict[Path, Origin]) -> None:
         """Refuse to replace another job's episodes: a forgotten --preset must not cost hours of solves."""
         ours = self._origin(0)
-        for key, what in ("plant", "plant or preset"), ("seed", "seed"), ("code", "version of the plant"):
+        for key, what in (
+            ("plant", "plant, preset or expert"),
+            ("seed", "seed"),
+            ("code", "version of the plant"),
+        ):
             if others := sum(origin.get(key) != ours[key] for origin in origins.values() if origin):
                 raise InputError(
                     f"{self.folder}: holds {others} episodes of another {what}. "

@@ -18,6 +18,7 @@ FORECAST_KIND_EXPONENT = 0.3
 DECAY = 0.99  # of the running sums of errors, at each update
 ERROR_FLOOR = 0.02  # of the usual squared error, so that a tiny error does not get a huge weight
 EPSILON = 1e-10
+AT_LIMIT = 1e-4  # in scaled units
 
 
 @dataclass(frozen=True)
@@ -65,12 +66,18 @@ def policy_objective(
     for index, (output, span) in enumerate(zip(outputs, spans(outputs).values(), strict=True)):
         weights[span, index] = 1 if loss == "mse" or output.compressed else 1 / output.rank
 
+    low, high = ((limit - model.policy.offset) / model.policy.scale for limit in model.limits())
+
     def squared_errors(ends: Tensor) -> Tensor:
         rows = windows.gather(windows.rows, ends)
         if jitter and model.policy.training:
             rows = rows + _jitter_offsets(model, jitter, windows, ends)
         predicted: Tensor = model.policy(rows)
-        return (predicted - windows.targets[ends]).square() @ weights
+        targets = windows.targets[ends]
+        if model.manifest.saturation:  # where the expert is at a limit, anything beyond it is right
+            predicted = torch.where(targets <= low + AT_LIMIT, predicted.clamp(min=low), predicted)
+            predicted = torch.where(targets >= high - AT_LIMIT, predicted.clamp(max=high), predicted)
+        return (predicted - targets).square() @ weights
 
     return Objective(windows, squared_errors, len(outputs), torch.ones_like(windows.ends), loss)
 

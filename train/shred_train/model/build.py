@@ -14,7 +14,7 @@ from shred_data.episode import Episode, Snapshots
 from shred_data.pod import FieldPod, Pod
 from shred_runtime.bundle.manifest import Manifest, Output, spans
 from shred_train.model.networks import Forecaster, Policy
-from shred_train.model.shred import Model, encode
+from shred_train.model.shred import UNLIMITED, Model, encode
 from shred_train.model.windows import Kind, Windows
 from shred_train.recipes import RECIPES, Recipe
 from shred_train.settings import Settings
@@ -94,7 +94,7 @@ def prepare(
     description: Description, episodes: Sequence[Episode], settings: Settings
 ) -> tuple[Model, Windows]:
     """Build a windowed model with random weights. Returns it, and the training episodes as its windows."""
-    manifest = description.manifest
+    manifest = replace(description.manifest, saturation=_saturation(description.manifest, settings))
     model = Model(manifest, *networks(manifest, settings), description.bases, description.points)
     for buffer, values in zip(
         (model.policy.offset, model.policy.scale), description.output_scaling, strict=True
@@ -156,6 +156,20 @@ def forward_fill(episode: Episode) -> Float64:
     steps, first_known = np.arange(len(known))[:, None], known.argmax(axis=0)
     last_known = np.maximum.accumulate(np.where(known, steps, first_known))
     return np.take_along_axis(episode.readings, last_known, axis=0)
+
+
+def _saturation(manifest: Manifest, settings: Settings) -> list[list[float]] | None:
+    """Each command's lowest and highest value, if any is given. POD coefficients have none."""
+    pairs = [
+        None if output.compressed else pair
+        for output in manifest.controls
+        for pair in settings.limits_of(output.name, output.rank)
+    ]
+    if not any(pairs):
+        return None
+    return list(
+        np.transpose([pair or (-np.inf, np.inf) for pair in pairs]).clip(-UNLIMITED, UNLIMITED).tolist()
+    )
 
 
 def _output_names(episode: Episode, settings: Settings) -> list[str]:

@@ -14,6 +14,7 @@ from shred_train.model.networks import Forecaster, Policy
 from shred_train.model.windows import Kind, Windows
 
 INFERENCE_BATCH = 512  # windows at a time, where no gradient is needed
+UNLIMITED = 1e30  # stands for infinity, which the exported graphs cannot hold
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,13 @@ class Model:
         scaling = self.manifest.scaling
         scaled = (readings - scaling["offset"]) / scaling["scale"]
         return torch.as_tensor(scaled, dtype=torch.float32, device=self.policy.scale.device)
+
+    def limits(self) -> tuple[Tensor, Tensor]:
+        """The lowest and highest value of each coefficient, in its own units."""
+        limits = self.policy.scale.new_tensor([[-UNLIMITED], [UNLIMITED]]).repeat(1, len(self.policy.scale))
+        if saturation := self.manifest.saturation:
+            limits[:, : len(saturation[0])] = limits.new_tensor(saturation)
+        return limits[0], limits[1]
 
     def windows(
         self, readings: Snapshots, coefficients: Snapshots, kind: Kind, rows: Snapshots | None = None
@@ -99,6 +107,7 @@ class Model:
             windows = self.fill(windows, missing, windows.ends.split(1))
         latents = self.latents(windows)
         coefficients = self.policy.offset + self.policy.scale * self.policy.decoder(latents[windows.ends])
+        coefficients = coefficients.clamp(*self.limits())
         forecasts = torch.cat(
             [self.forecast(windows, latents, ends) for ends in windows.ends.split(INFERENCE_BATCH)]
         )

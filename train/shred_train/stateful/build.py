@@ -13,7 +13,7 @@ from shred_data.episode import Episode, Snapshots
 from shred_runtime.bundle.manifest import spans
 from shred_train.model.build import Description, episode_coefficients, forward_fill
 from shred_train.model.windows import Kind
-from shred_train.settings import Settings, as_range
+from shred_train.settings import Settings
 from shred_train.stateful.fit_linear import FittedLaw
 from shred_train.stateful.linear_law import UNLIMITED, LinearLaw
 from shred_train.stateful.model import FORECAST_CHANGES, StatefulModel, forecast_features
@@ -35,8 +35,9 @@ def blank_model(description: Description, settings: Settings) -> StatefulModel:
     for output, span in zip(manifest.controls, spans(manifest.controls).values(), strict=True):
         if not output.compressed:
             commands = np.concatenate([each[:, span] for each in description.coefficients])
-            given = settings.limits.get(output.name)
-            limits = as_range(given) if given else apparent_limits(commands)
+            given = settings.limits_of(output.name, output.size)
+            apparent = (-np.inf, np.inf) if all(given) else apparent_limits(commands)
+            limits = np.transpose([pair or apparent for pair in given])
             for scaled, limit in zip((low, high), limits, strict=True):
                 scaled[span] = ((limit - offset[span]) / scale[span]).clip(-UNLIMITED, UNLIMITED)
     law = replace(LinearLaw.zero(0, sensors, controls), low=low, high=high)

@@ -50,8 +50,9 @@ def train_stateful(
         settings = replace(settings, setpoints=_found_setpoints(laws, manifest.sensors, linear.training))
     _suggest_limits(linear.model, settings)
     reads_applied = linear.reads_shortfall(laws)
-    if settings.applied and not reads_applied:
-        log.info("The expert takes no notice of what was applied, so those columns are not used.")
+    if not reads_applied:
+        if settings.applied:
+            log.info("The expert takes no notice of what was applied, so those columns are not used.")
         linear = linear.without_shortfall()
     model, rounds = StatefulRounds(linear, laws, settings, checkpoints, simulator).run()
     return replace(model, manifest=replace(model.manifest, reads_applied=reads_applied)), settings, rounds
@@ -90,7 +91,7 @@ def _suggest_limits(model: StatefulModel, settings: Settings) -> None:
     named = {
         name: f"{name}={round(low, 9) + 0:g}:{round(high, 9) + 0:g}"
         for name, (low, high) in zip(_command_names(model.manifest), limits.T, strict=True)
-        if name not in settings.limits and np.isfinite([low, high]).any()
+        if name and not any(settings.limits_of(name, 1)) and np.isfinite([low, high]).any()
     }
     if named:
         log.info(

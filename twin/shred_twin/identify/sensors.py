@@ -24,7 +24,7 @@ def sensor_noise(logs: Sequence[Log], signals: Signals) -> SensorNoise:
         np.minimum(variance, np.mean(bends**2, axis=0) / 20) * signals.reading.scale[signals.outputs] ** 2
     )
     values = np.concatenate([log.readings[:, signals.outputs] for log in logs])
-    resolution = np.array([_resolution(column) for column in values.T])
+    resolution = np.array([resolution_of(column) for column in values.T])
     return SensorNoise(np.sqrt((variance - resolution**2 / 12).clip(variance / 10)), resolution)
 
 
@@ -49,7 +49,7 @@ def output_limits(logs: Sequence[Log], signals: Signals) -> Float64:
     return np.array([[limit(column, sign) for column in range(outputs.shape[1])] for sign in (-1, 1)])
 
 
-def _resolution(values: Float64) -> float:
+def resolution_of(values: Float64) -> float:
     """The step between neighbouring values, if nearly all are whole multiples of it. Otherwise 0."""
     gaps = np.diff(np.unique(values))
     gaps = gaps[gaps > 1e-6 * np.ptp(values)]

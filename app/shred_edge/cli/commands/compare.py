@@ -37,6 +37,6 @@ def configure(parser: ArgumentParser) -> None:
 def main(args: Namespace) -> None:
     from shred_edge.report.comparison import comparison_text  # here, so that --help needs no desktop extra
 
-    names = ("plant", "data", "report", "episodes", "seed", "precision", "time")
+    names = ("plant", "expert", "data", "report", "episodes", "seed", "precision", "time")
     result = shred_edge.compare(args.bundles, **{name: getattr(args, name) for name in names})
     show(args, result, comparison_text(result))

@@ -20,7 +20,7 @@ def main(args: Namespace) -> None:
     from shred_edge.api.export import GateError, export  # here, so that --help needs no desktop extra
 
     try:
-        result = export(args.run, args.out, plant=args.plant, **given_thresholds(args))
+        result = export(args.run, args.out, plant=args.plant, expert=args.expert, **given_thresholds(args))
     except GateError as error:
         show(args, error.description, bundle_text(error.description))
         raise

@@ -4,12 +4,23 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 import shred_edge
-from shred_edge.cli.options.common import add_json, at_least, show
+from shred_edge.cli.options.common import add_expert, add_json, at_least, names, show
 from shred_sim.registry import PLANTS, PRESETS
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("plant", metavar="PLANT", help=f"{', '.join(PLANTS)}, or your own as FILE.py:NAME")
+    parser.add_argument(
+        "plant",
+        metavar="PLANT",
+        help=f"{', '.join(PLANTS)}, or your own as FILE.py:NAME, NAME.twin, gym:ID or MODEL.fmu",
+    )
+    add_expert(parser)
+    parser.add_argument(
+        "--sensors",
+        type=names,
+        metavar="NAME,...",
+        help="with gym:ID or MODEL.fmu, those that the policy may read, such as obs0,obs1 (default: all)",
+    )
     parser.add_argument(
         "--preset", choices=PRESETS, default="quick", help="the mesh size (default: %(default)s)"
     )
@@ -47,8 +58,9 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def main(args: Namespace) -> None:
-    options = ("preset", "clean", "disturbed", "seed", "workers", "scheduler", "fresh")
+    options = ("expert", "sensors", "preset", "clean", "disturbed", "seed", "workers", "scheduler", "fresh")
     result = shred_edge.generate(args.plant, args.out, **{name: getattr(args, name) for name in options})
     clean, disturbed = result["clean"], result["disturbed"]
     mirrored = ", each with its mirror image" if result["files"] > clean + disturbed else ""
-    show(args, result, f"{args.out}: {clean} clean and {disturbed} disturbed episodes{mirrored}.")
+    failed = f", less {len(result['failed'])} that failed" if result["failed"] else ""
+    show(args, result, f"{args.out}: {clean} clean and {disturbed} disturbed episodes{mirrored}{failed}.")

@@ -119,6 +119,7 @@ def main(args: Namespace) -> int:
         episodes=args.episodes,
         seed=args.seed,
         plant=args.plant,
+        expert=args.expert,
         sweep=args.sweep,
         thresholds=Thresholds(**given_thresholds(args)),
         report=args.report,

@@ -12,6 +12,7 @@ from shred_edge.cli.options.data import (
     add_data_options,
     add_expert_options,
 )
+from shred_edge.cli.options.gap import GAP_OPTIONS, add_gap_options
 from shred_edge.report.bundle_tables import ERRORS_ON, errors_text
 from shred_edge.report.training_tables import training_text
 from shred_edge.report.verdict import run_verdict
@@ -80,12 +81,17 @@ def configure(parser: ArgumentParser) -> None:
         help="a file of these and further training settings. Options given here override it",
     )
     add_plant(parser)
+    add_gap_options(parser)
     add_json(parser)
 
 
 def main(args: Namespace) -> None:
-    settings = {name: getattr(args, name) for name in (*SETTINGS, *DATA_OPTIONS, *EXPERT_OPTIONS)}
-    result = shred_edge.train(args.data, args.out, config=args.config, plant=args.plant, **settings)
+    settings = {
+        name: getattr(args, name) for name in (*SETTINGS, *DATA_OPTIONS, *EXPERT_OPTIONS, *GAP_OPTIONS)
+    }
+    result = shred_edge.train(
+        args.data, args.out, config=args.config, plant=args.plant, expert=args.expert, **settings
+    )
     lines = [
         f"Encoder: {result['encoder']['name']}, because {result['encoder']['reason']}.",
         f"Training: {training_text(result['rounds'], result['settings'])}.",

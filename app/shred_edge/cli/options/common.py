@@ -35,8 +35,18 @@ def add_plant(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--plant",
         metavar="PLANT",
-        help="a twin from `identify`, as NAME.twin; your own simulator, as FILE.py:NAME, whose file is "
-        "run; or a built-in plant (default: the built-in plant that made the demonstrations, if any)",
+        help="a twin from `identify`, as NAME.twin; your own simulator, as FILE.py:NAME, gym:ID or MODEL.fmu, "
+        "whose code is run; or a built-in plant (default: the built-in plant that made the demonstrations)",
+    )
+    add_expert(parser)
+
+
+def add_expert(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--expert",
+        metavar="FILE.py:NAME",
+        help="a function from an observation to an action, or a class of such functions, which is made anew "
+        "for each episode (default: the plant's own expert)",
     )
 
 
