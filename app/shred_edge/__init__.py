@@ -16,6 +16,7 @@ from shred_common.errors import InputError, ShredError
 from shred_edge.extras import desktop_extra
 
 if TYPE_CHECKING:
+    from shred_edge.api.codegen import codegen
     from shred_edge.api.compare import compare
     from shred_edge.api.evaluate import evaluate
     from shred_edge.api.export import export
@@ -38,6 +39,7 @@ __all__ = [
     "Planner",
     "Plant",
     "ShredError",
+    "codegen",
     "compare",
     "evaluate",
     "export",
@@ -57,6 +59,7 @@ _DEFINING_MODULES = {
     "DoMpcPlant": "shred_sim.adapters.mpc_plant",
     "Planner": "shred_sim.plant",
     "Plant": "shred_sim.plant",
+    "codegen": "shred_edge.api.codegen",
     "compare": "shred_edge.api.compare",
     "evaluate": "shred_edge.api.evaluate",
     "export": "shred_edge.api.export",

@@ -91,3 +91,8 @@ def _syncing(file: BinaryIO) -> Iterator[None]:
         thread.join()
     file.flush()
     os.fsync(file.fileno())
+
+
+def older_part(path: Path) -> Path:
+    """Where a record is moved when a new file takes its name: `run.mcap` becomes `run.1.mcap`."""
+    return path.with_name(f"{path.stem}.1{path.suffix}")

@@ -36,7 +36,7 @@ def read_demonstrations(paths: Sequence[Path], selection: DataSelection = DEFAUL
 
     A folder stands for the data files directly in it, and a pattern such as `episode*.csv` for those that
     it matches, in order of name. Files of one folder that each hold some of the channels are joined by time.
-    A record is read too, with a warning that its commands are no expert's.
+    A record is read too: with its incumbent as the expert, or else with a warning that it holds no expert.
 
     Returns:
         At least one episode. All have the same sensors, fields and units, but may differ in length.
@@ -77,7 +77,7 @@ def _with_applied(episode: Episode, columns: Mapping[str, str]) -> Episode:
         if episode.controls[column].size != controls[name].size:
             raise InputError(f'{episode.label}: "{column}" and "{name}" differ in size. Check --applied.')
     applied = {name: episode.controls[column] for name, column in columns.items()}
-    return replace(episode, controls=controls, applied=applied)
+    return replace(episode, controls=controls, applied={**episode.applied, **applied})
 
 
 def common_period(episodes: Sequence[Episode], requested_s: float | None = None) -> float:
@@ -114,8 +114,8 @@ def common_period(episodes: Sequence[Episode], requested_s: float | None = None)
 
 def common_plant(episodes: Sequence[Episode]) -> Any:
     """The description of the plant that `generate` stored, or None unless all episodes have the same."""
-    plants = [episode.origin.get("plant") for episode in episodes]
-    return plants[0] if all(plant == plants[0] for plant in plants) else None
+    plants = [episode.origin.get("plant") for episode in episodes if not episode.origin.get("generation")]
+    return plants[0] if plants and all(plant == plants[0] for plant in plants) else None
 
 
 def split(episodes: Sequence[Episode], seed: int) -> Split:

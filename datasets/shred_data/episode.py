@@ -72,6 +72,10 @@ class Episode:
             first_row=self.first_row + start,
         )
 
+    def head(self, steps: int) -> "Episode":
+        """The first steps, as an episode of its own."""
+        return replace(self.rows(0, steps), label=self.label, cut_from=self.cut_from)
+
     def with_warm_up(self) -> "Episode":
         """This stretch with all that came before it, which a policy with memory must have read."""
         return self.log.rows(0, self.first_row + len(self.readings)) if self.first_row else self

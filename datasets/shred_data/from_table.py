@@ -12,6 +12,7 @@ import numpy as np
 from shred_common.arrays import Float64
 from shred_common.errors import InputError
 from shred_data.episode import Episode, Field
+from shred_data.from_shared_record import incumbent_actuators, shared_record_episodes
 from shred_data.selection import DataSelection
 from shred_data.tables.column_names import USED
 from shred_data.tables.record_columns import RecordColumns
@@ -41,6 +42,8 @@ def table_episodes(path: Path, table: LogTable, selection: DataSelection) -> lis
         )
     # In a record, NAME.used is the reading that the policy acted on. It is empty when the policy did not run.
     roles, record = RecordColumns.of(table), False
+    if roles and roles.has_sensors(sensors) and incumbent_actuators(roles):
+        return shared_record_episodes(path, roles, selection)
     if roles and roles.has_sensors(sensors):
         table, record, selection = roles.own, True, _select_by_step(roles.own, selection)
         inputs = [roles.used.column(name + USED) for name in sensors]

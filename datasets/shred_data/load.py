@@ -63,6 +63,7 @@ FORMATS = {
     ".parquet": Format("Parquet", "shred_data.formats.parquet:open_parquet"),
     ".pq": Format("Parquet", "shred_data.formats.parquet:open_parquet"),
     ".npz": Format("NPZ", "shred_data.formats.npz:open_npz"),
+    ".mcap": Format("MCAP", "shred_data.formats.mcap:open_mcap"),
 }
 
 
@@ -119,10 +120,6 @@ def open_table(path: Path, wanted: Sequence[str] = ()) -> LogTable:
 
 def _open(path: Path, wanted: Sequence[str]) -> Contents:
     suffix = path.suffix.lower()
-    if suffix == ".mcap":
-        raise InputError(
-            f"{path}: is MCAP. Give the CSV from: shred-edge replay BUNDLE RECORD --out FILE.csv"
-        )
     module, _, function = FORMATS.get(suffix, CSV).reader.partition(":")
     reader: Reader = getattr(import_module(module), function)
     return reader(path, wanted)

@@ -34,6 +34,7 @@ class Status(TypedDict):
 
     mode: Mode
     reason: str  # why the mode is `safe` or `fallback`, or ""
+    warning: str  # how the rig differs from what training saw, or ""
     granted: bool  # the operator wants the policy to drive, with no time limit
     latched: bool  # the policy will not drive again until an operator asks
     commands: dict[str, dict[str, float | None]]  # on a shared rig: "applied", "policy" and "incumbent"
@@ -74,6 +75,7 @@ class RunSummary(EventCounts):
     undelivered: list[str]  # actuators whose last safe value may not have arrived
     estimates: dict[str, EstimateCounts]  # by link
     disagreement: dict[str, Disagreement]  # by actuator
+    warnings_s: list[float]  # when each warning that the rig had changed began
 
 
 def format_counts(counts: EventCounts) -> str:

@@ -16,6 +16,7 @@ from shred_runtime.observers.base import Observer, observing
 from shred_runtime.observers.disagreement import DisagreementMeter
 from shred_runtime.observers.estimate_publisher import EstimatePublisher
 from shred_runtime.observers.event_log import EventLog
+from shred_runtime.observers.mismatch import MismatchMonitor
 from shred_runtime.realtime.loop import Loop
 from shred_runtime.realtime.queued_logging import queued_logging
 from shred_runtime.realtime.signals import on_resume, on_stop, on_suspend
@@ -68,6 +69,8 @@ class Session:
         self._disagreement = DisagreementMeter(supervisor)
         if supervisor.shares_rig:
             self.observers.append(self._disagreement)
+        self._mismatch = MismatchMonitor(supervisor) if manifest.mismatch else None
+        self.observers += [self._mismatch] if self._mismatch else []
         self._recorder = None
         if record:
             self._recorder = Recorder(
@@ -134,6 +137,7 @@ class Session:
         return {
             "mode": self._supervisor.mode,
             "reason": self._supervisor.reason,
+            "warning": self._mismatch.warning if self._mismatch else "",
             "granted": self._supervisor.granted,
             "latched": self._supervisor.latched,
             "commands": _commands(tick)
@@ -158,6 +162,7 @@ class Session:
             "undelivered": self.rig.undelivered,
             "estimates": {link: publisher.counts() for link, publisher in self._estimates.items()},
             "disagreement": self._disagreement.summary(),
+            "warnings_s": self._mismatch.onsets_s if self._mismatch else [],
         }
 
     def _take_requests(self, address: str | None) -> None:

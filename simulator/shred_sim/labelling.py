@@ -11,7 +11,7 @@ Arrays = dict[str, Vector]  # `sensors`, `control` and each of the plant's field
 
 
 class Labeller:
-    """A `rollout.Driver` that lets an expert drive, and notes each reading with the expert's command for it."""
+    """A `rollout.Driver` that lets an expert drive, and notes each reading with its label."""
 
     def __init__(self, plant: Plant[Any], expert: ExpertPolicy, mirror: bool = False) -> None:
         self._plant, self._expert, self._mirror = plant, expert, mirror

@@ -13,7 +13,7 @@ from shred_data.offline_errors import offline_errors
 from shred_train.evaluation import predict
 from shred_train.fit.checkpoints import CheckpointStore
 from shred_train.fit.rounds import Rounds
-from shred_train.fit.simulator import Simulator
+from shred_train.fit.simulator import GOOD_COST_RATIO, Simulator
 from shred_train.model.build import Description, as_windows, prepare, within_max_weights
 from shred_train.settings import Settings
 from shred_train.stateful.model import AnyModel, StatefulModel
@@ -21,7 +21,7 @@ from shred_train.stateful.pipeline import integrating_controls, train_stateful
 from shred_train.summary import EncoderSummary, RoundResult
 
 # A stateful policy that is this good leaves a windowed one too little to gain for the time that it takes.
-GOOD_COST_RATIO, GOOD_ERROR = 1.1, 0.01
+GOOD_ERROR = 0.01
 
 log = logging.getLogger(__name__)
 

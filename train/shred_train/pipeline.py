@@ -1,6 +1,7 @@
 """Training from start to end: split the episodes, build a model, fit it, and evaluate it."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,7 +18,11 @@ from shred_train.model.build import describe
 from shred_train.run_folder import Run
 from shred_train.settings import Settings
 from shred_train.stateful.model import AnyModel
+from shred_train.stateful.pipeline import integrating_controls
 from shred_train.summary import PlantDescription, RunSummary
+from shred_train.wound_up import before_windup
+
+MIN_EPISODES_TO_SPLIT = 5
 
 log = logging.getLogger(__name__)
 
@@ -63,7 +68,7 @@ def train_run(
     period_s = common_period(episodes, settings.period)
     check_rows(episodes)
     settings.check_names(episodes[0].sensors, list(episodes[0].controls))
-    parts = split(episodes, settings.seed)
+    parts = _split_by_generation(episodes, settings.seed)
     with torch.random.fork_rng():
         description = describe(parts.train, settings, period_s)
         (model, settings, rounds), choice = EncoderChoice(
@@ -81,6 +86,34 @@ def train_run(
         "horizon": evaluation.horizon,
     }
     return Run(model, settings, summary, validation_sample(model, parts.validation), evaluation.examples)
+
+
+def without_windup(episodes: Sequence[Episode], settings: Settings) -> list[Episode]:
+    """The episodes, less the steps of any record at which its incumbent had wound up."""
+    if not any(episode.origin.get("incumbent") for episode in episodes):
+        return list(episodes)
+    integrating, period_s = set[str](), common_period(episodes, settings.period)
+    logs = [episode for episode in episodes if not episode.origin.get("incumbent")]
+    for group in filter(None, (logs, episodes)):  # wound-up labels may hide what the logs show, or show more
+        parts = Split(list(group), list(group), [])
+        integrating.update(integrating_controls(describe(group, settings, period_s), parts, settings))
+    return before_windup(episodes, integrating)
+
+
+def _split_by_generation(episodes: Sequence[Episode], seed: int) -> Split:
+    """Split what each `train --from` added by itself, so that no held-out episode is trained on later.
+
+    What was added is scarce, and is there to be learnt, so none of it is kept for the test.
+    """
+    generations: defaultdict[int, list[Episode]] = defaultdict(list)
+    for episode in episodes:
+        generations[episode.origin.get("generation", 0)].append(episode)
+    first, *added = (generations[number] for number in sorted(generations))
+    parts = split(first, seed)
+    for group in added:
+        more = split(group, seed) if len(group) >= MIN_EPISODES_TO_SPLIT else Split(group, [], [])
+        parts = Split(parts.train + more.train + more.test, parts.validation + more.validation, parts.test)
+    return parts
 
 
 def _held_out(parts: Split) -> list[Episode]:

@@ -19,6 +19,7 @@ from shred_edge.report.verdict import bundle_verdict
 from shred_export.bundle import build_bundle
 from shred_runtime.bundle.archive import Bundle
 from shred_sim.registry import EpisodeSeed, PlantSpec
+from shred_train.kept_data import read_kept
 from shred_train.run_folder import Run
 
 
@@ -97,7 +98,9 @@ def export(
     check_thresholds(thresholds, spec)
     twin = twin_of(spec) if spec else None
     is_evidence = not twin or (twin.trusted and twin.controller is not None)
-    bundle = with_safe_budgets(build_bundle(trained, out), spec if is_evidence else None)
+    bundle = with_safe_budgets(
+        build_bundle(trained, out, read_kept(Path(run), trained.model)), spec if is_evidence else None
+    )
     bundle = _gated(_with_plant(bundle, spec), spec, thresholds) if spec else gate.with_result(bundle, None)
 
     result = gate.stored_result(bundle.manifest)

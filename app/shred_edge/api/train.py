@@ -17,7 +17,7 @@ from shred_edge.closed_loop.gap_settings import as_measured, rig_gap
 from shred_edge.closed_loop.plant_lookup import episodes_plant, stored_user_plant
 from shred_edge.closed_loop.plant_settings import with_measured_gap, with_plant_defaults
 from shred_edge.extras import desktop_extra
-from shred_train.settings import Settings, load_settings
+from shred_train.settings import GAP_KEYS, Settings, load_settings
 from shred_train.size_check import check_size
 from shred_train.summary import RUN_FILE
 
@@ -34,6 +34,7 @@ def train(
     config: str | PathLike[str] | None = None,
     plant: str | None = None,
     expert: str | None = None,
+    from_run: str | PathLike[str] | None = None,
     like: str | PathLike[str] | None = None,
     like_controls: Sequence[str] | None = None,
     **settings: Any,
@@ -52,6 +53,8 @@ def train(
             built-in plant that made the demonstrations, if any.
         expert: `"FILE.py:NAME"`, a function from an observation to an action, or a class of such functions,
             in place of the plant's own expert. `gym:ID` and `MODEL.fmu` have none of their own.
+        from_run: A run to go on from, as `--from` names it. Its settings are the defaults, and the policy is
+            fitted again to its demonstrations together with `data`, such as records of it driving the rig.
         like: A short log of the real rig, from which to measure the settings `noise`, `resolution`, `bias`,
             `delay` and `gain_error`, except those that are given. Its columns are named as the sensors are.
         like_controls: That log's columns of commands, in order. By default, named as the controls are.
@@ -81,30 +84,40 @@ def train(
     """
     chosen, out = load_settings(Path(config) if config else None, settings), Path(out)
     check_replaceable(out, RUN_FILE)
-    episodes = read_demonstrations(as_paths(data), chosen)
-    period_s, explicit = common_period(episodes, chosen.period), _explicit_keys(config, settings)
+    explicit = _explicit_keys(config, settings)
+    if from_run:
+        with desktop_extra("train"):
+            from shred_edge.api.continue_run import continued
+        episodes, chosen = continued(
+            Path(from_run), as_paths(data), {key: getattr(chosen, key) for key in explicit}
+        )
+    else:
+        episodes = read_demonstrations(as_paths(data), chosen)
+    period_s = common_period(episodes, chosen.period)
     spec = episodes_plant(episodes, period_s, plant, expert)
-    chosen = with_plant_defaults(chosen, spec, episodes[0], explicit)
+    if not from_run:
+        chosen = with_plant_defaults(chosen, spec, episodes[0], explicit)
     if like:
         chosen = with_measured_gap(chosen, spec, episodes[0], Path(like), like_controls, explicit)
     if gap := rig_gap(chosen.to_json(), episodes[0].sensors):
-        if not spec:
+        if not spec and explicit.intersection(GAP_KEYS):
             raise InputError("train: a gap to the real rig is added to a simulator. Name it with --plant.")
-        spec, episodes = replace(spec, gap=gap), as_measured(episodes, gap, chosen.seed)
+        spec, episodes = spec and replace(spec, gap=gap), as_measured(episodes, gap, chosen.seed)
     check_size(episodes, chosen)
-    if chosen.controls and not chosen.applied and chosen.encoder != "window":
+    if chosen.controls and not chosen.applied and chosen.encoder != "window" and not from_run:
         _suggest_applied(episodes[0].path, chosen)
     with desktop_extra("train"):  # only now, so that bad input is refused without waiting for torch
         from shred_edge.api.save_run import save_run
         from shred_edge.closed_loop.training_simulator import PlantSimulator
         from shred_train.fit.checkpoints import CheckpointStore
-        from shred_train.pipeline import describe_job, train_run
+        from shred_train.pipeline import describe_job, train_run, without_windup
+    episodes = without_windup(episodes, chosen)
     simulator = PlantSimulator(spec, chosen.seed, len(episodes)) if spec else None
     job = describe_job(episodes, chosen) + (f"{spec.described} {spec.version()}" if spec else "")
     checkpoints = CheckpointStore(out, job)
     described = spec.described if spec else stored_user_plant(episodes)
     run = train_run(episodes, chosen, checkpoints, simulator, described)
-    return save_run(run, out, checkpoints)
+    return save_run(run, out, checkpoints, episodes)
 
 
 def _suggest_applied(path: Path, settings: Settings) -> None:

@@ -34,6 +34,7 @@ COMMANDS = {
     "hil": "Close the loop with the simulator, over real links",
     "bench": "Time a bundle on this machine",
     "monitor": "Watch a live rig or a record in a browser",
+    "codegen": "Write a bundle as C, for a microcontroller",
     "flash": "Put a bundle on a board, as a service",
     "status": "Show what a board, or a run on this machine, is doing",
     "handover": "Let the policy drive, in place of the rig's present controller",

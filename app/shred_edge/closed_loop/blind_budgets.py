@@ -76,7 +76,7 @@ def _measure(bundle: Bundle, calibration: Calibration, plant: PlantSpec) -> list
 
 @dataclass(frozen=True)
 class LoadTrial:
-    """An episode in which, after a `share` of its steps, sensors are lost and a steady load adds to the command."""
+    """An episode in which, after a `share` of it, sensors are lost and a steady load adds to the command."""
 
     policy: PolicyUnderTest
     episode: EpisodeSpec
@@ -89,7 +89,7 @@ class LoadTrial:
 
     @property
     def start(self) -> int:
-        """The first step without the sensors. An episode that the plant ends early is the shorter for it."""
+        """The first step without the sensors. It is earlier if the plant ends its episode early."""
         ended = self._undisturbed and self._undisturbed[-1].is_last
         return max(
             int(self.share * (len(self._undisturbed) if ended else self.episode.plant.build().steps)), 1

@@ -43,6 +43,10 @@ def as_measured(episodes: Sequence[Episode], gap: RigGap, seed: int) -> list[Epi
 
     def measured(index: int, episode: Episode) -> Episode:
         sensors = gap.draw(np.random.default_rng([seed, index]))
-        return replace(episode, readings=np.array([sensors.measure(row) for row in episode.readings]))
+        readings = np.array([sensors.measure(row) for row in episode.readings], float)
+        return replace(episode, readings=readings, origin={**episode.origin, "measured": True})
 
-    return [measured(i, each) if "plant" in each.origin else each for i, each in enumerate(episodes)]
+    return [
+        measured(index, each) if "plant" in each.origin and "measured" not in each.origin else each
+        for index, each in enumerate(episodes)
+    ]

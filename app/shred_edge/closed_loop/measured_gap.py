@@ -86,12 +86,10 @@ def _noise_and_resolution(runs: Sequence[_Run], measured: Sequence[int]) -> tupl
 def _simulate(spec: PlantSpec, logged: Sequence[_Run], seed: int) -> list[_Run]:
     """Episodes under the expert, with a dither that sets the plant's response apart from the expert's."""
     dither, runs = DITHER * np.concatenate([run.commands for run in logged]).std(axis=0), list[_Run]()
+    rng = np.random.default_rng(seed)
     for index in range(MAX_SIMULATED_EPISODES):
         episode, plant = EpisodeSpec(spec, EpisodeSeed("demonstrate", seed, index)), spec.for_episode()
-        rng = episode.seed.rng("noise")
-        expert = spec.expert_policy(
-            plant, deviate=lambda _, __, command, rng=rng: rng.normal(command, dither)
-        )  # type: ignore[misc]
+        expert = spec.expert_policy(plant, deviate=lambda _, __, command: rng.normal(command, dither))
         with spec.translate_user_errors():
             steps = list(episode.play(expert, plant))
         if len(steps) > LAGS + MAX_DELAY + 1:

@@ -73,6 +73,7 @@ class Manifest:
     encoder: Literal["window", "stateful"] = "window"  # a stateful policy's window is 1
     reads_applied: bool = False  # its expert took notice of what was applied, as the logs gave it
     saturation: list[list[float]] | None = None  # of a windowed policy: each command's lowest, then highest
+    mismatch: dict[str, list[list[float]]] | None = None  # for the warning that the rig has changed
 
     @property
     def format(self) -> int:

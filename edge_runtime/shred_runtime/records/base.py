@@ -54,8 +54,3 @@ class Record(Protocol):
 def is_csv(path: Path) -> bool:
     """Whether a record of this name is CSV. Any other is MCAP."""
     return path.suffix.lower() == ".csv"
-
-
-def older_part(path: Path) -> Path:
-    """Where a record is moved when a new file takes its name: `run.mcap` becomes `run.1.mcap`."""
-    return path.with_name(f"{path.stem}.1{path.suffix}")

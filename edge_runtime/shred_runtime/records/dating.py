@@ -10,8 +10,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO
 
+from shred_data.formats.mcap_file import written_messages
 from shred_runtime.control.supervisor import Supervisor, Tick
-from shred_runtime.records.mcap import McapWriter, written_messages
+from shred_runtime.records.mcap import McapWriter
 
 MIN_JUMP_NS = 2_000_000_000
 MAX_REWRITTEN_BYTES = 8 << 20  # they pass through memory

@@ -3,12 +3,9 @@
 `docs/reference/records.md` describes both. It holds all that a replay needs to match the run exactly.
 """
 
-import contextlib
 import json
-import logging
 import math
 import re
-import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -21,32 +18,24 @@ from shred_bridge.config.model import Incumbent, RigFile, Safety, Trip
 from shred_bridge.readings.timestamps import AgedReading
 from shred_common.arrays import Float32
 from shred_common.errors import InputError, suggest
+from shred_data.formats.mcap_file import (
+    FORMAT,
+    SETTINGS,
+    TOPIC,
+    checked_settings,
+    needing_mcap,
+    tick_messages,
+    with_checksum,
+)
 from shred_data.tables.column_names import INCUMBENT
 from shred_runtime.control.supervisor import Mode, Supervisor, Tick, TickInput
-from shred_runtime.records.base import RecordedTick, older_part
+from shred_runtime.records.base import RecordedTick
 
-try:
-    from mcap.exceptions import UnsupportedCompressionError
-    from mcap.records import Channel, Message, Metadata
-    from mcap.stream_reader import StreamReader
+with needing_mcap():
     from mcap.writer import CompressionType, Writer
-except ModuleNotFoundError as error:
-    raise InputError(
-        "An MCAP record needs the mcap package. Run: pip install --no-deps mcap (its dependencies are "
-        "not used here, and need a compiler on 32-bit ARM). Or record to a name that ends in .csv."
-    ) from error
 
-FORMAT = 3
 PLAIN_FORMAT = 2  # for a run with no incumbent, no trip and no shadow, so that older releases can read it
-TOPIC, SETTINGS = "/tick", "shred-edge"
 CHUNK_BYTES = 1 << 18
-MAX_RECORD_BYTES = 1 << 28
-
-log = logging.getLogger(__name__)
-
-
-class _Truncated(Exception):
-    """A wrong checksum or length, or the end of the file, where a record should be."""
 
 
 class McapWriter:
@@ -60,7 +49,7 @@ class McapWriter:
         # Uncompressed: the codecs have no wheels for 32-bit ARM, and a board has little time to spare.
         self._writer = writer = Writer(file, CHUNK_BYTES, CompressionType.NONE)
         writer.start()
-        writer.add_metadata(SETTINGS, _with_checksum(_strict_json(_settings(supervisor, start_ns))))
+        writer.add_metadata(SETTINGS, with_checksum(_strict_json(_settings(supervisor, start_ns))))
         schema = writer.register_schema(
             "shred_edge.Tick", "jsonschema", json.dumps(_schema(supervisor)).encode()
         )
@@ -125,7 +114,7 @@ class McapRecord:
     """
 
     def __init__(self, path: Path, sensors: Sequence[str] | None = None) -> None:
-        self._path, self._settings = path, _checked_settings(path)
+        self._path, self._settings = path, checked_settings(path)
         recorded = self._settings["sensors"]
         self.sensors = list(recorded if sensors is None else sensors)
         for name in self.sensors:
@@ -153,36 +142,12 @@ class McapRecord:
         return RigFile(self._path, {}, sensors, actuators, safety, incumbents=incumbents)
 
     def count(self) -> int:
-        return sum(1 for _ in self._messages())
+        return sum(1 for _ in tick_messages(self._path, self._settings))
 
     def ticks(self) -> Iterator[RecordedTick]:
-        return (_recorded_tick(message, self.sensors) for message in self._messages())
-
-    def _messages(self) -> Iterator[dict[str, Any]]:
-        older = older_part(self._path)
-        if older.is_file() and _read_settings(older) == self._settings:
-            yield from _read_messages(older)
-        yield from _read_messages(self._path)
-
-
-def written_messages(path: Path) -> Iterator[Message]:
-    """Yield the messages of a record that is still being written, as far as it can be read."""
-    with contextlib.suppress(InputError, _Truncated):
-        yield from (record for record in _read_records(path) if isinstance(record, Message))
-
-
-def _checked_settings(path: Path) -> dict[str, Any]:
-    settings = _read_settings(path)
-    if settings is None:
-        raise InputError(
-            f"{path}: is not a record, or is damaged at its start. Name one from `run --record`."
+        return (
+            _recorded_tick(message, self.sensors) for message in tick_messages(self._path, self._settings)
         )
-    if settings["format"] > FORMAT:
-        raise InputError(
-            f"{path}: has record format {settings['format']}, which is newer than the format {FORMAT} "
-            "that this shred-edge reads. Upgrade shred-edge."
-        )
-    return settings
 
 
 def _settings(supervisor: Supervisor, start_ns: int) -> dict[str, Any]:
@@ -231,11 +196,6 @@ def _strict_json(settings: Mapping[str, Any]) -> str:
     return re.sub(r'("(?:[^"\\]|\\.)*")|Infinity', lambda match: match[1] or "1e999", text)
 
 
-def _with_checksum(settings: str) -> dict[str, str]:
-    """The settings and their CRC, since in a file that was cut short MCAP's own cover only messages."""
-    return {"settings": settings, "crc32": str(zlib.crc32(settings.encode()))}
-
-
 def _schema(supervisor: Supervisor) -> dict[str, Any]:
     """The JSON schema of a tick's message, by which other tools can plot it."""
 
@@ -263,53 +223,6 @@ def _schema(supervisor: Supervisor) -> dict[str, Any]:
             **shared,
         }
     )
-
-
-def _read_records(path: Path) -> Iterator[object]:
-    """Yield MCAP's low-level records from the front, since a power cut loses the index at the end."""
-    try:
-        with path.open("rb") as file:
-            yield from StreamReader(file, validate_crcs=True, record_size_limit=MAX_RECORD_BYTES).records
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
-    except UnsupportedCompressionError as error:
-        raise InputError(f"{path}: has been compressed. To read it: pip install lz4 zstandard.") from error
-    except Exception as error:  # the library lets its codecs' errors through, and they share no base
-        raise _Truncated from error
-
-
-def _read_settings(path: Path) -> dict[str, Any] | None:
-    """The run's metadata, or None if it is missing or damaged."""
-    try:
-        for record in _read_records(path):
-            if isinstance(record, Metadata) and record.name == SETTINGS:
-                text = record.metadata.get("settings", "")
-                return (
-                    dict(json.loads(text))
-                    if _with_checksum(text).items() <= record.metadata.items()
-                    else None
-                )
-    except InputError:
-        raise
-    except (_Truncated, ValueError):
-        pass
-    return None
-
-
-def _read_messages(path: Path) -> Iterator[dict[str, Any]]:
-    """Yield the tick messages of one file, passing over any topics that other tools have merged in."""
-    count, tick_channels = 0, set[int]()
-    try:
-        for record in _read_records(path):
-            if isinstance(record, Channel) and record.topic == TOPIC:
-                tick_channels.add(record.id)
-            elif isinstance(record, Message) and record.channel_id in tick_channels:
-                yield json.loads(record.data)
-                count += 1
-    except InputError:
-        raise
-    except (_Truncated, ValueError):
-        log.warning("%s: breaks off after %d ticks, as after a power cut. Those are whole.", path, count)
 
 
 def _recorded_tick(message: Mapping[str, Any], sensors: list[str]) -> RecordedTick:

@@ -14,11 +14,11 @@ from typing import BinaryIO
 
 from shred_common import clock
 from shred_common.errors import InputError
-from shred_common.growing_files import SYNC_S, drop_partial_line
+from shred_common.growing_files import SYNC_S, drop_partial_line, older_part
 from shred_runtime.control.supervisor import Supervisor, Tick
 from shred_runtime.observers.background import SlackGate
 from shred_runtime.observers.base import Observer, TickReport
-from shred_runtime.records.base import RecordWriter, is_csv, older_part
+from shred_runtime.records.base import RecordWriter, is_csv
 from shred_runtime.records.csv import CsvWriter
 from shred_runtime.records.write_budget import WriteBudget
 

@@ -21,6 +21,7 @@ from shred_runtime.inference.engines import C, engines_for
 from shred_runtime.observers.base import TickReport
 from shred_runtime.observers.disagreement import DisagreementMeter
 from shred_runtime.observers.event_log import EventLog
+from shred_runtime.observers.mismatch import MismatchMonitor
 from shred_runtime.records.base import RecordWriter
 from shred_runtime.records.csv import CsvWriter
 from shred_runtime.records.reader import ReplayInput
@@ -43,6 +44,7 @@ class ReplayResult(EventCounts):
     steps: int
     differences: dict[str, Difference]  # for each actuator whose commands the input holds
     disagreement: dict[str, Disagreement]  # of the policy with an incumbent, by actuator
+    warnings_s: list[float]  # when each warning that the rig had changed began
 
 
 def supervisor_for(bundle: Bundle, logged: ReplayInput, precision: str, engine: str) -> Supervisor:
@@ -84,6 +86,7 @@ def replay(supervisor: Supervisor, source: Path, logged: ReplayInput, out: Path)
         InputError: `source`, from which `logged` was read, holds no tick.
     """
     event_log, disagreement = EventLog(supervisor), DisagreementMeter(supervisor)
+    mismatch = [MismatchMonitor(supervisor)] if supervisor.manifest.mismatch else []
     comparisons: defaultdict[str, _Comparison] = defaultdict(_Comparison)
     steps = next_step = 0
     with new_file(out) as scratch, scratch.open("wb") as file:
@@ -93,7 +96,7 @@ def replay(supervisor: Supervisor, source: Path, logged: ReplayInput, out: Path)
                 _warn_of_gap(source, next_step, step - 1)
             tick = supervisor.step(inputs)
             writer.add(step, tick)
-            for observer in event_log, disagreement:
+            for observer in event_log, disagreement, *mismatch:
                 observer.on_tick(TickReport(step, tick))
             for name, command in tick.commands.items():
                 sent = recorded.get(name)
@@ -109,6 +112,7 @@ def replay(supervisor: Supervisor, source: Path, logged: ReplayInput, out: Path)
         **event_log.summary(),
         "differences": differences,
         "disagreement": disagreement.summary(),
+        "warnings_s": [time_s for each in mismatch for time_s in each.onsets_s],
     }
 
 

@@ -90,7 +90,7 @@ class GymPlant(ObservedPlant[GymState]):
 
 @dataclass(frozen=True)
 class GymEnvironment(PlantSource):
-    """An environment's entry in Gymnasium's registry. It is pickled, since a worker may not have that entry."""
+    """An environment's entry in Gymnasium's registry. It is pickled, since a worker may lack it."""
 
     name: str
     folder: str  # in which a module of the user's own is looked for

@@ -25,8 +25,8 @@ class DoMpcPlant(Plant[MpcState]):
     new controller, which is warm-started from step to step and told which input was really applied.
 
     The rest is taken from the controller. The limits are the bounds of its inputs, and the cost is its stage
-    cost `lterm` with its penalty on changes. For each state with bounds and each nonlinear constraint, reports
-    give the mean amount by which it was broken: the policy learns to keep them, and cannot promise to.
+    cost `lterm` with its penalty on changes. For each state with bounds and each nonlinear constraint,
+    reports give the mean amount by which it was broken: the policy cannot promise to keep them.
 
     Args:
         mpc: A `do_mpc.controller.MPC`, after its `setup()`. Its `u0` is the input before the first step.

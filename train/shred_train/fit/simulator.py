@@ -11,6 +11,7 @@ M = TypeVar("M", contravariant=True)  # the kind of model
 
 DIVERGED_DEVIATIONS = 10.0  # a rollout that gets this many standard deviations out teaches nothing more
 DIVERGED_COST_RATIO = 1e6  # times the expert's cost
+GOOD_COST_RATIO = 1.1  # a policy that is this good leaves a larger one too little to gain for its time
 WORST_SCORE = 1e300  # stands for NaN, which no later round could beat, and which a bundle's JSON cannot hold
 
 log = logging.getLogger(__name__)

@@ -18,7 +18,13 @@ import numpy as np
 import torch
 
 from shred_train.fit.checkpoints import CheckpointStore
-from shred_train.fit.simulator import DIVERGED_DEVIATIONS, WORST_SCORE, Simulator, report_cost_ratio
+from shred_train.fit.simulator import (
+    DIVERGED_DEVIATIONS,
+    GOOD_COST_RATIO,
+    WORST_SCORE,
+    Simulator,
+    report_cost_ratio,
+)
 from shred_train.model.shred import encode
 from shred_train.model.windows import Kind
 from shred_train.settings import Settings
@@ -55,7 +61,8 @@ class StatefulRounds:
         if not model.manifest.estimates and all(each.found for each in self.laws):
             models.append(model)
             history.append(self._scored(model, 0, 0, ([], [])))
-        if not (models and all(each.is_exact for each in self.laws) and not self.simulator):
+        is_exact = bool(models) and all(each.is_exact for each in self.laws)
+        if not is_exact or (self.simulator and history[0]["score"] >= GOOD_COST_RATIO):
             self._seed("Network")
             network = new_network(model, self.laws, self.linear.training, self.settings.max_weights)
             model, rollouts = replace(model, network=network), []

@@ -23,6 +23,13 @@ SETTINGS = ("encoder", "max_weights", "window", "epochs", "rounds", "seed", "rec
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("data", type=Path, nargs="+", metavar="DATA", help=DATA_HELP)
     parser.add_argument("--out", type=Path, required=True, metavar="RUN", help="the run folder to write")
+    parser.add_argument(
+        "--from",
+        dest="from_run",
+        type=Path,
+        metavar="RUN",
+        help="a run to go on from: train with its settings, on its demonstrations together with DATA",
+    )
     add_data_options(parser)
     add_expert_options(parser)
     parser.add_argument(
@@ -87,7 +94,8 @@ def configure(parser: ArgumentParser) -> None:
 
 def main(args: Namespace) -> None:
     settings = {
-        name: getattr(args, name) for name in (*SETTINGS, *DATA_OPTIONS, *EXPERT_OPTIONS, *GAP_OPTIONS)
+        name: getattr(args, name)
+        for name in (*SETTINGS, *DATA_OPTIONS, *EXPERT_OPTIONS, *GAP_OPTIONS, "from_run")
     }
     result = shred_edge.train(
         args.data, args.out, config=args.config, plant=args.plant, expert=args.expert, **settings

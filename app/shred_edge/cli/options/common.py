@@ -35,8 +35,8 @@ def add_plant(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--plant",
         metavar="PLANT",
-        help="a twin from `identify`, as NAME.twin; your own simulator, as FILE.py:NAME, gym:ID or MODEL.fmu, "
-        "whose code is run; or a built-in plant (default: the built-in plant that made the demonstrations)",
+        help="a twin from `identify`, as NAME.twin; your own simulator, as FILE.py:NAME, gym:ID or "
+        "MODEL.fmu, whose code is run; or a built-in plant (default: the one that made the data)",
     )
     add_expert(parser)
 

@@ -20,7 +20,7 @@ _idle: defaultdict[bytes, list["FmuProcess"]] = defaultdict(list)  # by the FMU'
 
 
 class FmuProcess:
-    """A process that runs one instance of an FMU at a time. Starting one is slow, so a healthy one is kept."""
+    """A process that runs one instance of an FMU at a time. A start is slow, so a healthy one is kept."""
 
     def __init__(self, content: bytes) -> None:
         self._content, self._folder = content, Path(tempfile.mkdtemp(prefix="shred-fmu-"))
