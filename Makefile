@@ -6,7 +6,7 @@ PARALLEL := --numprocesses=2 --dist=loadfile --no-loadscope-reorder
 # Installing compiles nothing, so each module that is used must be allowed to keep its bytecode.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup demo test test-board lint docs legacy pyshred
+.PHONY: setup demo test test-slow test-board lint docs legacy pyshred
 
 setup: .venv/ready
 
@@ -19,7 +19,11 @@ demo: setup
 	$(BIN)/shred-edge demo --out demo
 
 test: setup
-	OMP_NUM_THREADS=1 $(BIN)/pytest $(PARALLEL) $(if $(wildcard $(LEGACY)),--legacy-python=$(LEGACY)) $(PYTEST_ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/pytest $(PARALLEL) -m "not slow" $(if $(wildcard $(LEGACY)),--legacy-python=$(LEGACY)) $(PYTEST_ARGS)
+
+# Trains the examples at full size, and holds them to the figures that the manual gives.
+test-slow: setup
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=2 -m slow $(PYTEST_ARGS)
 
 # Flashes a Debian container, which takes root, and runs the wheels for ARM under qemu. It downloads, and
 # keeps the systems that it builds in ~/.cache/shred-edge-tests.

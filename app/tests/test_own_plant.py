@@ -160,7 +160,7 @@ def test_a_plant_that_does_not_fit_the_policy_is_refused(project, cli):
     [
         ("class Main(Integrator): pass", 'Did you mean "Main"'),
         ("Mine = 3", "is not a plant"),
-        ("class Mine(Plant): pass", "lacks cost, expert, scenario"),
+        ("class Mine(Plant): pass", "lacks cost, scenario"),
         ("class Mine(Integrator): period_s = 0", "Mine.period_s is 0"),
         ("class Mine(Integrator): sensors = 'xy'", "one name for each sensor"),
         ("class Mine(Integrator): sensors = ('x', 'y')", "each of the 2 sensors"),

@@ -12,9 +12,7 @@ from numpy.typing import NDArray
 from shred_common.arrays import Float32, Float64
 from shred_common.errors import ShredError
 from shred_common.metrics import relative_l2
-from shred_data.episode import Episode
 from shred_export.fault_thresholds import calibrate
-from shred_export.mismatch_limits import fit_mismatch
 from shred_export.onnx.quantise import quantise
 from shred_export.onnx.trace import step_graphs
 from shred_export.scores import BundleScores
@@ -54,13 +52,12 @@ def float_bundle(model: AnyModel, path: Path) -> Bundle:
     return Bundle(path, model.manifest, members)
 
 
-def build_bundle(run: Run, path: Path, episodes: Sequence[Episode] = ()) -> Bundle:
+def build_bundle(run: Run, path: Path) -> Bundle:
     """Build the complete bundle in memory: graphs, golden vectors, fault thresholds and scores.
 
     Args:
         run: The trained model, with the validation data to measure it on.
         path: Names the bundle in messages. Nothing is written.
-        episodes: Its demonstrations. Without them, the bundle cannot warn that a rig has changed.
 
     Returns:
         A bundle that the release gate has not seen: it has no closed-loop score, and no precision is
@@ -103,7 +100,6 @@ def build_bundle(run: Run, path: Path, episodes: Sequence[Episode] = ()) -> Bund
         calibration=calibrate(
             shipped, [readings for readings, _ in run.validation], run.settings.setpoints.values()
         ),
-        mismatch=fit_mismatch(shipped, episodes, run.settings.setpoints.values()),
         scores=dict(scores),
         provenance={**run.provenance(), "exported_by": version("shred-edge"), "torch": version("torch")},
     )

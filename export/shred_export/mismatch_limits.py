@@ -11,32 +11,41 @@ from shred_runtime.inference.policy_runner import PolicyRunner
 from shred_runtime.observers.mismatch import LAGS, SMOOTHING, model_commands, past_rows
 from shred_train.model.build import forward_fill
 
-MARGIN = 2.0  # times the largest smoothed residual of healthy data
-FLOOR = 0.25  # of a reading's usual step. A policy is not its expert, however exact the data are
-RIDGE = 0.01  # of each value's spread: noise that keeps the model from leaning on the data's last digits
+# For the forecast's residual, and then the model's. The forecaster has learnt the expert's loop, which the
+# policy only comes near, so it gets more leeway.
+MARGINS = np.array([[4.0], [2.0]])  # times the largest smoothed residual of healthy data
+FLOORS = np.array([[2.0], [0.25]])  # of a reading's usual step, however exact the data are
+# The model is fitted as if with this much noise, or clean data would let it read the state from the commands.
+READING_NOISE, COMMAND_NOISE = 0.05, 0.1  # of a reading's usual step, and of a command's spread
 MAX_ROWS, MAX_TRACED_ROWS, MAX_WIDTH = 200_000, 6_000, 64
 NEVER = 1e30
 
 
 def fit_mismatch(
-    runner: PolicyRunner, episodes: Sequence[Episode], setpoints: Container[str]
+    runner: PolicyRunner, episodes: Sequence[Episode], driven: Sequence[Float64], setpoints: Container[str]
 ) -> dict[str, list[list[float]]] | None:
-    """Return the model's `weights`, and the `limits` of the two residuals. None if the data cannot tell."""
+    """Return the model's `weights`, and the `limits` of the two residuals. None if the data cannot tell.
+
+    Args:
+        episodes: The demonstrations.
+        driven: Episodes that the policy drove on a healthy plant, each row a reading and then a command.
+    """
     manifest, sensors = runner.bundle.manifest, len(runner.bundle.manifest.sensors)
     # What a disturbed episode's plant was given is not stored.
     usable = [each for each in episodes if len(each.readings) > 2 * LAGS and not each.origin.get("disturbed")]
-    tables = _first([_rows(each, bool(model_commands(manifest))) for each in usable], MAX_ROWS)
+    commands = model_commands(manifest)
+    tables = [rows[:, : sensors + commands] for rows in driven if len(rows) > 2 * LAGS]
+    traced_rows = sum(map(len, tables)) + MAX_TRACED_ROWS
+    tables = _first(tables + [_rows(each, bool(commands)) for each in usable], MAX_ROWS)
     if not tables or tables[0].shape[1] > MAX_WIDTH or sum(map(len, tables)) < 10 * LAGS * tables[0].shape[1]:
         return None
     weights = _regress(tables, sensors)
     from_model = [rows[LAGS:, :sensors] - past_rows(rows) @ weights[:-1] - weights[-1] for rows in tables]
-    traced = [rows[:, :sensors] for rows in _first(tables, MAX_TRACED_ROWS)]
+    traced = [rows[:, :sensors] for rows in _first(tables, traced_rows)]
     from_forecast = [(readings - runner.trace(readings).forecasts)[LAGS:] for readings in traced]
     steps = np.concatenate([np.diff(rows[:, :sensors], axis=0) for rows in tables])
     usual_step = np.sqrt(np.mean(steps**2, axis=0))
-    limits = np.maximum(
-        MARGIN * np.array([_largest(from_forecast), _largest(from_model)]), FLOOR * usual_step
-    )
+    limits = np.maximum(MARGINS * [_largest(from_forecast), _largest(from_model)], FLOORS * usual_step)
     is_setpoint = np.array([name in setpoints for name in manifest.sensors]) | (
         np.mean(steps != 0, axis=0) < 0.05
     )
@@ -57,14 +66,20 @@ def _first(tables: Sequence[Float64], rows: int) -> list[Float64]:
 
 
 def _regress(tables: Sequence[Float64], sensors: int) -> Float64:
-    """Least squares from the past rows to the next reading. The last row of the result is the constant."""
+    """Least squares from the past rows to the next reading. The last row of the result is the constant.
+
+    It is the change that is fitted, so that where the data leave the weights open, they predict little change.
+    """
     past = np.concatenate([past_rows(rows) for rows in tables])
-    following = np.concatenate([rows[LAGS:, :sensors] for rows in tables])
+    changes = np.concatenate([np.diff(rows[LAGS - 1 :, :sensors], axis=0) for rows in tables])
     mean, spread = past.mean(axis=0), np.where(past.std(axis=0) > 0, past.std(axis=0), np.inf)
     scaled = (past - mean) / spread
-    normal = scaled.T @ scaled + len(past) * RIDGE**2 * np.eye(past.shape[1])
-    weights = np.linalg.solve(normal, scaled.T @ (following - following.mean(axis=0))) / spread[:, None]
-    return np.vstack([weights, following.mean(axis=0) - mean @ weights])
+    noise = COMMAND_NOISE * past[:, -tables[0].shape[1] :].std(axis=0)
+    noise[:sensors] = READING_NOISE * changes.std(axis=0)
+    normal = scaled.T @ scaled + len(past) * np.diag((np.tile(noise, LAGS) / spread) ** 2 + 1e-12)
+    weights = np.linalg.solve(normal, scaled.T @ (changes - changes.mean(axis=0))) / spread[:, None]
+    last_reading = np.eye(past.shape[1], sensors, k=-(LAGS - 1) * tables[0].shape[1])
+    return np.vstack([weights + last_reading, changes.mean(axis=0) - mean @ weights])
 
 
 def _largest(residuals: Sequence[Float64]) -> Float64:

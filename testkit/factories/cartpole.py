@@ -43,7 +43,7 @@ def drive(exchange, seed, steps, push_every=250):
     `exchange(step, reading, the incumbent's command)` gives the force.
     """
     plant, rng, angles = CartPole(), np.random.default_rng(seed), []
-    state = plant.start(plant.scenario(rng) / 2)
+    state = plant.start(plant.scenario(rng))
     for step in range(steps):
         if step % push_every == push_every - 1:
             state = state + np.array([0, 0, 0, rng.uniform(-0.5, 0.5)])

@@ -11,6 +11,7 @@ from shred_edge.closed_loop.assessment import Assessor, check_thresholds, twin_o
 from shred_edge.closed_loop.blind_budgets import with_safe_budgets
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
 from shred_edge.closed_loop.evaluator import ClosedLoopEvaluator, summarise
+from shred_edge.closed_loop.healthy_loop import with_mismatch_limits
 from shred_edge.closed_loop.plant_lookup import manifest_plant
 from shred_edge.closed_loop.policies import PolicyUnderTest
 from shred_edge.closed_loop.thresholds import Thresholds
@@ -98,9 +99,9 @@ def export(
     check_thresholds(thresholds, spec)
     twin = twin_of(spec) if spec else None
     is_evidence = not twin or (twin.trusted and twin.controller is not None)
-    bundle = with_safe_budgets(
-        build_bundle(trained, out, read_kept(Path(run), trained.model)), spec if is_evidence else None
-    )
+    evidence = spec if is_evidence else None
+    bundle = with_safe_budgets(build_bundle(trained, out), evidence)
+    bundle = with_mismatch_limits(bundle, read_kept(Path(run), trained.model), evidence)
     bundle = _gated(_with_plant(bundle, spec), spec, thresholds) if spec else gate.with_result(bundle, None)
 
     result = gate.stored_result(bundle.manifest)

@@ -20,6 +20,7 @@ from shred_runtime.observers.base import Observer, TickReport
 
 LAGS = 8  # the rows of readings and commands from which the model predicts
 SMOOTHING = 0.1  # the weight of each new residual
+SETTLING_STEPS = 25  # after the policy starts from a clean memory, in which its commands are at their worst
 PERSISTENCE = 3  # steps in a row beyond the limit, for a warning
 QUIET_STEPS = 100  # within the limits, for it to end
 BATCH_S, MAX_BATCH = 0.2, 16  # ticks are judged together, since that costs little more than judging one
@@ -64,7 +65,7 @@ class MismatchMonitor(Observer):
         self._ticks: list[Tick] = []
         self._rows = np.full((LAGS, len(self._sensors) + self._commands), np.nan)
         self._smoothed = np.zeros(self._limits.size)
-        self._steps_beyond = self._steps_within = 0
+        self._steps_run = self._steps_beyond = self._steps_within = 0
 
     def on_tick(self, report: TickReport) -> None:
         self._ticks.append(report.tick)
@@ -81,7 +82,8 @@ class MismatchMonitor(Observer):
         sensors = len(self._sensors)
         new = np.full((len(ticks), self._rows.shape[1] + sensors), np.nan)
         for row, tick in zip(new, ticks, strict=True):
-            if len(tick.forecast) and tick.verdicts.count("good") == sensors:
+            self._steps_run = self._steps_run + 1 if len(tick.forecast) else 0
+            if self._steps_run > SETTLING_STEPS and tick.verdicts.count("good") == sensors:
                 row[:sensors], row[-sensors:] = tick.used, tick.forecast
                 for name, places in self._places.items():
                     row[places] = tick.commands.get(name, math.nan)
