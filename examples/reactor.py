@@ -27,6 +27,7 @@ mpc.set_rterm(feed=0.1, cooling=1e-3)
 for name, low, high, scale in ("feed", 5, 100, 100), ("cooling", -8500, 0, 2000):
     mpc.bounds["lower", "_u", name], mpc.bounds["upper", "_u", name] = low, high
     mpc.scaling["_u", name] = scale
+mpc.scaling["_x", "inside"] = mpc.scaling["_x", "jacket"] = 100
 mpc.set_nl_cons("temperature", inside, ub=140, soft_constraint=True, penalty_term_cons=100)
 mpc.setup()
 
@@ -35,4 +36,4 @@ simulator.set_param(t_step=0.005)
 simulator.setup()
 
 start = {"a": (0.6, 1.0), "b": (0.3, 0.5), "inside": (125, 139), "jacket": (120, 135)}
-Reactor = DoMpcPlant(mpc, simulator, ["inside", "jacket"], start, steps=40, time_unit_s=3600)
+Reactor = DoMpcPlant(mpc, simulator, ["inside", "jacket"], start, steps=25, time_unit_s=3600)

@@ -17,7 +17,7 @@ DOCKING = {"plant": "gym:Docking-v0", "expert": f"{environments.__file__}:expert
 OPTIONS = ["--plant", DOCKING["plant"], "--expert", DOCKING["expert"]]
 SMALL = {
     "stateful": {"encoder": "stateful", "epochs": 300, "rounds": 2},
-    "window": {"window": 4, "hidden": 16, "layers": 1, "decoder": [16], "epochs": 60, "rounds": 1},
+    "window": {"window": 4, "hidden": 16, "layers": 1, "decoder": [16], "epochs": 150, "rounds": 2},
 }
 
 

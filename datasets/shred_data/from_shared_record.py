@@ -49,6 +49,7 @@ def shared_record_episodes(path: Path, columns: RecordColumns, selection: DataSe
         values, np.cumsum([1, 1, len(sensors), len(controls)]), 1
     )
     labels, period_s = _held(labels), _period_s(table.label, times[:, 0], selection.period)
+    applied = np.where(applied.astype(np.float32) == labels.astype(np.float32), labels, applied)
     usable = np.isfinite(np.hstack([readings, labels, applied])).all(axis=1)
     episodes = []
     for rows in _stretches(np.asarray(usable), steps[:, 0]):

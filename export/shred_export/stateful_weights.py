@@ -37,7 +37,9 @@ def stateful_weights(model: StatefulModel) -> tuple[dict[str, Float32], Memory]:
     arrays["forecast.low"], arrays["forecast.high"] = model.row_range[:, None]
     arrays["law.sharpness"] = SATURATION_SHARPNESS / scale[None]
     for name, limit in ("low", law.low), ("high", law.high):
-        arrays[f"law.{name}"] = np.where(abs(limit) < UNLIMITED, offset + scale * limit, limit)[None]
+        unscaled = offset + scale * limit
+        unscaled[abs(unscaled) < 1e-9 * scale] = 0  # or rounding could put a limit of 0 just beyond it
+        arrays[f"law.{name}"] = np.where(abs(limit) < UNLIMITED, unscaled, limit)[None]
     for name, layer in layers.items():
         arrays |= {f"{name}.weight": layer[:, :-1], f"{name}.bias": layer[:, -1]}
     weights = {name: np.ascontiguousarray(array, np.float32) for name, array in arrays.items()}

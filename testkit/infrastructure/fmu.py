@@ -1,6 +1,7 @@
 """Build the example tank as an FMU: from C with the system's compiler, or from Modelica with OpenModelica."""
 
 import os
+import re
 import shutil
 import subprocess
 import zipfile
@@ -29,8 +30,12 @@ def compiled_tank(folder, version=2, settings=None):
     if settings:
         (folder / "tank.toml").write_text(settings((folder / "tank.toml").read_text()))
     library, source = folder / f"tank{fmpy.sharedLibraryExtension}", Path(__file__).with_name("tank_fmu.c")
+    header = Path(fmpy.__file__).with_name("c-code") / f"fmi{version}Functions.h"
+    names = re.findall(r"FMI\d_Export \w+TYPE\s+(\w+);", header.read_text())
+    stubs = folder / "unsupported.c"  # the standard asks for every function, even if it only fails
+    stubs.write_text("".join(f"__attribute__((weak)) int {name}(void) {{ return 3; }}\n" for name in names))
     flags = ["-shared", "-fPIC", f"-DFMI{version}", "-o", library]
-    subprocess.run([requirements.tool("gcc", "gcc"), *flags, source, "-lm"], check=True)
+    subprocess.run([requirements.tool("gcc", "gcc"), *flags, source, stubs, "-lm"], check=True)
     with zipfile.ZipFile(folder / "tank.fmu", "w") as archive:
         archive.writestr("modelDescription.xml", _description(version))
         archive.write(

@@ -100,7 +100,8 @@ def predict(runner: PolicyRunner, episode: Episode) -> tuple[dict[str, Float32],
     """Run the policy along an episode. Returns each output's values, and the forecast of each reading."""
     manifest = runner.bundle.manifest
     controls, estimates = (PodDecoder(runner, part) for part in (manifest.controls, manifest.estimates))
-    trace = runner.trace(episode.readings, episode.shortfall(manifest.control_ranks).astype(np.float32))
+    shortfall = episode.shortfall(manifest.control_ranks).astype(np.float32)
+    trace = runner.trace(episode.readings, shortfall if manifest.reads_applied else None)
     return controls(trace.coefficients) | estimates(runner.estimate(trace.latents)), trace.forecasts
 
 

@@ -1,7 +1,7 @@
 """Measure the gap between a simulator and its rig, from a short log of the rig.
 
 Noise and rounding show in the readings alone. For the rest, a linear predictor of the next reading is fitted
-to the simulator, with that noise. On the rig's log it then does best with the commands later by the rig's
+to the simulator. On the rig's log it then does best with the commands later by the rig's
 delay and scaled by its gain, and what it leaves on average is what a bias of the sensors would leave.
 """
 
@@ -21,7 +21,7 @@ from shred_sim.rig_gap import RigGap
 from shred_sim.rollout import MAX_TRACED_CONTROLS
 from shred_twin.identify.sensors import resolution_of
 
-LAGS, MAX_DELAY = 12, 6  # in steps
+LAGS, WHITENING_LAGS, MAX_DELAY = 4, 12, 6  # in steps
 MIN_ROWS, SIMULATED_ROWS, MAX_SIMULATED_EPISODES = 60, 6000, 100
 DITHER = 0.3  # added to the expert's commands, in standard deviations of the logged ones
 MAX_GAIN_ERROR = 0.5
@@ -60,14 +60,26 @@ def measure_gap(
             "With this expert, only noise and rounding can be measured. Give any other gap as a setting."
         )
     else:
-        noisy = RigGap(tuple(noise), tuple(resolution), (0.0,) * len(sensors))
-        settings |= _loop_errors(runs, _simulate(replace(plant, gap=noisy), runs, seed), measured)
+        settings |= _delay_gain_and_bias(runs, _simulate(plant, runs, seed), noise, resolution, measured)
     return {
         key: {sensors[i]: float(f"{value[i]:.4g}") for i in measured}
         if isinstance(value, np.ndarray)
         else value
         for key, value in settings.items()
     }
+
+
+def _delay_gain_and_bias(
+    logged: Sequence[_Run], simulated: Sequence[_Run], noise: Float64, resolution: Float64, measured: list[int]
+) -> dict[str, Any]:
+    logged, clean = ([_Run(y[:, measured], u) for y, u in runs] for runs in (logged, simulated))
+    rng, deviations = np.random.default_rng(0), np.hypot(noise, resolution / 12**0.5)[measured]
+    delay, sizes = _loop_errors(logged, _Predictor(clean, [_Run(rng.normal(y, deviations), u) for y, u in clean]))
+    bias, gain_error = np.zeros(len(noise)), float(sizes[: -len(measured)].max())
+    bias[measured] = np.minimum(sizes[-len(measured) :], np.concatenate([y for y, _ in clean]).std(axis=0))
+    if gain_error > MAX_GAIN_ERROR:
+        log.warning("The rig's gain seems %.0f%% off. Check the units, and the simulator.", 100 * gain_error)
+    return {"delay": [delay, delay] if delay else 0, "gain_error": round(min(gain_error, MAX_GAIN_ERROR), 3), "bias": bias}
 
 
 def _noise_and_resolution(runs: Sequence[_Run], measured: Sequence[int]) -> tuple[Float64, Float64]:
@@ -92,7 +104,7 @@ def _simulate(spec: PlantSpec, logged: Sequence[_Run], seed: int) -> list[_Run]:
         expert = spec.expert_policy(plant, deviate=lambda _, __, command: rng.normal(command, dither))
         with spec.translate_user_errors():
             steps = list(episode.play(expert, plant))
-        if len(steps) > LAGS + MAX_DELAY + 1:
+        if len(steps) > LAGS + WHITENING_LAGS:
             runs.append(
                 _Run(np.array([each.reading for each in steps]), np.array([each.control for each in steps]))
             )
@@ -105,59 +117,65 @@ def _simulate(spec: PlantSpec, logged: Sequence[_Run], seed: int) -> list[_Run]:
     return runs
 
 
-def _lagged(runs: Sequence[_Run], measured: Sequence[int], delay: int) -> tuple[Float64, Float64, Float64]:
-    """For each whole row: its readings, and the readings and commands before it, as (rows, values, lags)."""
-    parts = []
-    for readings, commands in runs:
-        rows = np.arange(LAGS + MAX_DELAY, len(readings))
-        before, values = rows[:, None] - np.arange(1, LAGS + 1), readings[:, measured]
-        whole = np.isfinite(values[before]).all(axis=(1, 2)) & np.isfinite(values[rows]).all(axis=1)
-        rows, before = rows[whole], before[whole]
-        parts.append((values[rows], values[before].swapaxes(1, 2), commands[before - delay].swapaxes(1, 2)))
-    now, past_readings, past_commands = map(np.concatenate, zip(*parts, strict=True))
-    return now, past_readings, past_commands
+def _past(values: Float64, lags: int) -> Float64:
+    """For each row, the `lags` rows before it, newest first, on a new last axis. NaN where there are none."""
+    padded = np.concatenate([np.full((lags, *values.shape[1:]), np.nan), values])
+    return np.stack([padded[lags - lag : len(padded) - lag] for lag in range(1, lags + 1)], axis=-1)
 
 
-def _loop_errors(
-    logged: Sequence[_Run], simulated: Sequence[_Run], measured: Sequence[int]
-) -> dict[str, Any]:
-    now, readings, commands = _lagged(simulated, measured, 0)
-    features = np.hstack(
-        [readings.reshape(len(now), -1), commands.reshape(len(now), -1), np.ones((len(now), 1))]
-    )
-    scales = np.sqrt(np.mean(features**2, axis=0)).clip(1e-30)
-    weights = np.linalg.lstsq(features / scales, now, rcond=1e-9)[0] / scales[:, None]
-    usual = (now - features @ weights).std(axis=0).clip(1e-12)
-    sensors, controls = len(measured), commands.shape[1]
-    of_readings = weights[: sensors * LAGS].reshape(sensors, LAGS, sensors)
-    of_commands = weights[sensors * LAGS : -1].reshape(controls, LAGS, sensors)
-    of_bias = np.eye(sensors) - of_readings.sum(axis=1).T
+def _regress(features: Float64, targets: Float64) -> Float64:
+    """Least squares on the rows that are whole."""
+    whole = np.isfinite(features).all(axis=1) & np.isfinite(targets).all(axis=1)
+    scales = np.sqrt(np.mean(features[whole] ** 2, axis=0)).clip(1e-30)
+    return np.asarray(np.linalg.lstsq(features[whole] / scales, targets[whole], rcond=1e-7)[0] / scales[:, None])
 
-    def fit(delay: int) -> tuple[float, int, Float64, Float64]:
-        now, readings, commands = _lagged(logged, measured, delay)
-        effects = np.einsum("rcl,cls->rsc", commands, of_commands)
-        left = (
-            now - np.einsum("ril,ils->rs", readings, of_readings) - weights[-1] - effects.sum(axis=2)
-        ) / usual
-        causes = np.concatenate([effects, np.broadcast_to(of_bias, (len(now), sensors, sensors))], axis=2)
-        causes = (causes / usual[:, None]).reshape(-1, controls + sensors)
+
+class _Predictor:
+    """The simulator as a linear model, with the filter that makes its errors on noisy readings white.
+
+    The model is fitted without the noise. With it, the expert's commands would tell more of the state than the
+    readings do, and the fit would lean on that.
+    """
+
+    def __init__(self, clean: Sequence[_Run], noisy: Sequence[_Run]) -> None:
+        sensors, controls = (each.shape[1] for each in clean[0])
+        past = np.concatenate([_past(np.hstack(run), LAGS).reshape(len(run.readings), -1) for run in clean])
+        weights = _regress(np.c_[past, np.ones(len(past))], np.concatenate([run.readings for run in clean]))
+        self._constant, by_value = weights[-1], weights[:-1].reshape(sensors + controls, LAGS, sensors)
+        self._of_readings, self._of_commands = by_value[:sensors], by_value[sensors:]
+        errors = [self._terms(run)[..., 0] for run in noisy]
+        now, before = np.concatenate(errors), np.concatenate([_past(each, WHITENING_LAGS) for each in errors])
+        self._whitening = np.hstack([_regress(before[:, i], now[:, i, None]) for i in range(sensors)]).T
+        self._usual = np.nanstd(now - np.einsum("rsl,sl->rs", before, self._whitening), axis=0).clip(1e-12)
+
+    def white_terms(self, run: _Run) -> Float64:
+        """`_terms`, filtered and scaled so that each error is independent, and usually about 1."""
+        terms = self._terms(run)
+        terms = terms - np.einsum("rstl,sl->rst", _past(terms, WHITENING_LAGS), self._whitening)
+        return np.asarray(terms / self._usual[:, None])
+
+    def _terms(self, run: _Run) -> Float64:
+        """(rows, sensors, terms): the model's error, then its change with each gain, and with each bias."""
+        effects = np.einsum("rcl,cls->rsc", _past(run.commands, LAGS), self._of_commands)
+        expected = np.einsum("ril,ils->rs", _past(run.readings, LAGS), self._of_readings) + effects.sum(axis=2)
+        of_bias = np.eye(len(self._constant)) - self._of_readings.sum(axis=1).T
+        error = run.readings - expected - self._constant
+        return np.concatenate([error[..., None], effects, np.tile(of_bias, (len(error), 1, 1))], axis=2)
+
+
+def _loop_errors(logged: Sequence[_Run], predictor: _Predictor) -> tuple[int, Float64]:
+    """The delay, and the size of each gain's error and then of each bias, or 0 where the log leaves doubt."""
+
+    def fit(delay: int) -> tuple[float, int, Float64]:
+        late = (_Run(y[MAX_DELAY:], u[MAX_DELAY - delay : len(u) - delay]) for y, u in logged)
+        terms = np.concatenate([predictor.white_terms(run) for run in late])
+        terms = terms.reshape(-1, terms.shape[2])
+        if len(terms := terms[np.isfinite(terms).all(axis=1)]) < 3 * terms.shape[1]:
+            raise InputError("--like: the log has too few rows in a row with every reading. Log for longer.")
+        left, causes = terms[:, 0], terms[:, 1:]
         inverse = np.linalg.pinv(causes.T @ causes, rcond=1e-14)
-        errors = inverse @ causes.T @ left.ravel()
-        variance = float(np.mean((left.ravel() - causes @ errors) ** 2))
-        return variance, delay, errors, np.sqrt(variance * np.diag(inverse))
+        errors = inverse @ causes.T @ left
+        variance = float(np.mean((left - causes @ errors) ** 2))
+        return variance, delay, np.where(errors**2 > 4 * variance * np.diag(inverse), abs(errors), 0)
 
-    _, delay, errors, doubts = min(map(fit, range(MAX_DELAY + 1)), key=lambda found: found[0])
-    sizes = np.where(abs(errors) > 2 * doubts, abs(errors), 0)  # what the log does not show is not added
-    bias = np.zeros(logged[0].readings.shape[1])
-    bias[measured] = np.minimum(sizes[controls:], now.std(axis=0))
-    gain_error = float(sizes[:controls].max())
-    if gain_error > MAX_GAIN_ERROR:
-        log.warning(
-            "The rig's gain seems %.0f%% off the simulator's. Check the units and the model.",
-            100 * gain_error,
-        )
-    return {
-        "delay": [delay, delay] if delay else 0,
-        "gain_error": round(min(gain_error, MAX_GAIN_ERROR), 3),
-        "bias": bias,
-    }
+    return min(map(fit, range(MAX_DELAY + 1)), key=lambda found: found[0])[1:]

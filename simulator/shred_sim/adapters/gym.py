@@ -112,10 +112,14 @@ class GymEnvironment(PlantSource):
             ) from error
         if _period_s(inner) is None:
             log.warning("%s: states no time step, so the period is 1 s. Give it an attribute `dt`.", text)
-        source = Path(getattr(sys.modules.get(type(inner).__module__), "__file__", None) or "")
+        module = sys.modules.get(type(inner).__module__)
+        source = Path(getattr(module, "__file__", None) or "")
         code = code_hash(source, source.read_bytes()) if source.suffix == ".py" else ""
         settings = hashlib.sha256(repr((spec.id, spec.max_episode_steps, _plain(spec.kwargs))).encode())
-        pickled = import_extra("cloudpickle", "gym", text).dumps(spec)
+        cloudpickle = import_extra("cloudpickle", "gym", text)
+        if module and module.__spec__ is None:  # it was run and not imported, as an expert's file is
+            cloudpickle.register_pickle_by_value(module)
+        pickled = cloudpickle.dumps(spec)
         return cls(text, folder, pickled, f"{code} {settings.hexdigest()[:8]}")
 
     def build(self, name: str, preset: str) -> GymPlant:
