@@ -35,5 +35,5 @@ simulator = do_mpc.simulator.Simulator(model)
 simulator.set_param(t_step=0.005)
 simulator.setup()
 
-start = {"a": (0.6, 1.0), "b": (0.3, 0.5), "inside": (125, 139), "jacket": (120, 135)}
+start = {"a": (0, 0.4), "b": (0, 0.1), "inside": (115, 139), "jacket": (110, 135)}  # nearly empty of both
 Reactor = DoMpcPlant(mpc, simulator, ["inside", "jacket"], start, steps=25, time_unit_s=3600)

@@ -15,10 +15,6 @@ from testkit.infrastructure.fmu import compiled_tank
 
 DOCKING = {"plant": "gym:Docking-v0", "expert": f"{environments.__file__}:expert"}
 OPTIONS = ["--plant", DOCKING["plant"], "--expert", DOCKING["expert"]]
-SMALL = {
-    "stateful": {"encoder": "stateful", "epochs": 300, "rounds": 2},
-    "window": {"window": 4, "hidden": 16, "layers": 1, "decoder": [16], "epochs": 150, "rounds": 2},
-}
 
 
 @pytest.fixture(scope="module")
@@ -28,11 +24,11 @@ def data(tmp_path_factory):
     return folder
 
 
-@pytest.fixture(scope="module", params=SMALL)
-def bundle(request, data):
+@pytest.fixture(scope="module")
+def bundle(data):
     """The policy reads the position alone."""
-    run, out = data.with_name(request.param), data.with_name(f"{request.param}.shred")
-    shred_edge.train(data, run, sensors=["obs0"], **DOCKING, **SMALL[request.param])
+    run, out = data.with_name("run"), data.with_name("policy.shred")
+    shred_edge.train(data, run, sensors=["obs0"], encoder="stateful", epochs=300, rounds=2, **DOCKING)
     shred_edge.export(run, out, **DOCKING)
     return out
 
@@ -55,6 +51,20 @@ def test_the_policy_docks_in_the_environment_itself_and_never_leaves_the_action_
 
         assert docked
     assert controller.step([1e3]) in environment.action_space
+
+
+def test_a_windowed_policy_keeps_the_limits_too_even_if_the_plant_is_not_named(data, tmp_path):
+    shred_edge.train(data, tmp_path / "run", window=4, hidden=8, decoder=[8], epochs=60, rounds=1)
+    assert shred_edge.export(tmp_path / "run", tmp_path / "policy.shred")["format"] == 2
+
+    for precision in "float32", "int8":
+        controller = shred_edge.Controller.load(tmp_path / "policy.shred", precision=precision)
+        readings = np.random.default_rng(0).normal(0, 5, (20, 2)).repeat(4, axis=0)
+        commands = np.array([controller.step(reading) for reading in readings])
+
+        assert (commands.min(axis=0) >= [-1, 0]).all()
+        assert (commands.max(axis=0) <= [1, 0.5]).all()
+        assert np.isin(commands, [-1, 0, 0.5, 1]).any()
 
 
 def test_hil_scores_minus_the_return_and_reports_it(cli, bundle, tmp_path):

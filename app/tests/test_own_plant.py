@@ -164,7 +164,7 @@ def test_a_plant_that_does_not_fit_the_policy_is_refused(project, cli):
         ("class Mine(Integrator): period_s = 0", "Mine.period_s is 0"),
         ("class Mine(Integrator): sensors = 'xy'", "one name for each sensor"),
         ("class Mine(Integrator): sensors = ('x', 'y')", "each of the 2 sensors"),
-        ("class Mine(Integrator):\n def step(self, x, u): x += u; return x", "leave the old one alone"),
+        ("class Mine(Integrator): command_limits = [(1, 0)]", "a (lowest, highest) for each"),
         ("class Mine(:", "SyntaxError"),
         ("import no_such_library", "line 3: ModuleNotFoundError"),
         ("import scipy.no_such_part", "line 3: ModuleNotFoundError"),

@@ -86,6 +86,7 @@ def test_a_short_log_shows_all_five(folder):
     assert found["bias"]["position"] == pytest.approx(0.05, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_policy_trained_with_the_gap_holds_a_rig_that_one_trained_without_loses(cli, folder):
     spring, costs = f"{folder}/plants.py:Spring", {}
     for name, options in ("plain", []), ("like", ["--like", folder / "rig.csv", "--like-controls", "force"]):

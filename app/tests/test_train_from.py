@@ -28,7 +28,7 @@ def write_record(path, seed, drift=0.0, steps=240):
     supervisor = make_supervisor(
         Bundle.load(heater_bundle()),
         {"min": 0, "max": 100},
-        incumbents=dict.fromkeys(CONTROLS, {}),
+        incumbents={name: {} for name in CONTROLS},
         shadow=True,
         **{name: {"hold": True} for name in ("SP1", "SP2")},
     )

@@ -19,17 +19,16 @@ from shred_edge.report.text import table
 from testkit.factories import outside
 
 # The box in which approximate MPC is sampled and scaled. It holds every state that the loop visits.
-STATE_BOX = np.array([[0.4, 0.25, 120, 115], [1.3, 0.7, 141, 141]])[..., None]
+STATE_BOX = np.array([[0, 0, 110, 105], [2.5, 0.7, 141, 141]])[..., None]
 
 
 def pendulum(bundle):
     controller, expert = Controller.load(bundle), runpy.run_path(str(outside.SWING_UP))["expert"]
 
-    def without_the_rate():
-        controller.reset()
-        return lambda observation: controller.step(observation[:2])
-
-    scores = {"Expert": outside.swing_ups(lambda: expert), "Policy": outside.swing_ups(without_the_rate)}
+    scores = {
+        "Expert": outside.swing_ups(lambda: expert),
+        "Policy": outside.swing_ups(outside.without_the_rate(controller)),
+    }
     rows = [(name, f"{mean:.1f}", str(balanced)) for name, (mean, balanced) in scores.items()]
     print(table([("Pendulum", "Return", "Balanced of 100"), *rows]))
 
@@ -70,9 +69,18 @@ def reactor(bundle, samples, epochs):
     if samples:
         controllers["Approximate MPC"] = approximate_mpc(samples, epochs)
     scores = {name: outside.reactor_runs(new_policy) for name, new_policy in controllers.items()}
-    rows, mpc = [("Reactor", "Cost / MPC's", "Inputs beyond limits", "Hottest (°C)", "Step (µs)", "Faster")], scores["MPC"]
+    rows, mpc = (
+        [("Reactor", "Cost / MPC's", "Inputs beyond limits", "Hottest (°C)", "Step (µs)", "Faster")],
+        scores["MPC"],
+    )
     for name, each in scores.items():
-        figures = each.cost / mpc.cost, each.inputs_broken, each.hottest, 1e6 * each.step_s, mpc.step_s / each.step_s
+        figures = (
+            each.cost / mpc.cost,
+            each.inputs_broken,
+            each.hottest,
+            1e6 * each.step_s,
+            mpc.step_s / each.step_s,
+        )
         rows.append((name, *map("{:.5g}".format, figures)))
     print(table(rows))
 

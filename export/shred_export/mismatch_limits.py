@@ -68,7 +68,7 @@ def _first(tables: Sequence[Float64], rows: int) -> list[Float64]:
 def _regress(tables: Sequence[Float64], sensors: int) -> Float64:
     """Least squares from the past rows to the next reading. The last row of the result is the constant.
 
-    It is the change that is fitted, so that where the data leave the weights open, they predict little change.
+    It is the change that is fitted, so that weights which the data leave open predict little change.
     """
     past = np.concatenate([past_rows(rows) for rows in tables])
     changes = np.concatenate([np.diff(rows[LAGS - 1 :, :sensors], axis=0) for rows in tables])

@@ -20,7 +20,10 @@ angle = {{ link = "daq" }}
 force = {{ link = "daq", min = -60, max = 60, incumbent = {{ link = "daq", field = 3 }} }}
 [safety]
 fallback = "incumbent"
-trips = [{{ sensor = "angle", above = 0.25, below = -0.25 }}, {{ sensor = "position", above = 1.5, below = -1.5 }}]
+trips = [
+    {{ sensor = "angle", above = 0.25, below = -0.25 }},
+    {{ sensor = "position", above = 1.5, below = -1.5 }},
+]
 """
 
 

@@ -1,4 +1,4 @@
-"""Score controllers in Gymnasium's pendulum and in do-mpc's simulator, by loops that share no code with ours."""
+"""Score controllers in Gymnasium's pendulum and in do-mpc's simulator, in loops of their own."""
 
 import runpy
 import time
@@ -25,6 +25,16 @@ def swing_ups(new_policy, episodes=100):
         returns.append(sum(rewards))
         balanced += min(heights[-40:]) > np.cos(0.2)
     return float(np.mean(returns)), balanced
+
+
+def without_the_rate(controller):
+    """A `new_policy` for `swing_ups`."""
+
+    def new_policy():
+        controller.reset()
+        return lambda observation: controller.step(observation[:2])
+
+    return new_policy
 
 
 class ReactorScore(NamedTuple):

@@ -7,7 +7,6 @@ delay and scaled by its gain, and what it leaves on average is what a bias of th
 
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +16,6 @@ from shred_common.errors import InputError
 from shred_data.episode import Episode
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
 from shred_sim.registry import EpisodeSeed, PlantSpec
-from shred_sim.rig_gap import RigGap
 from shred_sim.rollout import MAX_TRACED_CONTROLS
 from shred_twin.identify.sensors import resolution_of
 
@@ -70,16 +68,26 @@ def measure_gap(
 
 
 def _delay_gain_and_bias(
-    logged: Sequence[_Run], simulated: Sequence[_Run], noise: Float64, resolution: Float64, measured: list[int]
+    logged: Sequence[_Run],
+    simulated: Sequence[_Run],
+    noise: Float64,
+    resolution: Float64,
+    measured: list[int],
 ) -> dict[str, Any]:
     logged, clean = ([_Run(y[:, measured], u) for y, u in runs] for runs in (logged, simulated))
     rng, deviations = np.random.default_rng(0), np.hypot(noise, resolution / 12**0.5)[measured]
-    delay, sizes = _loop_errors(logged, _Predictor(clean, [_Run(rng.normal(y, deviations), u) for y, u in clean]))
+    delay, sizes = _loop_errors(
+        logged, _Predictor(clean, [_Run(rng.normal(y, deviations), u) for y, u in clean])
+    )
     bias, gain_error = np.zeros(len(noise)), float(sizes[: -len(measured)].max())
     bias[measured] = np.minimum(sizes[-len(measured) :], np.concatenate([y for y, _ in clean]).std(axis=0))
     if gain_error > MAX_GAIN_ERROR:
         log.warning("The rig's gain seems %.0f%% off. Check the units, and the simulator.", 100 * gain_error)
-    return {"delay": [delay, delay] if delay else 0, "gain_error": round(min(gain_error, MAX_GAIN_ERROR), 3), "bias": bias}
+    return {
+        "delay": [delay, delay] if delay else 0,
+        "gain_error": round(min(gain_error, MAX_GAIN_ERROR), 3),
+        "bias": bias,
+    }
 
 
 def _noise_and_resolution(runs: Sequence[_Run], measured: Sequence[int]) -> tuple[Float64, Float64]:
@@ -127,14 +135,16 @@ def _regress(features: Float64, targets: Float64) -> Float64:
     """Least squares on the rows that are whole."""
     whole = np.isfinite(features).all(axis=1) & np.isfinite(targets).all(axis=1)
     scales = np.sqrt(np.mean(features[whole] ** 2, axis=0)).clip(1e-30)
-    return np.asarray(np.linalg.lstsq(features[whole] / scales, targets[whole], rcond=1e-7)[0] / scales[:, None])
+    return np.asarray(
+        np.linalg.lstsq(features[whole] / scales, targets[whole], rcond=1e-7)[0] / scales[:, None]
+    )
 
 
 class _Predictor:
     """The simulator as a linear model, with the filter that makes its errors on noisy readings white.
 
-    The model is fitted without the noise. With it, the expert's commands would tell more of the state than the
-    readings do, and the fit would lean on that.
+    The model is fitted without the noise. With it, the expert's commands would tell more of the state than
+    the readings do, and the fit would lean on that.
     """
 
     def __init__(self, clean: Sequence[_Run], noisy: Sequence[_Run]) -> None:
@@ -157,7 +167,9 @@ class _Predictor:
     def _terms(self, run: _Run) -> Float64:
         """(rows, sensors, terms): the model's error, then its change with each gain, and with each bias."""
         effects = np.einsum("rcl,cls->rsc", _past(run.commands, LAGS), self._of_commands)
-        expected = np.einsum("ril,ils->rs", _past(run.readings, LAGS), self._of_readings) + effects.sum(axis=2)
+        expected = np.einsum("ril,ils->rs", _past(run.readings, LAGS), self._of_readings) + effects.sum(
+            axis=2
+        )
         of_bias = np.eye(len(self._constant)) - self._of_readings.sum(axis=1).T
         error = run.readings - expected - self._constant
         return np.concatenate([error[..., None], effects, np.tile(of_bias, (len(error), 1, 1))], axis=2)

@@ -113,7 +113,9 @@ class DoMpcPlant(Plant[MpcState]):
 
     def measures(self, state: MpcState) -> dict[str, float]:
         beyond = zip(self._states, np.maximum(self._low - state.x, state.x - self._high), strict=True)
-        excesses = zip(self._constraints, self._excesses(*self._arguments(state)).full().ravel(), strict=False)
+        excesses = zip(
+            self._constraints, self._excesses(*self._arguments(state)).full().ravel(), strict=False
+        )
         return {
             f"{name} beyond its limit": max(float(x), 0.0) for name, x in (*beyond, *excesses) if x > -np.inf
         }

@@ -29,9 +29,7 @@ class Instance:
 
     def __init__(self, folder: Path, description: Any, starts: list[Any], reads: list[Any]) -> None:
         self._is_fmi_2, self._reads = description.fmiVersion == "2.0", reads
-        self._fmu = fmu = fmpy.instantiate_fmu(
-            str(folder), description, "CoSimulation"
-        )
+        self._fmu = fmu = fmpy.instantiate_fmu(str(folder), description, "CoSimulation")
         self._ended = False
         if self._is_fmi_2:
             fmu.setupExperiment(startTime=0.0)
