@@ -33,8 +33,13 @@ def broken_promises(promised, today, where):
                 yield from broken_promises(value, today[key], f"{where} > {key}")
     elif isinstance(promised, list) and isinstance(today, list):
         yield from (f"{where}: {item} was removed or renamed" for item in promised if item not in today)
-    elif promised is not None and promised != today and not (isinstance(promised, list) and today == ANY):
+    elif promised is not None and promised != today and not _is_wider(today, promised):
         yield f"{where}: was {promised}, and is now {today}"
+
+
+def _is_wider(today, promised):
+    """Whether a list of choices has become any value, or an argument that was needed may be left out."""
+    return (isinstance(promised, list) and today == ANY) or (promised, today) == ("one", "?")
 
 
 def assert_kept(promised, today, where):

@@ -29,7 +29,7 @@ COMMANDS = {
     "compare": "Put bundles side by side on the same scenarios or logs",
     "replay": "Work out the commands for logged readings",
     "run": "Control a rig",
-    "sniff": "Show what a port or a broker carries, as a rig file",
+    "sniff": "Show what a device or a broker carries, as a rig file",
     "record": "Log a rig under another controller, as CSV to train on",
     "hil": "Close the loop with the simulator, over real links",
     "bench": "Time a bundle on this machine",
