@@ -26,7 +26,8 @@ def emulated_python(system, path, *arguments):
     architecture, family, processor = EMULATED[system]
     qemu, root = requirements.tool(f"qemu-{family}-static", "qemu-user-static"), arm_root(architecture)
     command = [qemu, "-cpu", processor, "-L", root, root / "usr/bin/python3.11", "-s", *arguments]
-    done = subprocess.run(command, env={"PYTHONPATH": str(path)}, capture_output=True, text=True, cwd="/")
+    environment = {"PYTHONPATH": str(path), "PATH": ""}  # or it would find this machine's compiler
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, cwd="/")
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
 

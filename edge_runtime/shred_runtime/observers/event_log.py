@@ -45,7 +45,7 @@ class EventLog(Observer):
                 self._note(tick, verdict, name, f"{value:g} is too far from the forecast, which stands in")
             elif verdict == "stuck":
                 self._note(tick, verdict, name, f"seems stuck at {value:g}. If it is not, set screen = false")
-            elif verdict == "good":
+            elif verdict == "good" and not validator.low <= value <= validator.high:
                 self._note_range(tick, name, validator, value)
         for _, sensor, value in tick.input.late:
             self._note_range(tick, self._names[sensor], self._validators[sensor], value)

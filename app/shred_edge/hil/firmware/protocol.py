@@ -55,8 +55,7 @@ class Firmware:
             port.write(bytes(4 * self._sensors + CRC.size) + b"H")  # zeros end a step that was cut short
             if GREETING in (heard := heard + port.read(len(GREETING) + IDENTITY.size + CRC.size)):
                 port.timeout = QUIET_S
-                while port.read(4096) and len(heard := heard + b".") < 1 << 12:
-                    pass
+                port.read(1 << 16)  # the answers to any earlier tries
                 return self.reset()
         raise ShredError(
             f"{self._name}: no test firmware answers. Upload the Hil sketch from `codegen --arduino`, "

@@ -35,7 +35,10 @@
 #elif defined(__AVX__)
 #define LANES 8
 #define TILE 12
-#elif defined(__SSE2__) || defined(__aarch64__)
+#elif defined(__aarch64__)
+#define LANES 4
+#define TILE 24
+#elif defined(__SSE2__)
 #define LANES 4
 #define TILE 12
 #else
@@ -122,9 +125,23 @@ SPECIALISED void accumulate(lanes *sums, int registers, layer w, const float *x,
   }
 }
 
-/* The `width` outputs from `first` on. `used` lists the `count` inputs to read, or is NULL for all. */
-SPECIALISED void linear_tile(float *y, const float *x, layer w, const uint16_t *used, int count, int first,
-                             int width) {
+/* Turns one register of sums into the outputs from `at` on, of which `left` are wanted. */
+SPECIALISED void finish(float *y, lanes sum, layer w, int at, int left) {
+  const size_t size = (size_t)(left < LANES ? left : LANES) * sizeof *y;
+  if (w.options & INT8) sum *= load(w.scale + at);
+  if (w.bias) sum += load(w.bias + at);
+  if (w.options & ADD) {
+    lanes held = {0};
+    memcpy(&held, y + at, size);
+    sum += held;
+  }
+  if (w.options & RELU) sum = rectified(sum);
+  memcpy(y + at, &sum, size);
+}
+
+/* One row's `width` outputs from `first` on. `used` lists the `count` inputs to read, or is NULL for all. */
+SPECIALISED void row_tile(float *y, const float *x, layer w, const uint16_t *used, int count, int first,
+                          int width) {
   /* A sum waits for its last addition, so a narrow tile shares its inputs among several sets of sums. */
   const int registers = (width + LANES - 1) / LANES;
   const int sets = LANES == 1 || registers > 4 ? 1 : registers > 2 ? 2 : 4;
@@ -135,40 +152,57 @@ SPECIALISED void linear_tile(float *y, const float *x, layer w, const uint16_t *
       accumulate(sums + set * registers, registers, w, x, used ? used[n + set] : (size_t)(n + set), first);
   }
   for (; sets > 1 && n < count; n++) accumulate(sums, registers, w, x, used ? used[n] : (size_t)n, first);
-
   UNROLLED for (int j = 0; j < registers; j++) {
-    const int at = first + j * LANES, left = width - j * LANES;
-    const size_t size = (size_t)(left < LANES ? left : LANES) * sizeof *y;
-    lanes sum = sums[j], held = {0};
+    lanes sum = sums[j];
     if (sets > 1) sum += sums[j + registers];
     if (sets > 2) sum += sums[j + 2 * registers] + sums[j + 3 * registers];
-    if (w.options & INT8) sum *= load(w.scale + at);
-    if (w.bias) sum += load(w.bias + at);
-    if (w.options & ADD) memcpy(&held, y + at, size), sum += held;
-    if (w.options & RELU) sum = rectified(sum);
-    memcpy(y + at, &sum, size);
+    finish(y, sum, w, first + j * LANES, width - j * LANES);
   }
 }
 
-SPECIALISED void linear_rows(float *y, const float *x, layer w, int rows) {
+SPECIALISED void linear_row(float *y, const float *x, layer w) {
   /* Tiles of about one width, so that no narrow one is left over. */
   const int registers = (w.outputs + LANES - 1) / LANES, tiles = (registers + TILE - 1) / TILE;
   const int width = (registers + tiles - 1) / tiles * LANES, rest = w.outputs % width;
   const int skips = w.options & SPARSE && registers >= MIN_REGISTERS_TO_SKIP;
-  for (int r = 0; r < rows; r++, x += w.inputs, y += w.outputs) {
-    uint16_t nonzero[WIDEST_INPUT];
-    int count = skips ? 0 : w.inputs;
-    for (int input = 0; skips && input < w.inputs; input++) {
-      uint32_t bits; /* ReLU's zero has none set, and they are quicker to test than a float */
-      memcpy(&bits, x + input, sizeof bits);
-      nonzero[count] = (uint16_t)input;
-      count += bits != 0;
-    }
-    const uint16_t *used = skips ? nonzero : NULL;
-    for (int first = 0; first + width <= w.outputs; first += width)
-      linear_tile(y, x, w, used, count, first, width);
-    if (rest) linear_tile(y, x, w, used, count, w.outputs - rest, rest);
+  uint16_t nonzero[WIDEST_INPUT];
+  int count = skips ? 0 : w.inputs;
+  for (int input = 0; skips && input < w.inputs; input++) {
+    uint32_t bits; /* ReLU's zero has none set, and they are quicker to test than a float */
+    memcpy(&bits, x + input, sizeof bits);
+    nonzero[count] = (uint16_t)input;
+    count += bits != 0;
   }
+  const uint16_t *used = skips ? nonzero : NULL;
+  for (int first = 0; first + width <= w.outputs; first += width)
+    row_tile(y, x, w, used, count, first, width);
+  if (rest) row_tile(y, x, w, used, count, w.outputs - rest, rest);
+}
+
+/* A window's rows are taken BLOCK at a time, so that each weight is loaded once for all of them. */
+#define BLOCK 4
+#define BLOCK_WIDTH (LANES * (TILE > 20 ? 4 : TILE > 4 ? 2 : 1))
+
+SPECIALISED void block_tile(float *y, const float *x, layer w, int first, int width) {
+  const int registers = (width + LANES - 1) / LANES;
+  lanes sums[BLOCK][TILE / BLOCK] = {{0}};
+  for (int input = 0; input < w.inputs; input++) {
+    UNROLLED for (int r = 0; r < BLOCK; r++)
+        accumulate(sums[r], registers, w, x + r * w.inputs, (size_t)input, first);
+  }
+  UNROLLED for (int r = 0; r < BLOCK; r++) {
+    UNROLLED for (int j = 0; j < registers; j++)
+      finish(y + r * w.outputs, sums[r][j], w, first + j * LANES, width - j * LANES);
+  }
+}
+
+SPECIALISED void linear_rows(float *y, const float *x, layer w, int rows) {
+  const int width = BLOCK_WIDTH, rest = w.outputs % width;
+  for (; LANES > 1 && rows >= BLOCK; rows -= BLOCK, x += BLOCK * w.inputs, y += BLOCK * w.outputs) {
+    for (int first = 0; first + width <= w.outputs; first += width) block_tile(y, x, w, first, width);
+    if (rest) block_tile(y, x, w, w.outputs - rest, rest);
+  }
+  for (; rows > 0; rows--, x += w.inputs, y += w.outputs) linear_row(y, x, w);
 }
 
 /* y = x W + b, where x is (rows, inputs) and y is (rows, outputs). `bias` may be NULL. */
