@@ -155,8 +155,8 @@ class Supervisor:
 
     def stood_still(self, time_s: float) -> bool:
         """Whether a tick at this time would come too long after the last for control to go on."""
-        most_skipped = min(self.budget.joint, MAX_SKIPPED)
-        return self._mode in CONTROL_MODES and self._skipped_steps(time_s) > most_skipped
+        skipped = self._skipped_steps(time_s)
+        return skipped > 0 and self._mode in CONTROL_MODES and skipped > min(self.budget.joint, MAX_SKIPPED)
 
     def unreachable(self) -> list[str]:
         """The actuators that were lost at the last tick, and so keep control from starting."""
@@ -227,7 +227,8 @@ class Supervisor:
 
     def _skipped_steps(self, time_s: float) -> int:
         """How many steps have had no tick, between the last one and this time."""
-        return int(min(max((time_s - self._time_s) / self.manifest.period_s - MAX_LATENESS, 0), 1e9))
+        steps = (time_s - self._time_s) / self.manifest.period_s - MAX_LATENESS
+        return 0 if steps < 1 else int(min(steps, 1e9))
 
     def _interruption(self, stood_still: bool, skipped: int) -> str:
         if stood_still:

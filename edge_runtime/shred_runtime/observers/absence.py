@@ -4,6 +4,7 @@ from collections import deque
 
 MIN_ABSENT_STEPS = 4
 ABSENT_INTERVALS = 2.5  # of the sensor's own interval between readings
+SETTLING_READINGS = 3  # after so many at every step, another changes nothing
 
 
 class Absence:

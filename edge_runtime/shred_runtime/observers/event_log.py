@@ -6,7 +6,7 @@ from collections import Counter, defaultdict, deque
 
 from shred_runtime.control.sensor_validation import SensorValidator
 from shred_runtime.control.supervisor import CONTROL_MODES, Supervisor, Tick
-from shred_runtime.observers.absence import Absence
+from shred_runtime.observers.absence import SETTLING_READINGS, Absence
 from shred_runtime.observers.base import Observer, TickReport
 from shred_runtime.results import EventCounts
 
@@ -26,7 +26,7 @@ class EventLog(Observer):
         self._absences = [Absence() for _ in self._names]
         self._logged_away: set[str] = set()
         self._modes: Counter[str] = Counter()
-        self._readings = self._late = 0
+        self._readings = self._late = self._healthy_ticks = 0
         self._events: dict[str, Counter[str]] = {kind: Counter() for kind in ("spike", "stuck", "unfamiliar")}
         self._logged_s: defaultdict[tuple[str, str], deque[float]] = defaultdict(deque)
         self._warned_of_safe = self._warned_of_loss = False
@@ -35,7 +35,11 @@ class EventLog(Observer):
         tick = report.tick
         self._modes[tick.mode] += 1
         self._late += len(tick.input.late)
-        self._note_absences(tick)
+        self._healthy_ticks = (
+            self._healthy_ticks + 1 if tick.verdicts.count("good") == len(self._names) else 0
+        )
+        if self._healthy_ticks <= SETTLING_READINGS:
+            self._note_absences(tick)
         self._note_loss(tick)
         self._note_mode(tick)
         rows = zip(self._names, self._validators, tick.input.reading, tick.verdicts, strict=True)

@@ -22,6 +22,7 @@ _PLACEHOLDER = re.compile(
     r"\{(?P<name>[^\s{}\[\]:\"'][^{}\[\]:\"']*)(?:\[(?P<index>[0-9]+)\])?(?::(?P<spec>[^{}]*))?\}"
 )
 _SPEC = re.compile(r"\+?[0-9]{0,2}(?:d|(?:\.[0-9]{1,2})?[feEg])")
+_WITH_EXPONENT = re.compile(r"(?<![^,])[^,e]+e[^,]+")
 _WORDS = re.compile(r"([A-Za-z]+)/([A-Za-z]+)")
 
 
@@ -39,10 +40,10 @@ def format_numbers(values: Values, spec: str = "") -> str:
     """Format each value as `format_number` does, with commas between."""
     if spec:
         return ",".join([format_number(value, spec) for value in values])
-    words = map(str, values)  # the same digits in a third of the time, but at times with an exponent
-    return ",".join(
-        [format_number(float(word)) if "e" in word else word.removesuffix(".0") for word in words]
-    )
+    text = ",".join(map(str, values))  # the same digits in a third of the time, but at times with an exponent
+    if "e" in text:
+        text = _WITH_EXPONENT.sub(lambda word: format_number(float(word[0])), text)
+    return text.replace(".0,", ",").removesuffix(".0")
 
 
 def pack(values: Values) -> bytes:

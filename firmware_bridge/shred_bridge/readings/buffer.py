@@ -15,6 +15,7 @@ from shred_common.toml_table import MAX_FLOAT32
 
 MAX_STEPS = 1_000_000
 MIN_AWAITED_RATE = 0.75  # a tick waits for sensors that report at least this often, relative to the fastest
+SETTLED_RATE = 0.999  # once every sensor's is above this, a full reading leaves the rates as they are
 
 
 class Delivery(NamedTuple):
@@ -39,6 +40,9 @@ class LatestValueBuffer:
         drops: Each link's counter, by name, for values that are out of range or too late.
         period_s: The control period.
         clock: Returns the time in seconds.
+
+    Attributes:
+        arrival: When a full reading arrived, or None if none has since the last `take`.
     """
 
     def __init__(
@@ -59,6 +63,17 @@ class LatestValueBuffer:
         self._repeated: set[str] = set()
         self._report_rate = dict.fromkeys(self._periodic, 1.0)  # moving average of reports a tick
         self._awaited = set(self._periodic)
+        self._all_keep_up = True
+        self._conversions = {
+            each.name: (
+                each.scale,
+                each.offset,
+                max(each.valid[0], -MAX_FLOAT32),
+                min(each.valid[1], MAX_FLOAT32),
+            )
+            for each in sensors
+        }
+        self.arrival: Arrival | None = None
 
     @property
     def complete(self) -> bool:
@@ -70,43 +85,45 @@ class LatestValueBuffer:
         """Whether any sensor has reported more than once since the last `take`."""
         return bool(self._repeated)
 
-    @property
-    def arrival(self) -> Arrival | None:
-        """When a full reading arrived, or None if none has since the last `take`.
-
-        A full reading has a value from each sensor that keeps up with the loop, all within half a period. So
-        a slow or dead sensor delays no tick, and a value left from the last step does not count for this one.
-        """
-        if not self._awaited <= self._reported_s.keys():
-            return None
-        times_s = [self._reported_s[name] for name in self._awaited]
-        together = max(times_s) - min(times_s) <= self._period_s / 2
-        return Arrival(max(times_s), self._awaited <= self._repeated) if together else None
-
     def has_arrived(self, since_s: float) -> bool:
         return (arrival := self.arrival) is not None and arrival.time_s >= since_s
 
     def put(self, report: Mapping[str, float]) -> None:
         """Add the raw values of one line or message. A missing value never replaces a good one."""
         now_s, values = self._clock(), self._convert(report)
-        for name in (self._periodic & values.keys()) - self._stamps.extract(values, report, now_s):
-            if name in self._reported_s:
-                self._repeated.add(name)
-            self._reported_s[name] = now_s
-        self._values.update({name: value for name, value in values.items() if not math.isnan(value)})
+        reported = (self._periodic & values.keys()) - self._stamps.extract(values, report, now_s)
+        self._repeated |= reported & self._reported_s.keys()
+        self._reported_s |= dict.fromkeys(reported, now_s)
+        if any(map(math.isnan, values.values())):
+            values = {name: value for name, value in values.items() if not math.isnan(value)}
+        self._values |= values
+        self.arrival = self._find_arrival()
 
     def take(self) -> Delivery:
         """Return this step's values and start the next step."""
         delivery = self._deliver(list(self._values.values()), self._clock())
         self._values.update(self._blank)
-        if self._reported_s:
+        if self._reported_s and not (self._all_keep_up and self.complete):
             for name, rate in self._report_rate.items():
                 self._report_rate[name] = 0.9 * rate + 0.1 * (name in self._reported_s)
             least = MIN_AWAITED_RATE * max(self._report_rate.values())
             self._awaited = {name for name, rate in self._report_rate.items() if rate >= least}
+            self._all_keep_up = min(self._report_rate.values()) > SETTLED_RATE
+        self.arrival = None
         self._reported_s.clear()
         self._repeated.clear()
         return delivery
+
+    def _find_arrival(self) -> Arrival | None:
+        """A full reading has a value from each sensor that keeps up with the loop, all within half a period.
+
+        So a slow or dead sensor delays no tick, and a value left from the last step does not count.
+        """
+        if not self._awaited <= self._reported_s.keys():
+            return None
+        times_s = sorted(map(self._reported_s.__getitem__, self._awaited))
+        together = times_s[-1] - times_s[0] <= self._period_s / 2
+        return Arrival(times_s[-1], self._awaited <= self._repeated) if together else None
 
     def _deliver(self, reading: list[float], now_s: float) -> Delivery:
         """Merge in the timestamped values: into `reading` if they are for this step, or else as late."""
@@ -119,17 +136,22 @@ class LatestValueBuffer:
         return Delivery(reading, late)
 
     def _convert(self, report: Mapping[str, float]) -> dict[str, float]:
-        return {name: self._scaled(name, raw) for name, raw in report.items() if name in self._sensors}
-
-    def _scaled(self, name: str, raw: float) -> float:
-        if MIN_OVERLOAD <= abs(raw) <= MAX_OVERLOAD:
-            return math.nan
-        sensor = self._sensors[name]
-        value = raw * sensor.scale + sensor.offset
-        if math.isnan(value) or (sensor.valid[0] <= value <= sensor.valid[1] and abs(value) <= MAX_FLOAT32):
-            return value
-        self._drops[sensor.link].add("out of range", f"{name} = {value:g}, which is not valid")
-        return math.nan
+        """Scale the values that are ours. One that is an overload, or is not valid, becomes NaN."""
+        values = {}
+        for name, raw in report.items():
+            if name not in self._conversions:
+                continue
+            scale, offset, low, high = self._conversions[name]
+            value = raw * scale + offset
+            if MIN_OVERLOAD <= abs(raw) <= MAX_OVERLOAD:
+                value = math.nan
+            elif value < low or value > high:
+                self._drops[self._sensors[name].link].add(
+                    "out of range", f"{name} = {value:g}, which is not valid"
+                )
+                value = math.nan
+            values[name] = value
+        return values
 
 
 class LockstepQueue(LatestValueBuffer):

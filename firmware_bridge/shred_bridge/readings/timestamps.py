@@ -70,6 +70,8 @@ class StampedReadings:
 
     def take(self, now_s: float) -> list[AgedReading]:
         """Return the newest value for each sensor and step, and forget them all."""
+        if not self._pending:
+            return []
         aged = {
             (max(round((now_s - taken_s) / self._period_s), 0), index): value
             for taken_s, index, value in sorted(self._pending, key=lambda pending: pending[0])
