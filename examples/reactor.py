@@ -20,7 +20,7 @@ model.set_rhs("jacket", (cooling + 866.9 * (inside - jacket)) / 10)
 model.setup()
 
 mpc = do_mpc.controller.MPC(model)
-mpc.set_param(n_horizon=20, t_step=0.005)
+mpc.set_param(n_horizon=10, t_step=0.005)
 mpc.settings.supress_ipopt_output()
 mpc.set_objective(mterm=(b - 0.6) ** 2, lterm=(b - 0.6) ** 2)
 mpc.set_rterm(feed=0.1, cooling=1e-3)
@@ -36,4 +36,4 @@ simulator.set_param(t_step=0.005)
 simulator.setup()
 
 start = {"a": (0, 0.4), "b": (0, 0.1), "inside": (115, 139), "jacket": (110, 135)}  # nearly empty of both
-Reactor = DoMpcPlant(mpc, simulator, ["inside", "jacket"], start, steps=25, time_unit_s=3600)
+Reactor = DoMpcPlant(mpc, simulator, ["inside", "jacket"], start, steps=20, time_unit_s=3600)

@@ -4,6 +4,7 @@ from testkit.factories.gyre import gyre_bundle
 from testkit.infrastructure.browser import Monitoring, chromium, visiting
 from testkit.infrastructure.mosquitto import Mosquitto
 from testkit.processes import Running
+from testkit.scratch import ROOT
 
 COLOURS = """() => {
     const canvas = document.querySelector("#field");
@@ -35,3 +36,18 @@ def test_dropped_readings_show_up_beside_the_estimated_flow():
         assert page.evaluate(COLOURS) > 100
         page.keyboard.press("ArrowLeft")
         assert page.locator("#links li", has_text="was up").locator("b").all_inner_texts() == ["lab", "daq"]
+
+
+def test_a_record_of_a_shared_rig_shows_both_commands_and_who_drove():
+    record = ROOT / "app/tests/formats/3/record.mcap"
+    with chromium() as browser, Monitoring(record) as monitor, visiting(browser, monitor.url) as page:
+        page.locator("#clock", has_text="step 59").wait_for()
+        for _ in range(55):
+            page.keyboard.press("ArrowLeft")
+        page.locator("#moment", has_text="The incumbent was driving").wait_for()
+
+        assert "incumbent 0.168, policy " in page.locator("#commands .note").inner_text()
+        assert all("L" in page.locator(f"path.{who}").get_attribute("d") for who in ("policy", "incumbent"))
+        assert all(
+            "Z" in page.locator(f"#ribbon path.{mode}").get_attribute("d") for mode in ("shadow", "fallback")
+        )

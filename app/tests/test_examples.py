@@ -40,12 +40,15 @@ def test_each_is_short_and_shown_whole(files):
 
 def test_a_do_mpc_plant_has_the_controllers_cost_and_limits_and_reports_those_of_the_states():
     spec = named_plant(f"{outside.REACTOR}:Reactor")
-    plant, hot = spec.for_episode(), spec.for_episode()
+    plant = spec.for_episode()
 
-    outcome = score(plant, plant.scenario(np.random.default_rng(0)), spec.expert_policy(plant))
-    overheated = score(hot, np.array([0, 0, 150, 150]), idle(hot), steps=1)
+    overheated = score(plant, np.array([0, 0, 150, 150]), idle(plant), steps=1)
+    outcome, again = (
+        score(plant, plant.scenario(np.random.default_rng(0)), spec.expert_policy(plant)) for _ in range(2)
+    )
 
     assert outcome.cost == pytest.approx(outside.reactor_runs(outside.by_mpc, episodes=1).cost, rel=1e-3)
+    assert again.cost == outcome.cost
     assert plant.command_limits == [(5, 100), (-8500, 0)]
     assert outcome.measures == {"temperature beyond its limit": pytest.approx(0, abs=0.01)}
     assert 8 < overheated.measures["temperature beyond its limit"] < 10

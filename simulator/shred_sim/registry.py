@@ -1,5 +1,6 @@
 """Look up a plant by name, and seed the random numbers of its episodes."""
 
+import threading
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
@@ -120,8 +121,8 @@ class PlantSpec:
         return replace(self, sensors=tuple(sensors)) if self.offers_sensors else self
 
     def build(self) -> Plant[Any]:
-        """Return this process's shared plant, for its attributes. An episode needs `for_episode`."""
-        return _build(replace(self, gap=None) if self.gap else self)
+        """Return this thread's shared plant, for its attributes. An episode needs `for_episode`."""
+        return _build(replace(self, gap=None) if self.gap else self, threading.get_ident())
 
     def for_episode(self) -> Plant[Any]:
         """Return a plant to run one episode on, in which no earlier episode has left anything.
@@ -173,7 +174,8 @@ class EpisodeSeed:
 
 
 @cache
-def _build(spec: PlantSpec) -> Plant[Any]:
+def _build(spec: PlantSpec, thread: int) -> Plant[Any]:
+    """One for each thread, since a worker may run several episodes at once on a `reusable` plant."""
     plant = _new_plant(spec)
     if spec.file:
         spec.file.check(spec.member, plant)

@@ -51,7 +51,7 @@ def run_verdict(plant: PlantDescription | None, rounds: Sequence[RoundResult]) -
     """Judge a run. It has yet to meet the release gate, so it has neither passed nor failed."""
     if not (plant and scored_in_closed_loop(rounds)):
         return _untested(plant)
-    ratio, export = kept_round(rounds)["score"], _command("export", plant)
+    ratio, export = kept_round(rounds)["cost_ratio"], _command("export", plant)
     if ratio < DIVERGED_RATIO:
         headline = "Trained, and not yet through the release gate."
         finding = (

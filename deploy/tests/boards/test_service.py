@@ -3,7 +3,7 @@
 import pytest
 
 from testkit.factories.releases import await_control, await_safe, serial_rig
-from testkit.infrastructure.devices import until
+from testkit.infrastructure.devices import repeating, until
 
 
 def test_a_stock_board_with_no_route_out_is_flashed_and_reports_the_sensors_that_it_waits_for(lab):
@@ -80,3 +80,26 @@ def test_a_manual_rig_stays_safe_after_a_death_until_it_is_resumed(lab, tmp_path
     until(lambda: lab("status")["mode"] == "safe", lambda: lab.device.write(b"0.1,0.2\n"))
     assert lab("resume")["mode"] != "safe"
     lab.assert_controlling(release)
+
+
+def test_a_release_in_shadow_takes_turns_on_request_and_comes_back_in_shadow(lab, tmp_path):
+    text = serial_rig(tmp_path, "/dev/ttyACM0", 'budget = inf\nfallback = "incumbent"').read_text()
+    incumbent = ', incumbent = { link = "daq", field = 3, timeout_s = inf } }\n[safety]'
+    (rig := tmp_path / "rig.toml").write_text(
+        text.replace(" }\n[safety]", incumbent).replace("columns = 2", "columns = 3")
+    )
+    lab.flash("--shadow", rig=rig)
+
+    def feed():
+        lab.device.read()
+        lab.device.write(b"0.1,0.2,0.25\n")
+
+    with repeating(feed, 0.05):
+        until(lambda: lab("status")["disagreement"])
+        assert lab("status")["commands"]["motor"]["applied"] == 0.25
+        assert lab("handover", "--for", 600)["mode"] in ("live", "partial", "blind")
+        assert lab("handback")["mode"] == "shadow"
+        lab("handover")
+        pid = lab.pid()
+        lab.board.run("sh", "-c", f"kill -KILL {pid}")
+        until(lambda: lab.pid() not in (0, pid) and lab("status")["mode"] == "shadow")

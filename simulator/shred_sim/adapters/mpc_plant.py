@@ -21,8 +21,8 @@ class MpcState(NamedTuple):
 class DoMpcPlant(Plant[MpcState]):
     """A plant whose expert is your do-mpc controller, and whose dynamics are your do-mpc simulator.
 
-    Make one in a file, and name it as "FILE.py:NAME". The file is run again for each episode, so each has a
-    new controller, which is warm-started from step to step and told which input was really applied.
+    Make one in a file, and name it as "FILE.py:NAME". The controller and the simulator are reset for each
+    episode. Within one, the controller is warm-started from step to step, and told which input was applied.
 
     The rest is taken from the controller. The limits are the bounds of its inputs, and the cost is its stage
     cost `lterm` with its penalty on changes. For each state with bounds and each nonlinear constraint,
@@ -40,7 +40,7 @@ class DoMpcPlant(Plant[MpcState]):
         InputError: A name is not a state of the model, a state has no start, or the time steps differ.
     """
 
-    episodes = (20, 40)
+    reusable = True  # setting a controller up takes as long as an episode, so `start` clears it instead
 
     def __init__(
         self,
@@ -83,6 +83,9 @@ class DoMpcPlant(Plant[MpcState]):
         return np.asarray(rng.uniform(*self._starts.T))
 
     def start(self, scenario: Vector) -> MpcState:
+        self._mpc.reset_history()
+        self._simulator.reset_history()
+        self._mpc.flags["initial_run"] = False  # or the last episode's multipliers would be its first guess
         self._mpc.x0 = self._simulator.x0 = scenario.copy()
         self._mpc.u0 = self._first_input.copy()
         self._mpc.set_initial_guess()
