@@ -112,6 +112,9 @@ def test_a_stateful_policy_is_told_what_was_applied(network_reads_it, tmp_path):
         told.advance(wanted / 2 - 1)
 
     assert relative_l2(wanted, otherwise) > 0.01
+    c.step(reading, "act")
+    c.call("advance", np.full_like(command, np.nan))
+    assert np.isfinite(c.step(reading)[1]).all()
 
 
 def test_int8_takes_under_half_the_flash_and_stays_within_the_bundles_tolerance(tmp_path):

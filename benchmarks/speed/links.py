@@ -10,6 +10,7 @@ from testkit.infrastructure.mosquitto import Mosquitto
 
 PERIODS_S = (0.01, 0.1)
 WARM_UP_S = 2.0
+WITHOUT_C = "Serial frames, with no compiler"
 
 
 def main(work: Path, length: float) -> None:
@@ -17,13 +18,15 @@ def main(work: Path, length: float) -> None:
         kinds = {
             "Serial frames": partial(Serial, "frames"),
             "Serial text": partial(Serial, "lines"),
+            WITHOUT_C: partial(Serial, "frames"),
             "MQTT": partial(Mqtt, broker.port),
         }
         for period_s in PERIODS_S:
             bundle, stats = export(paper_model(period_s=period_s), work / "links.shred"), {}
             for name, kind in kinds.items():
                 wires = kind(), kind()
-                with started(runtime(wires[0], bundle)) as process, started(echo(wires[1])):
+                flags = ["--engine", "litert"] if name == WITHOUT_C else []
+                with started(runtime(wires[0], bundle, *flags)) as process, started(echo(wires[1])):
                     await_control(wires[0], READINGS[0].tolist(), process)
                     skip = round(WARM_UP_S / period_s)
                     times = rounds(wires, READINGS.tolist(), period_s, skip + round(10 * length / period_s))

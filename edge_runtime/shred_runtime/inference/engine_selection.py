@@ -31,7 +31,6 @@ from shred_runtime.inference.policy_runner import PolicyRunner
 # int8 or a GPU must be clearly faster, so that two loads on one machine make the same choice.
 CLEARLY_FASTER = 0.85
 TIMING_S = 0.05
-MIN_INT8_WEIGHTS = 1 << 15  # in C, a smaller decoder stays in the cache, so int8 is not worth compiling
 GOLDEN_STRIDE = 97  # of a large field, the golden vectors hold one value in so many
 
 log = logging.getLogger(__name__)
@@ -56,8 +55,9 @@ def load_verified_runner(
         )
     chosen = _first_verified(bundle, first, names)
     alternatives = []
-    may_gain = chosen.engine.name in INT8_ENGINES or (chosen.engine.name == C and _has_large_decoder(bundle))
-    if precision == "auto" and may_gain and bundle.manifest.variants["int8"].harmless:
+    # In C, int8 gains so little that timing would choose differently from one load to the next.
+    may_quantise = precision == "auto" and chosen.engine.name in INT8_ENGINES
+    if may_quantise and bundle.manifest.variants["int8"].harmless:
         alternatives.append(("int8", chosen.engine.name))
     if first == "float32" and engine == "auto" and has_gpu_provider():
         alternatives.append(("float32", GPU))
@@ -96,11 +96,6 @@ def golden_error(runner: PolicyRunner) -> float:
             found = [decode(row)[::GOLDEN_STRIDE] for row in golden["coefficients"][-len(values) :, span]]
             errors.append(relative_l2(values, np.array(found)))
     return float(np.max(errors))  # unlike max(), this keeps a NaN
-
-
-def _has_large_decoder(bundle: Bundle) -> bool:
-    sizes = [weight.size for name, weight in bundle.arrays("weights").items() if name.startswith("decoder.")]
-    return sum(sizes) >= MIN_INT8_WEIGHTS
 
 
 def _first_verified(bundle: Bundle, precision: str, names: list[str]) -> PolicyRunner:

@@ -142,7 +142,7 @@ class Loop:
             if now_s < schedule.deadline_s and not (arrival and arrival.time_s >= schedule.fresh_s):
                 if now_s >= schedule.warm_up_s:
                     self._supervisor.warm_cache()
-                    schedule.warm_up_s = math.inf
+                    schedule.warmed(self._clock() - now_s)
             elif now_s < schedule.earliest_s:
                 self._rig.idle(min(schedule.earliest_s - now_s, STOP_CHECK_S))
             else:

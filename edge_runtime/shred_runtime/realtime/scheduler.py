@@ -10,9 +10,11 @@ STALE = 0.5  # a reading from further before that time was late for the last tic
 MIN_INTERVAL = 1 - EARLY - LATE  # between two ticks, even after an overrun
 MAX_PHASE_STEP = 0.02  # the largest shift of one tick. So no sender can change the rate by more than this
 
-# A sleep much longer than this leaves the caches cold, and a cold tick takes twice as long.
-WARM_UP_LEAD_S = 0.001
-MAX_WARMED_PERIOD_S = 0.02  # of a longer period, the time saved is too small a share to be worth waking for
+# A long sleep leaves the caches cold, and a cold tick takes twice as long. The nearer to the reading that they
+# are warmed the better, so the lead is this, plus what warming took the last time.
+WARM_UP_LEAD_S, MAX_WARM_UP_S = 0.0004, 0.001
+# At a shorter period they stay warm. Of a longer one, the time saved is too small a share to be worth waking.
+MIN_WARMED_PERIOD_S, MAX_WARMED_PERIOD_S = 0.005, 0.02
 
 
 class TickScheduler:
@@ -32,7 +34,11 @@ class TickScheduler:
         self.earliest_s = self.deadline_s = self._due_s = start_s
         self._period_s = period_s
         self._phase_locked = False
-        self._total_correction = 0.0
+        self._total_correction = self._warming_s = 0.0
+
+    def warmed(self, duration_s: float) -> None:
+        """Note that the caches are warm for this tick, and how long that took."""
+        self.warm_up_s, self._warming_s = math.inf, min(duration_s, MAX_WARM_UP_S)
 
     def ticked(self, now_s: float, arrival: Arrival | None) -> None:
         """Schedule the next tick, after one at `now_s`. `arrival` is that of its full reading, if any."""
@@ -50,8 +56,8 @@ class TickScheduler:
         if self._phase_locked:  # until then, the first full reading is taken whenever it comes
             self.fresh_s = self._due_s - STALE * period_s
             self.earliest_s = max(self._due_s - EARLY * period_s, now_s + MIN_INTERVAL * period_s)
-            if 5 * WARM_UP_LEAD_S <= period_s <= MAX_WARMED_PERIOD_S:
-                self.warm_up_s = self._due_s - WARM_UP_LEAD_S
+            if MIN_WARMED_PERIOD_S <= period_s <= MAX_WARMED_PERIOD_S:
+                self.warm_up_s = self._due_s - WARM_UP_LEAD_S - self._warming_s
 
     def _phase_correction(self, phase: float) -> float:
         """How far to move the next tick towards the sender, in periods.

@@ -78,11 +78,7 @@ class Program:
     def __post_init__(self) -> None:
         manifest = self.bundle.manifest
         self._is_stateful = manifest.encoder == "stateful"
-        self.maps = (
-            self.supervision.maps
-            if self.supervision
-            else _whole_controls(self.bundle, self.on_linux and has_large_basis(self.bundle))
-        )
+        self.maps = self.supervision.maps if self.supervision else _whole_controls(self.bundle, self.on_linux)
         self.width = sum(each.width for each in self.maps)
         self.rank = sum(output.rank for output in manifest.controls)
         self._feeds_back = self._is_stateful and any(each.is_fed_back for each in self.maps)
@@ -126,7 +122,8 @@ class Program:
         primed = graph.concat([policy, forecaster], axis=1) if self._is_stateful else memory["primed"]
         row = act_row = graph.array("s->row", (1, self._row_size))
         if self._is_stateful:  # the shortfall changes between the two halves of a step
-            act_row, row = (graph.concat([row, graph.array("s->shortfall", (1, self.rank))], 1) for _ in "12")
+            before, after = (graph.array("s->shortfall", (1, self.rank)) for _ in range(2))
+            act_row, row = graph.concat([row, before], axis=1), graph.concat([row, after], axis=1)
         following = dict(zip(Memory._fields, equations.advance(row, policy, forecaster), strict=True))
         first = {name: graph.constant(array, f"first.{name}") for name, array in self.memory.items()}
         coefficients = equations.act(act_row, primed)
@@ -244,8 +241,8 @@ def read_source(package: str | None, file: str) -> str:
     return files(package or "").joinpath(f"sources/{file}").read_text(encoding="utf-8")
 
 
-def _whole_controls(bundle: Bundle, as_coefficients: bool) -> list[CommandMap]:
-    controls = bundle.manifest.controls
+def _whole_controls(bundle: Bundle, on_linux: bool) -> list[CommandMap]:
+    controls, as_coefficients = bundle.manifest.controls, on_linux and has_large_basis(bundle)
     return [
         CommandMap(span, None if as_coefficients else bundle.basis(output.name), not output.compressed)
         for output, span in zip(controls, spans(controls).values(), strict=True)

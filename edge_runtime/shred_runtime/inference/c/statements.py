@@ -8,18 +8,19 @@ import re
 import textwrap
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from shred_runtime.inference.c.constants import WIDTH, Constants, float_literal, unused_name
 from shred_runtime.inference.c.graph import Graph, Node, Tensor, View
 from shred_runtime.inference.c.int8 import Quantised
 
 PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2}
-OPERATIONS = {"rational_tanh": 20, "sigmoid": 23}  # as `kernels.h` computes them. Any other counts as one
+ACTIVATIONS = {"rational_tanh": 20, "sigmoid": 23}  # the operations that `kernels.h` takes for each
 RESERVED = {"i", "k", "r", "s", "command", "linear", "copy", "real", "controller", "constants"}
+INDEX = re.compile(r"\[.*?]")
 LINE_FLOATS = 16  # a long array starts on a cache line
 
 
@@ -166,12 +167,11 @@ class Writer:
 
     def _may_overrun(self, node: Node, leaves: Sequence[View]) -> bool:
         """Whether this is one row of a recurrent cell, whose activations are slow one at a time."""
-        inner = [operand.node.op for operand in node.operands for operand in operand.node.operands]
-        is_cell = node.op in PRECEDENCE and {*inner, *(each.node.op for each in node.operands)} & {
-            *OPERATIONS
-        }
+        terms = [operand.node for operand in node.operands]
+        factors = [operand.node for term in terms for operand in term.operands]
+        is_cell = node.op in PRECEDENCE and any(each.op in ACTIVATIONS for each in (*terms, *factors))
         is_plain = all(leaf.node.value is None and leaf.shape == node.shape for leaf in leaves)
-        return bool(is_cell) and is_plain and node.shape[0] == 1 < node.shape[1]
+        return is_cell and is_plain and node.shape[0] == 1 < node.shape[1]
 
     def _make_room(self, view: View, spare: int) -> None:
         """Let a loop read so many floats past a view, without leaving its array."""
@@ -219,26 +219,26 @@ class Writer:
         (rows, inputs), outputs = x.shape, node.shape[1]
         assert rows == 1 or (inputs == x.node.shape[1] and outputs == to.stride)
         if layer not in self._fields:
-            arrays: dict[str, tuple[ArrayLike, str]] = {
-                "weight": (self._weights[f"{layer}.weight"].T, "float")
-            }
-            if quantised := self._int8.get(layer):
-                arrays = {"weight": (quantised.levels.T, "int8_t"), "scale": (quantised.scales, "float")}
-            if (bias := self._weights[f"{layer}.bias"]).any():
-                arrays["bias"] = bias, "float"
-            fields = [
-                self._constants.add(f"{layer}.{key}", *each, padded=True) for key, each in arrays.items()
-            ]
-            self._fields[layer] = ", ".join(fields if "bias" in arrays else [*fields, "NULL"])
+            self._fields[layer] = self._add_layer(layer)
         kernel = "linear_int8" if layer in self._int8 else "linear"
-        options = (
-            " | ".join(["SPARSE"] * x.node.is_rectified + ["RELU"] * node.is_rectified + ["ADD"] * adds)
-            or "PLAIN"
-        )
-        arrays_in = f"{_pointer(to.array, to.offset)}, {self._address(x)}, {self._fields[layer]}"
-        self._emit(f"{kernel}({arrays_in}, {rows}, {inputs}, {outputs}, {options});")
+        flags = {"SPARSE": x.node.is_rectified, "RELU": node.is_rectified, "ADD": adds}
+        options = " | ".join(flag for flag, is_set in flags.items() if is_set) or "PLAIN"
+        arrays = f"{_pointer(to.array, to.offset)}, {self._address(x)}, {self._fields[layer]}"
+        self._emit(f"{kernel}({arrays}, {rows}, {inputs}, {outputs}, {options});")
         self.widest_input = max(self.widest_input, inputs)
         self.operations[self._current] += 2 * rows * inputs * outputs
+
+    def _add_layer(self, layer: str) -> str:
+        """Add a layer's arrays to the constants, and return them as a kernel's arguments."""
+        add, bias = partial(self._constants.add, padded=True), self._weights[f"{layer}.bias"]
+        if quantised := self._int8.get(layer):
+            arrays = [
+                add(f"{layer}.weight", quantised.levels.T, "int8_t"),
+                add(f"{layer}.scale", quantised.scales),
+            ]
+        else:
+            arrays = [add(f"{layer}.weight", self._weights[f"{layer}.weight"].T)]
+        return ", ".join([*arrays, add(f"{layer}.bias", bias) if bias.any() else "NULL"])
 
     def _loop(self, to: _Store, expression: str) -> None:
         rows, columns = to.source.shape
@@ -253,7 +253,7 @@ class Writer:
             self._emit(line, depth)
 
     def _operation(self, node: Node) -> str:
-        self.operations[self._current] += OPERATIONS.get(node.op, 1) * node.shape[0] * node.shape[1]
+        self.operations[self._current] += ACTIVATIONS.get(node.op, 1) * node.shape[0] * node.shape[1]
         if node.op not in PRECEDENCE:
             return f"{node.op}({', '.join(map(self._element, node.operands))})"
         left, right = node.operands
@@ -284,16 +284,13 @@ class Writer:
         if node not in self._declared:
             self._declared.add(node)
             self.dependent.add(self._current)
-            self._lines.insert(
-                0, f"  const float *const {self._names[node]} = s->work + {self._places[node].start};"
-            )
+            name, place = self._names[node], self._places[node]
+            self._lines.insert(0, f"  const float *const {name} = s->work + {place.start};")
         return self._names[node]
 
     def _emit(self, statement: str, depth: int = 1) -> None:
         indent = "  " * depth
-        joined = re.sub(
-            r"\[.*?]", lambda index: index[0].replace(" ", "~"), statement
-        )  # never break an index
+        joined = INDEX.sub(lambda index: index[0].replace(" ", "~"), statement)  # so that none is broken
         lines = textwrap.wrap(
             joined, WIDTH, initial_indent=indent, subsequent_indent=f"{indent}    ", break_on_hyphens=False
         )

@@ -19,8 +19,11 @@ policy_mode policy_act(policy_state *state, const float *reading, float *command
 
 void policy_advance(policy_state *state, const float *applied) {
 #if FEEDS_BACK
-  for (int i = 0; i < CONTROLS; i++)
-    state->difference[i] = applied ? applied[i] - state->difference[i] : 0.0f;
+  for (int i = 0; i < CONTROLS; i++) {
+    const float difference = applied ? applied[i] - state->difference[i] : 0.0f;
+    state->difference[i] =
+        fabsf(difference) < (float)INFINITY ? difference : 0.0f; /* a NaN would never leave */
+  }
   compute_shortfall(&STORED, state);
 #else
   (void)applied;
