@@ -13,7 +13,7 @@ MAX_PHASE_STEP = 0.02  # the largest shift of one tick. So no sender can change 
 # A long sleep leaves the caches cold, and a cold tick takes twice as long. The nearer to the reading that they
 # are warmed the better, so the lead is this, plus what warming took the last time.
 WARM_UP_LEAD_S, MAX_WARM_UP_S = 0.0004, 0.001
-# At a shorter period they stay warm. Of a longer one, the time saved is too small a share to be worth waking.
+# At a shorter period they stay warm. At a longer one, the time saved is not worth waking for.
 MIN_WARMED_PERIOD_S, MAX_WARMED_PERIOD_S = 0.005, 0.02
 
 

@@ -22,7 +22,6 @@ _PLACEHOLDER = re.compile(
     r"\{(?P<name>[^\s{}\[\]:\"'][^{}\[\]:\"']*)(?:\[(?P<index>[0-9]+)\])?(?::(?P<spec>[^{}]*))?\}"
 )
 _SPEC = re.compile(r"\+?[0-9]{0,2}(?:d|(?:\.[0-9]{1,2})?[feEg])")
-_WITH_EXPONENT = re.compile(r"(?<![^,])[^,e]+e[^,]+")
 _WORDS = re.compile(r"([A-Za-z]+)/([A-Za-z]+)")
 
 
@@ -42,7 +41,7 @@ def format_numbers(values: Values, spec: str = "") -> str:
         return ",".join([format_number(value, spec) for value in values])
     text = ",".join(map(str, values))  # the same digits in a third of the time, but at times with an exponent
     if "e" in text:
-        text = _WITH_EXPONENT.sub(lambda word: format_number(float(word[0])), text)
+        text = ",".join([format_number(float(word)) if "e" in word else word for word in text.split(",")])
     return text.replace(".0,", ",").removesuffix(".0")
 
 
