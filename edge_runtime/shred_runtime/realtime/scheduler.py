@@ -10,7 +10,7 @@ STALE = 0.5  # a reading from further before that time was late for the last tic
 MIN_INTERVAL = 1 - EARLY - LATE  # between two ticks, even after an overrun
 MAX_PHASE_STEP = 0.02  # the largest shift of one tick. So no sender can change the rate by more than this
 
-# A long sleep leaves the caches cold, and a cold tick takes twice as long. The nearer to the reading that they
+# A long sleep leaves the caches cold, and a cold tick takes twice as long. The nearer to the reading they
 # are warmed the better, so the lead is this, plus what warming took the last time.
 WARM_UP_LEAD_S, MAX_WARM_UP_S = 0.0004, 0.001
 # At a shorter period they stay warm. At a longer one, the time saved is not worth waking for.
