@@ -185,14 +185,14 @@ SPECIALISED void linear_row(float *y, const float *x, layer w) {
 
 SPECIALISED void block_tile(float *y, const float *x, layer w, int first, int width) {
   const int registers = (width + LANES - 1) / LANES;
-  lanes sums[BLOCK][TILE / BLOCK] = {{0}};
+  lanes sums[TILE] = {0};
   for (int input = 0; input < w.inputs; input++) {
     UNROLLED for (int r = 0; r < BLOCK; r++)
-        accumulate(sums[r], registers, w, x + r * w.inputs, (size_t)input, first);
+        accumulate(sums + r * registers, registers, w, x + r * w.inputs, (size_t)input, first);
   }
   UNROLLED for (int r = 0; r < BLOCK; r++) {
     UNROLLED for (int j = 0; j < registers; j++)
-      finish(y + r * w.outputs, sums[r][j], w, first + j * LANES, width - j * LANES);
+      finish(y + r * w.outputs, sums[r * registers + j], w, first + j * LANES, width - j * LANES);
   }
 }
 
