@@ -77,6 +77,16 @@ def test_the_incumbents_commands_are_the_labels_whoever_drove(tmp_path, caplog, 
     assert "not an expert's" not in caplog.text
 
 
+def test_a_record_whose_names_were_capitalised_is_not_taken_for_the_policys(tmp_path):
+    ticks, path = write_record(tmp_path / "day.csv", 1, drift=0.1), tmp_path / "day.csv"
+    header, rows = path.read_text().split("\n", 1)
+    path.write_text(f"{header.upper()}\n{rows}")
+
+    (episode,) = read_demonstrations([path], SELECTION)
+
+    assert episode.controls["Q1"].load()[-1] == ticks[-1].input.incumbent["Q1"]
+
+
 def test_each_round_keeps_all_that_came_before_though_its_files_are_gone(cli, run, tmp_path):
     write_logs(tmp_path / "logs")  # the run's own again, which must not count twice
     write_record(tmp_path / "day.mcap", 1)

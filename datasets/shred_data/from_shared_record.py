@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 def incumbent_actuators(columns: RecordColumns) -> list[str]:
     """The actuators for which a record holds an incumbent's commands."""
     names = columns.commands.named_columns.values()
-    return [name.removesuffix(INCUMBENT) for name in names if name.endswith(INCUMBENT)]
+    return [name[: -len(INCUMBENT)] for name in names if name.lower().endswith(INCUMBENT)]
 
 
 def shared_record_episodes(path: Path, columns: RecordColumns, selection: DataSelection) -> list[Episode]:
@@ -78,10 +78,10 @@ def shared_record_episodes(path: Path, columns: RecordColumns, selection: DataSe
 def _actuators_of(controls: list[str], columns: RecordColumns) -> list[str]:
     """A record names actuators, and a policy its outputs. With one of each, there is no doubt."""
     actuators = incumbent_actuators(columns)
-    if len(actuators) == len(controls) == 1:
+    if len(actuators) == len(controls) == 1 and not columns.commands.has(controls[0]):
         return actuators
     for name in (names := [name.removesuffix(INCUMBENT) for name in controls]):
-        if name not in actuators:
+        if not columns.commands.has(name + INCUMBENT):
             raise InputError(
                 f'{columns.own.label}: has no incumbent for "{name}". {suggest(name, actuators)} '
                 "Name the actuators with --controls, in the order of the policy's commands."

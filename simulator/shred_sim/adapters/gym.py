@@ -6,6 +6,7 @@ import math
 import pickle
 import sys
 import traceback
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -125,6 +126,8 @@ class GymEnvironment(PlantSource):
     def build(self, name: str, preset: str) -> GymPlant:
         gymnasium = import_extra("gymnasium", "gym", self.name)
         _search_also(self.folder)
+        # The expert's file is run again for each episode, and may be the one that registers the environment.
+        warnings.filterwarnings("ignore", ".*Overriding environment")
         with self.translate_user_errors():
             return GymPlant(self.name, gymnasium.make(pickle.loads(self.pickled_spec)))
 
