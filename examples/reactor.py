@@ -20,7 +20,7 @@ model.set_rhs("jacket", (cooling + 866.9 * (inside - jacket)) / 10)
 model.setup()
 
 mpc = do_mpc.controller.MPC(model)
-mpc.set_param(n_horizon=10, t_step=0.005)
+mpc.set_param(n_horizon=20, t_step=0.005)
 mpc.settings.supress_ipopt_output()
 mpc.set_objective(mterm=(b - 0.6) ** 2, lterm=(b - 0.6) ** 2)
 mpc.set_rterm(feed=0.1, cooling=1e-3)
