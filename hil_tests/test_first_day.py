@@ -144,6 +144,7 @@ def test_shadow_hand_over_lose_a_sensor_fall_back_lose_the_incumbent_and_go_safe
             incumbent.kill()
             rig.await_mode("safe", steps=3)
             printed = run.interrupt()
+            rig.await_mode("offline")  # which follows the last command
 
     assert status["mode"] == "shadow"
     assert set(status["commands"]["Q1"]) == {"applied", "policy", "incumbent"}
