@@ -107,7 +107,8 @@ def test_tflite_runtime_2_14_gives_the_same_commands(legacy_python, tmp_path, sh
     root = Path(shred_runtime.__file__).parents[2]
     path = os.pathsep.join(str(root / part) for part in ("app", "common", "edge_runtime", "firmware_bridge"))
 
-    subprocess.run([legacy_python, "-c", ON_AN_OLD_BOARD, *files], check=True, env={"PYTHONPATH": path})
+    environment = {"PYTHONPATH": path, "PATH": ""}  # it has no compiler
+    subprocess.run([legacy_python, "-c", ON_AN_OLD_BOARD, *files], check=True, env=environment)
 
     commands = np.load(files[2])
     expected = np.array([[step["command"] for step in by_the_paper(model, episode)] for episode in readings])

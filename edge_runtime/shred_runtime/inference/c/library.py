@@ -17,7 +17,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
-from platformdirs import user_cache_path
 
 from shred_runtime.inference.c.program import Program
 
@@ -79,7 +78,9 @@ def _load(source: str) -> ctypes.PyDLL:
     """
     flags = [*FLAGS, *NATIVE_FLAGS.get(platform.machine(), ()), "-shared", "-fPIC", "-xc", "-", "-lm"]
     key = repr([source, flags, _processor()])
-    kept = user_cache_path("shred-edge") / "compiled" / hashlib.sha256(key.encode()).hexdigest()[:32]
+    # Not through platformdirs, so that `Controller` needs no package but NumPy.
+    user_cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser()
+    kept = user_cache / "shred-edge/compiled" / hashlib.sha256(key.encode()).hexdigest()[:32]
     with suppress(OSError):
         for path in kept.glob("*.so"):
             # Each is named by its own hash, since one that a power cut left short would crash the process.
