@@ -14,7 +14,7 @@ from shred_sim.registry import EpisodeSeed, PlantSpec
 @pytest.mark.skipif(sys.platform != "linux", reason="the cache folder is found by Linux's convention")
 def test_the_experts_commands_are_cached_and_played_again(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setattr("shred_edge.closed_loop.baselines.Planner", DoubleGyre)  # a real one takes minutes
+    monkeypatch.setattr("shred_sim.registry.Planner", DoubleGyre)  # a real one takes minutes
     episode = EpisodeSpec(PlantSpec("gyre", "quick"), EpisodeSeed("test", 0, 0), steps=5)
 
     expert, uncontrolled = baselines(episode)

@@ -29,6 +29,8 @@ def pivot_long_format(table: LogTable, wanted: Sequence[str]) -> LogTable | None
     Raises:
         InputError: A channel is absent, has rows from several devices, or has no clear column of values.
     """
+    if sum(map(bool, table.names)) < 2:  # no room for a name and a value
+        return None
     log = _LongLog(table)
     found = {name: log.find(name) for name in wanted}
     if not any(lines for lines, _ in found.values()):
