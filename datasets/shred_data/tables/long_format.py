@@ -29,12 +29,12 @@ def pivot_long_format(table: LogTable, wanted: Sequence[str]) -> LogTable | None
     Raises:
         InputError: A channel is absent, has rows from several devices, or has no clear column of values.
     """
-    if sum(map(bool, table.names)) < 2:  # no room for a name and a value
-        return None
     log = _LongLog(table)
     found = {name: log.find(name) for name in wanted}
     if not any(lines for lines, _ in found.values()):
         return None
+    if not set(VALUE_COLUMNS) & set(log.names) and not TimeColumn.by_name(table, log.label_columns):
+        return None  # it only happens to hold such a word
     if absent := next((name for name, (lines, _) in found.items() if not lines), None):
         raise InputError(
             f'{table.label}: has no rows named "{absent}". {suggest(absent, log.lines_by_label)}'
