@@ -83,9 +83,12 @@ def test_a_plant_that_says_it_is_reusable_is_built_once(tmp_path):
     assert (tmp_path / "mine.py.runs").read_text() == "."
 
 
-def test_a_field_that_shows_the_experts_memory_is_refused(cli, tmp_path):
+def test_a_field_that_shows_the_experts_memory_is_recorded_at_its_step(tmp_path):
     code = EXPERTS["on self"] + "    def fields(self, x): return {'total': self.total + 0 * x}"
 
-    said = cli.refusal("generate", write_plant(tmp_path, code), "--out", tmp_path / "data")
+    shred_edge.generate(write_plant(tmp_path, code), tmp_path / "data", clean=3, disturbed=0, workers=1)
 
-    assert "`fields` depend on the state only" in said
+    episodes = [dict(np.load(path)) for path in (tmp_path / "data").glob("*.npz")]
+    assert len(episodes) == 3
+    for episode in episodes:
+        assert_allclose(episode["total"], episode["sensors"].cumsum(axis=0), atol=1e-6)

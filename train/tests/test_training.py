@@ -193,7 +193,10 @@ def test_the_papers_recipe_leaves_sensors_unscaled_and_pads_with_zeros(logs, tmp
 
 
 def test_every_setting_has_a_rule_and_is_stored():
-    assert Settings().to_json() == asdict(Settings())
+    with_gap = Settings(
+        noise=0.1, resolution=0.1, bias=0.1, delay=1, gain_error=0.1
+    )  # else they are left out
+    assert with_gap.to_json() == asdict(with_gap)
 
 
 def test_options_override_the_config_file(tmp_path):
