@@ -51,6 +51,7 @@ class PolicyRunner:
 
     def reset(self) -> None:
         """Start a new episode, from a window of padding."""
+        self._row[:] = 0  # which holds the last shortfall
         self.restore(self._start)
 
     @property
