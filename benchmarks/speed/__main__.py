@@ -1,6 +1,6 @@
 """The figures of docs/results/speed.md: the runtime beside other runtimes and lower bounds.
 
-    python -m benchmarks.speed [compute] [decode] [links] [kilohertz] [process] [step] [chips]
+    python -m benchmarks.speed [compute] [decode] [links] [udp_modbus] [kilohertz] [process] [step] [chips]
 
 Run it from the checkout, on Linux, with Mosquitto installed and nothing else running. `step` and `chips` time
 generated C, beside each peer that is given.
@@ -12,7 +12,7 @@ import tempfile
 from importlib import import_module
 from pathlib import Path
 
-PARTS = ("compute", "decode", "links", "kilohertz", "process", "step", "chips")
+PARTS = ("compute", "decode", "links", "udp_modbus", "kilohertz", "process", "step", "chips")
 
 
 def main() -> None:
