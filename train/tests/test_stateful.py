@@ -130,29 +130,51 @@ class SlewAware:
     def __init__(self):
         self.integral, self.applied, self.rows = 0.0, 0.0, []
 
+    def proportional(self, target, level):
+        return 2.0 * (target - level)
+
     def __call__(self, target, level, **_):
-        command = 2.0 * (target - level) + self.integral
+        command = self.proportional(target, level) + self.integral
         self.applied += np.clip(command - self.applied, -0.2, 0.2)
         self.integral += 0.08 * (target - level) + 0.15 * (self.applied - command)
         self.rows.append([target, level, command, self.applied])
         return self.applied
 
 
-def test_a_law_that_reads_what_was_applied_is_learnt_from_that_column(tmp_path):
+class CurvedSlewAware(SlewAware):
+    def proportional(self, target, level):
+        return 2.0 * np.tanh(1.5 * (target - level)) * (1 + 0.2 * level)
+
+
+def errors_on_an_unseen_log(expert, folder):
+    """Clone with the valve's column. Returns the errors of the commands on a sixth log, and the expert's."""
     logs = []
     for seed in range(6):
-        Loop(SlewAware).run(seed, expert := SlewAware())
-        logs.append(write_log(tmp_path / f"{seed}.csv", expert.rows, ["target", "level", "pump", "valve"]))
+        Loop(expert).run(seed, last := expert())
+        logs.append(write_log(folder / f"{seed}.csv", last.rows, ["target", "level", "pump", "valve"]))
 
-    described, controller = clone(SlewAware, logs[:5], applied={"pump": "valve"})
+    described, controller = clone(expert, logs[:5], applied={"pump": "valve"})
 
-    assert likely_applied(logs[0], DataSelection(SlewAware.sensors, ("pump",))) == {"pump": "valve"}
-    commands = []
-    for target, level, _, applied in expert.rows:
+    assert likely_applied(logs[0], DataSelection(expert.sensors, ("pump",))) == {"pump": "valve"}
+    assert described["reads_applied"]
+    commands, wanted = [], np.array(last.rows)[:, 2]
+    for target, level, _, applied in last.rows:
         commands.append(controller.act([target, level])[0])
         controller.advance([applied])
-    assert described["reads_applied"]
-    assert commands == pytest.approx([row[2] for row in expert.rows], abs=0.01)
+    return commands - wanted, wanted
+
+
+def test_a_law_that_reads_what_was_applied_is_learnt_from_that_column(tmp_path):
+    errors, _ = errors_on_an_unseen_log(SlewAware, tmp_path)
+
+    assert abs(errors).max() <= 0.01
+
+
+@pytest.mark.slow
+def test_a_nonlinear_clone_tracks_what_was_applied_and_does_not_diverge_from_it(tmp_path):
+    errors, wanted = errors_on_an_unseen_log(CurvedSlewAware, tmp_path)
+
+    assert np.sqrt(np.mean(errors**2)) < 0.2 * wanted.std()
 
 
 @pytest.mark.parametrize("rig", [pid_rigs.Servo, pid_rigs.Tank])

@@ -99,13 +99,8 @@ def new_network(
     """
     rows = np.concatenate([each.rows for each in episodes])
     changes = np.concatenate([np.diff(each.rows, axis=0) for each in episodes])
-    shortfall = np.concatenate([each.shortfall for each in episodes])
     sensors = rows.shape[1]
-    sizes = [
-        _rms(changes).clip(1e-4),
-        np.ones(2 * sensors),
-        _rms(shortfall).clip(1e-3) if shortfall.any() else np.ones(0),
-    ]
+    sizes = [_rms(changes).clip(1e-4), np.ones(2 * sensors)]
     features = np.diag(1 / np.concatenate(sizes))
     features = np.pad(features, ((0, 0), (0, 1)))
     for error in _tracking_errors(laws):

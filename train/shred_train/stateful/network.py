@@ -23,8 +23,9 @@ class Outputs(NamedTuple):
 class Network(nn.Module):
     """It begins by giving nothing, so that training starts from the linear law.
 
-    Its input is a row's change, the row, the flags of missing readings and, if it is wide enough, the
-    shortfall. It is never given a command, so it cannot learn to copy the expert's last.
+    Its input is a row's change, the row and the flags of missing readings. It is never given a command, so
+    it cannot learn to copy the expert's last. Nor is it given the shortfall, which is not known until the
+    command has left, though a stored network whose `features` are wide enough still reads it.
 
     Attributes:
         features: (features, inputs + 1). A fixed map that brings the inputs to a like size, and adds the

@@ -64,9 +64,7 @@ class StatefulRounds:
         is_exact = bool(models) and all(each.is_exact for each in self.laws)
         if not is_exact or (self.simulator and history[0]["score"] >= GOOD_COST_RATIO):
             self._seed("Network")
-            # In a record, the shortfall is the policy's command less the label, which would give that away.
-            seen = self.linear if self.settings.applied else self.linear.without_shortfall()
-            network = new_network(model, self.laws, seen.training, self.settings.max_weights)
+            network = new_network(model, self.laws, self.linear.training, self.settings.max_weights)
             model, rollouts = replace(model, network=network), []
             for number, updates in enumerate(self._updates_by_round() if network else [], 1):
                 if number > 1 and self.simulator and self.settings.relabel:

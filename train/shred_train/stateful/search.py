@@ -51,7 +51,23 @@ class Search:
             if integrators == 2 and min(each.error for each in found) < EXACT:
                 break
         best = min(found, key=_penalised_error)
-        return best._replace(gains=self.fit(replace(best.structure, nonlinear=False)).gains)
+        return best._replace(gains=self._linear_gains(best))
+
+    def _linear_gains(self, candidate: Candidate) -> Float64:
+        """Its gains refitted without the nonlinear features, but for those of the shortfall.
+
+        Left free, they would stand in for the missing features, and could turn tracking into divergence.
+        """
+        linear = replace(candidate.structure, nonlinear=False)
+        regression = self.training.regression(linear)
+        if not linear.reads_shortfall:
+            return regression.solve()
+        features, gains = regression.features, candidate.gains[-regression.features.shape[1] :].copy()
+        places = np.arange(1.0, len(gains) + 1)
+        kept = np.isin(places, self.training.law(linear, places).E)
+        rest = regression.commands - features[:, kept] @ gains[kept]
+        gains[~kept] = regression._replace(features=features[:, ~kept], commands=rest).solve()
+        return gains
 
     def _integrates_usefully(self, candidate: Candidate) -> bool:
         """Whether it gains by what it sums, and not just by each stretch having a level of its own."""
