@@ -51,9 +51,10 @@ def supervisor_for(bundle: Bundle, logged: ReplayInput, precision: str, engine: 
     """A supervisor with the recorded run's settings. "auto" takes its precision, if that can run here.
 
     Engines round differently, so it takes C only for a run that did. A CSV record does not name its engine,
-    and counts as C's unless another repeats its first commands exactly.
+    and counts as C's unless another repeats its first commands exactly. A plain log gets what `run` takes.
     """
-    supervisor = _supervisor(bundle, logged, precision, engine, may_compile=logged.engine == C)
+    may_compile = logged.engine == C or not (logged.engine or logged.opening)
+    supervisor = _supervisor(bundle, logged, precision, engine, may_compile)
     if not logged.opening or engine != "auto" or not suits_c(bundle):
         return supervisor
     is_exact = all(
