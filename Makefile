@@ -21,7 +21,7 @@ demo: setup
 test: setup
 	OMP_NUM_THREADS=1 $(BIN)/pytest $(PARALLEL) -m "not slow" $(if $(wildcard $(LEGACY)),--legacy-python=$(LEGACY)) $(PYTEST_ARGS)
 
-# Trains the examples of outside simulators, and a policy that learns on its rig. Each takes minutes.
+# Trains the examples of simulators, and a policy that learns on its rig. Each takes minutes.
 test-slow: setup
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=2 -m slow $(PYTEST_ARGS)
 

@@ -82,6 +82,7 @@ def test_the_tutorial_leads_from_logs_to_a_heater_at_its_target(cli, tmp_path, m
     assert float(re.search(r"temperature (\S+)", after_ten_seconds)[1]) == pytest.approx(40, abs=0.3)
 
 
+@pytest.mark.slow
 def test_the_tutorial_on_your_own_simulator_runs_as_written(cli, tmp_path, monkeypatch):
     shutil.copy(ROOT / "examples/cartpole.py", tmp_path)
     monkeypatch.chdir(tmp_path)
