@@ -9,7 +9,9 @@ import torch
 from shred_edge.closed_loop import gate
 from shred_edge.report.text import table
 from shred_export.bundle import build_bundle
+from shred_export.mismatch_limits import fit_mismatch
 from shred_runtime.bundle.manifest import Manifest, Output
+from shred_runtime.inference.engine_selection import load_verified_runner
 from shred_runtime.timing import TimingStats
 from shred_train.model.build import networks
 from shred_train.model.shred import Model
@@ -42,7 +44,11 @@ def export(model: Model, path: Path) -> Path:
     # Labels as a policy with an error of 3% would have them, so that `auto` judges int8 as it would there.
     labels = 1.03 * model.trace(READINGS)[0]
     run = Run(model, replace(Settings(), window=model.manifest.window), summary, [(READINGS, labels)], {})
-    gate.with_result(build_bundle(run, path), None).write(path)
+    bundle = build_bundle(run, path)
+    # As `shred-edge export` does, so that a run also watches whether the rig has changed.
+    mismatch = fit_mismatch(load_verified_runner(bundle, "float32"), [], [READINGS] * 2, ())
+    bundle = replace(bundle, manifest=replace(bundle.manifest, mismatch=mismatch))
+    gate.with_result(bundle, None).write(path)
     return path
 
 

@@ -104,9 +104,13 @@ class Session:
                 ", ".join(untested),
             )
 
-    def run(self) -> None:
-        """Control the rig until a signal ends it. Call it from the main thread, which gets the signals."""
-        runner = self._supervisor.runner
+    def run(self, busy_wait: bool = True) -> None:
+        """Control the rig until a signal ends it. Call it from the main thread, which gets the signals.
+
+        Args:
+            busy_wait: As `Loop.busy_waits`.
+        """
+        runner, self.loop.busy_waits = self._supervisor.runner, busy_wait
         on_stop(self.loop.stop)
         on_suspend(self.loop.suspend)
         on_resume(self.loop.resume)

@@ -1,6 +1,8 @@
 """The loop in real time, on a clock that only the test moves."""
 
 import math
+import os
+import sys
 import time
 
 import numpy as np
@@ -137,6 +139,29 @@ def test_the_caches_are_warmed_just_before_each_reading_and_no_command_changes()
     cold = make_supervisor(limits=LIMITS)
     for tick in sim.ticks:
         np.testing.assert_equal(cold.step(tick.input).commands, tick.commands)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the loop busy-waits only on Linux")
+@pytest.mark.parametrize(
+    ("allowed", "cores", "policy"),
+    [(True, 2, "SCHED_OTHER"), (False, 2, "SCHED_OTHER"), (True, 1, "SCHED_OTHER"), (True, 2, "SCHED_FIFO")],
+)
+def test_the_loop_stays_awake_around_each_reading_unless_that_could_starve_others(
+    allowed, cores, policy, monkeypatch
+):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(cores)))
+    monkeypatch.setattr(os, "sched_getscheduler", lambda _: getattr(os, policy))
+    sim, arrivals = SimulatedLoop(), 0.5 + np.arange(30)
+    sim.loop.busy_waits = allowed
+    sim.feed(arrivals)
+
+    sim.run(until=29.7)
+
+    if (allowed, cores, policy) == (True, 2, "SCHED_OTHER"):
+        around = PERIOD_S * (arrivals[:, None] + 1) + [-WARM_UP_LEAD_S, WARM_UP_LEAD_S]
+        assert_allclose(sim.rig.busy_waits, around, atol=1e-5)
+    else:
+        assert not sim.rig.busy_waits
 
 
 def test_the_wall_clock_is_never_read(monkeypatch):

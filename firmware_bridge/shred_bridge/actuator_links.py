@@ -32,35 +32,32 @@ class ActuatorLinks:
         # The connection on which each link took its last command. On any later one, the device may be reset.
         self._commanded_on = {link: manager.connections[link] for link in contexts if manager.is_ready(link)}
         self._behind_since_s: dict[Link, float] = {}
-        self._trusted: set[Link] = set()  # those that `faults` did not report as lost
+        self._trusted = dict.fromkeys(contexts, False)  # `faults` did not report it as lost
 
     def faults(self) -> dict[str, ActuatorFault]:
         """The fault of each actuator that has one. Ask once a tick, before working out its commands."""
         faults: dict[str, ActuatorFault] = {}
-        now_s = clock.monotonic()
-        self._trusted.clear()
+        behind_since_s, self._behind_since_s = self._behind_since_s, {}
         with self._manager.lock:
-            for link, context in self._contexts.items():
-                fault = self._fault(link)
-                if fault != "behind":
-                    self._behind_since_s.pop(link, None)
-                elif now_s - self._behind_since_s.setdefault(link, now_s) > MAX_BEHIND_S:
-                    fault = "lost"
-                if fault != "lost":
-                    self._trusted.add(link)
+            for link in self._contexts:
+                if (fault := self._fault(link)) == "behind":
+                    now_s = clock.monotonic()
+                    self._behind_since_s[link] = since_s = behind_since_s.get(link, now_s)
+                    fault = "lost" if now_s - since_s > MAX_BEHIND_S else fault
+                self._trusted[link] = fault != "lost"
                 if fault:
-                    faults |= dict.fromkeys(context.widths, fault)
+                    faults |= dict.fromkeys(self._contexts[link].widths, fault)
         return faults
 
     def send(self, commands: Commands) -> None:
         """Hand each link its commands, unless it is down, or was lost after they were worked out."""
         with self._manager.lock:
-            for link, context in self._contexts.items():
-                lost_meanwhile = link in self._trusted and self._fault(link) == "lost"
-                if self._manager.is_ready(link) and not lost_meanwhile:
+            for link in self._contexts:
+                is_up = self._fault(link) != "lost" if self._trusted[link] else self._manager.is_ready(link)
+                if is_up:
                     self._send(link, commands)
                 else:
-                    context.drops.counts["unsent"] += 1
+                    self._contexts[link].drops.counts["unsent"] += 1
 
     def deliver(self, safe: Commands, last: bool) -> Sequence[Link]:
         """Send safe values, again whenever a link has been lost, until they have left or the time is up.

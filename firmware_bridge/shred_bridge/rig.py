@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shred_bridge.actuator_links import ActuatorLinks
+from shred_bridge.cache_warmer import CacheWarmer
 from shred_bridge.channels import ActuatorFault, with_stamps
 from shred_bridge.codecs.commands import Commands
 from shred_bridge.config.model import RigFile
@@ -18,6 +19,8 @@ from shred_bridge.readings.buffer import Arrival, Delivery, LatestValueBuffer, L
 from shred_bridge.stall_detector import StallDetector
 from shred_common import clock
 from shred_common.errors import InputError, suggest
+
+JUST_READ_S = 0.0003  # a reading that is this new is taken without a second look at the links
 
 
 class Rig:
@@ -62,10 +65,13 @@ class Rig:
         self._health_at_exit: list[dict[str, Any]] = []
         self._lockstep = lockstep
         self._drain_s = min(period_s / 4, 0.05)  # the longest that `take` spends on a flood of input
+        self._on_time_s = 1.5 * period_s  # after the last `take`
         self._drops = {name: DropCounter(name) for name in rigfile.links}
         buffer_type = LockstepQueue if lockstep else LatestValueBuffer
         self._sensors = [inputs[name] for name in sensors]
         self._buffer = buffer_type(self._sensors, self._drops, period_s)
+        self._widths = widths
+        self._last_sent: Mapping[str, NDArray[Any]] = {}
         self._stalls = StallDetector(period_s)
         self._links: list[Link] = []
         self._command_links: dict[Link, LinkContext] = {}
@@ -92,6 +98,7 @@ class Rig:
         self._manager = LinkManager(self._links, self._rigfile.path, self._lockstep)
         self._manager.start()
         self._actuators = ActuatorLinks(self._manager, self._command_links, self._boot_s)
+        self._warmer = CacheWarmer(self._manager, [sensor.name for sensor in self._sensors], self._widths)
         self.announce("waiting")  # only now, since whoever sees it may start sending on any link
         return self
 
@@ -110,10 +117,8 @@ class Rig:
         """
         manager = self._manager
         with manager.lock:
-            self.taken_s = clock.monotonic()
-            give_up_s = self.taken_s + self._drain_s
-            while (has_input := manager.poll(0)) and clock.monotonic() < give_up_s:
-                pass
+            last_taken_s, self.taken_s = self.taken_s, clock.monotonic()
+            has_input = not self._is_up_to_date(last_taken_s) and self._drain()
             for link in self._links:
                 manager.attempt(link, link.tick)
             surplus = self._buffer.surplus
@@ -151,6 +156,15 @@ class Rig:
         """Sleep, while servicing the links."""
         self._manager.run_until(lambda: False, duration_s)
 
+    def warm_cache(self) -> None:
+        """Bring the code that a tick will run into the CPU's cache. Nothing is taken or sent."""
+        if self._last_sent:
+            self._warmer.run(self._flat(self._last_sent))
+
+    def busy_wait(self, from_s: float, until_s: float) -> None:
+        """Between these times, wait by polling and not by sleeping. It replaces the last such request."""
+        self._manager.busy_wait_s = from_s, until_s
+
     def faults(self) -> dict[str, ActuatorFault]:
         """What keeps commands from each actuator, where anything does. Ask after `take`."""
         faults = self._actuators.faults()
@@ -159,7 +173,7 @@ class Rig:
     def send(self, commands: Mapping[str, NDArray[Any]]) -> None:
         """Send an array to each actuator. A link that is down or behind drops it, and never sends it late."""
         self._actuators.send(self._flat(commands))
-        self.sent_s = clock.monotonic()
+        self.sent_s, self._last_sent = clock.monotonic(), commands
 
     def make_safe(self, safe: Mapping[str, NDArray[Any]]) -> None:
         """Send safe values, and wait a bounded time for a link that is down. A failure is logged."""
@@ -202,14 +216,28 @@ class Rig:
             for link in self._links
         ]
 
+    def _is_up_to_date(self, last_taken_s: float) -> bool:
+        """Whether this step's one reading has just been read, on time, so that no backlog is behind it."""
+        arrival = self._buffer.arrival
+        if not arrival or self._buffer.surplus:
+            return False
+        return self.taken_s - arrival.time_s < JUST_READ_S and self.taken_s - last_taken_s < self._on_time_s
+
+    def _drain(self) -> bool:
+        """Read what is waiting, for a bounded time. Return whether there is more."""
+        give_up_s = self.taken_s + self._drain_s
+        while (has_input := self._manager.poll(0)) and clock.monotonic() < give_up_s:
+            pass
+        return has_input
+
     def _only_set_points(self, delivery: Delivery) -> Delivery:
-        reading = delivery.reading
+        reading, late = delivery
         for index, sensor in enumerate(self._sensors):
             if not sensor.hold and not math.isnan(reading[index]):
                 reading[index] = math.nan
                 what = f"a reading of {sensor.name} that may have waited while this process stood still"
                 self._drops[sensor.link].add("stale", what)
-        return Delivery(reading, [aged for aged in delivery.late if self._sensors[aged.sensor].hold])
+        return reading, [aged for aged in late if self._sensors[aged.sensor].hold]
 
     def _flat(self, commands: Mapping[str, NDArray[Any]]) -> Commands:
         flat = {name: np.asarray(command, np.float32).ravel() for name, command in commands.items()}

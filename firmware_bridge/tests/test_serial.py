@@ -1,10 +1,12 @@
 """The serial link, in real time against devices on pseudo-terminals."""
 
 import os
+import select
 import socket
 import struct
 import threading
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,6 +18,7 @@ from shred_bridge.codecs.frames import Frame, Kind
 from shred_bridge.config.loader import load_rig
 from shred_bridge.links.serial import port as ports
 from shred_bridge.rig import Rig
+from shred_common import clock
 from shred_common.errors import InputError
 from testkit.factories.rigs import make_rig
 from testkit.infrastructure.devices import TIMEOUT_S, until
@@ -294,3 +297,39 @@ def test_a_quiet_rig_uses_little_processor_time(rig_on):
         rig.wait(0.3)
 
         assert time.thread_time() - began_s < 0.1
+
+
+def test_warming_the_cache_sends_nothing_and_neither_loses_nor_invents_a_reading(device, rig_on):
+    with rig_on(ack="OK") as rig:
+        for step in range(50):
+            device.write(b"%d,%d\n" % (step, -step))
+            rig.wait(0.05)
+            rig.latest()
+        rig.send({"u": [1]})
+        assert device.read_until() == b"1"
+
+        rig.warm_cache()
+        assert_array_equal(rig.latest(), [nan, nan])
+        device.write(b"7,8\n")
+        until(lambda: rig.await_arrival(0, 0), step=rig.warm_cache)
+
+        assert_array_equal(rig.latest(), [7, 8])
+        assert device.read(0.05) == b""
+
+
+def test_a_rig_sleeps_except_in_the_time_that_it_is_to_busy_wait(device, rig_on, monkeypatch):
+    waits = []
+
+    def noting_select(readers, writers, others, timeout_s):
+        waits.append((clock.monotonic(), timeout_s))
+        return select.select(readers, writers, others, timeout_s)
+
+    with rig_on() as rig:
+        monkeypatch.setattr("shred_bridge.links.manager.select", SimpleNamespace(select=noting_select))
+        from_s = clock.monotonic() + 0.2
+        rig.busy_wait(from_s, from_s + 0.2)
+        rig.idle(0.6)
+
+    assert {timeout_s for time_s, timeout_s in waits if from_s + 0.05 < time_s < from_s + 0.2} == {0}
+    assert any(timeout_s for time_s, timeout_s in waits if time_s < from_s)
+    assert any(timeout_s for time_s, timeout_s in waits if time_s > from_s + 0.2)

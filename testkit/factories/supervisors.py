@@ -83,6 +83,7 @@ class FakeRig:
     def __init__(self, supervisor):
         self.now_s, self.sent, self.announced = 0.0, [], []
         self.taken_s = self.sent_s = -math.inf
+        self.busy_waits = []
         self.on_send = lambda: None
         self._events, self._order = [], itertools.count()
         sensors = list(supervisor.rigfile.sensors.values())
@@ -117,6 +118,12 @@ class FakeRig:
 
     def faults(self):
         return {}
+
+    def warm_cache(self):
+        pass
+
+    def busy_wait(self, from_s, until_s):
+        self.busy_waits.append((from_s, until_s))
 
     def announce(self, mode):
         self.announced.append(mode)

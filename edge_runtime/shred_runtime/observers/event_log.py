@@ -2,6 +2,7 @@
 
 import logging
 import math
+import operator
 from collections import Counter, defaultdict, deque
 
 from shred_runtime.control.sensor_validation import SensorValidator
@@ -23,6 +24,8 @@ class EventLog(Observer):
     def __init__(self, supervisor: Supervisor) -> None:
         self._names, self._validators = supervisor.manifest.sensors, supervisor.validator.sensors
         self._supervisor, self._budget, self._mode = supervisor, supervisor.budget, supervisor.mode
+        self._lows = [validator.low for validator in self._validators]
+        self._highs = [validator.high for validator in self._validators]
         self._absences = [Absence() for _ in self._names]
         self._logged_away: set[str] = set()
         self._modes: Counter[str] = Counter()
@@ -34,6 +37,9 @@ class EventLog(Observer):
     def on_tick(self, report: TickReport) -> None:
         tick = report.tick
         self._modes[tick.mode] += 1
+        if self._is_routine(tick):
+            self._readings += len(self._names)
+            return
         self._late += len(tick.input.late)
         self._healthy_ticks = (
             self._healthy_ticks + 1 if tick.verdicts.count("good") == len(self._names) else 0
@@ -65,6 +71,16 @@ class EventLog(Observer):
             "stuck": dict(stuck),
             "unfamiliar": dict(self._events["unfamiliar"]),
         }
+
+    def _is_routine(self, tick: Tick) -> bool:
+        """Whether this is one more of a run of healthy ticks in control, with nothing to count or say."""
+        if tick.mode != "live" or self._mode != "live" or self._healthy_ticks <= SETTLING_READINGS:
+            return False
+        if tick.input.late or tick.input.request or self._warned_of_safe or self._warned_of_loss:
+            return False
+        reading = tick.input.reading
+        in_range = all(map(operator.le, self._lows, reading)) and all(map(operator.le, reading, self._highs))
+        return in_range and not self._budget.loss.lossy
 
     def _note_absences(self, tick: Tick) -> None:
         late = {sensor for _, sensor, value in tick.input.late if math.isfinite(value)}

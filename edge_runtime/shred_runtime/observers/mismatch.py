@@ -7,6 +7,7 @@ plant answers its commands, and shows an actuator or a load that has changed eve
 
 import logging
 import math
+import operator
 from collections.abc import Mapping
 
 import numpy as np
@@ -20,10 +21,10 @@ from shred_runtime.observers.base import Observer, TickReport
 
 LAGS = 8  # the rows of readings and commands from which the model predicts
 SMOOTHING = 0.1  # the weight of each new residual
+MAX_STEP = 0.9  # of a limit, so that no one step raises a warning by itself, as a knock on the rig would
 SETTLING_STEPS = 25  # after the policy starts from a clean memory, in which its commands are at their worst
 PERSISTENCE = 3  # steps in a row beyond the limit, for a warning
 QUIET_STEPS = 100  # within the limits, for it to end
-BATCH_S, MAX_BATCH = 0.2, 16  # ticks are judged together, since that costs little more than judging one
 
 log = logging.getLogger(__name__)
 
@@ -54,59 +55,44 @@ class MismatchMonitor(Observer):
         self._sensors, self._commands = manifest.sensors, model_commands(manifest)
         own = {name: Actuator(name, "", name) for name in manifest.control_ranks}
         self._places = _places(manifest, rigfile.actuators if rigfile else own) if self._commands else {}
-        self._weights, self._limits = (
-            np.array(manifest.mismatch["weights"]),
-            np.array(manifest.mismatch["limits"]),
-        )
-        self._batch = min(max(int(BATCH_S / manifest.period_s), 1), MAX_BATCH)
-        ages = np.subtract.outer(np.arange(self._batch), np.arange(self._batch))
-        self._smoother = np.tril(SMOOTHING * (1 - SMOOTHING) ** abs(ages))
-        self._decay = (1 - SMOOTHING) ** np.arange(1, self._batch + 1)[:, None]
-        self._ticks: list[Tick] = []
-        self._rows = np.full((LAGS, len(self._sensors) + self._commands), np.nan)
-        self._smoothed = np.zeros(self._limits.size)
-        self._steps_run = self._steps_beyond = self._steps_within = 0
+        self._weights = np.array(manifest.mismatch["weights"])  # the last row is the constant
+        self._limits: list[float] = np.ravel(manifest.mismatch["limits"]).tolist()
+        self._blank_row = [math.nan] * (len(self._sensors) + self._commands)
+        self._past = self._blank_row * LAGS  # as `past_rows` has them
+        self._shares = [0.0] * len(self._limits)  # each smoothed residual, as a share of its limit
+        self._steps_run = self._good_steps = self._steps_beyond = self._steps_within = 0
 
     def on_tick(self, report: TickReport) -> None:
-        self._ticks.append(report.tick)
-        if len(self._ticks) == self._batch:
-            ticks, self._ticks = self._ticks, []
-            shares = abs(self._smooth(self._residuals(ticks))) / self._limits.ravel()
-            for tick, share, worst in zip(
-                ticks, shares.max(axis=1).tolist(), shares.argmax(axis=1), strict=True
-            ):
-                self._judge(tick, share, int(worst))
+        tick, shares = report.tick, self._shares
+        for index, residual in enumerate(self._residuals(tick)):
+            step = SMOOTHING * residual / self._limits[index]
+            if not -MAX_STEP <= step <= MAX_STEP:
+                step = 0.0 if math.isnan(step) else math.copysign(MAX_STEP, step)
+            shares[index] = (1 - SMOOTHING) * shares[index] + step
+        self._judge(tick, beyond=max(shares) > 1 or min(shares) < -1)
 
-    def _residuals(self, ticks: list[Tick]) -> Float64:
-        """(ticks, 2 × sensors). NaN for a tick that does not follow `LAGS` good readings of every sensor."""
-        sensors = len(self._sensors)
-        new = np.full((len(ticks), self._rows.shape[1] + sensors), np.nan)
-        for row, tick in zip(new, ticks, strict=True):
-            self._steps_run = self._steps_run + 1 if len(tick.forecast) else 0
-            if self._steps_run > SETTLING_STEPS and tick.verdicts.count("good") == sensors:
-                row[:sensors], row[-sensors:] = tick.used, tick.forecast
-                for name, places in self._places.items():
-                    row[places] = tick.commands.get(name, math.nan)
-        rows = np.vstack([self._rows, new[:, :-sensors]])
-        self._rows, readings, past = rows[-LAGS:], new[:, :sensors], past_rows(rows)
-        settled = 0 * past[:, :: rows.shape[1]].sum(axis=1, keepdims=True)
-        from_model = readings - past @ self._weights[:-1] - self._weights[-1]
-        return np.hstack([readings - new[:, -sensors:] + settled, from_model])
+    def _residuals(self, tick: Tick) -> list[float]:
+        """From the forecast, then from the model. NaN unless the last `LAGS` readings were good too."""
+        self._steps_run = self._steps_run + 1 if len(tick.forecast) else 0
+        is_good = self._steps_run > SETTLING_STEPS and tick.verdicts.count("good") == len(self._sensors)
+        self._good_steps = self._good_steps + 1 if is_good else 0
+        past, reading = self._past, tick.used.tolist()
+        row = reading + self._blank_row[len(reading) :]
+        for name, places in self._places.items():
+            if name in tick.commands:
+                for place, value in zip(places, tick.commands[name].tolist(), strict=True):
+                    row[place] = value
+        self._past = past[len(row) :] + row
+        if self._good_steps <= LAGS:
+            return [math.nan] * len(self._limits)
+        modelled = np.dot([*past, 1.0], self._weights).tolist()
+        return list(map(operator.sub, reading + reading, [*tick.forecast, *modelled]))
 
-    def _smooth(self, residuals: Float64) -> Float64:
-        # No one step may raise a warning by itself, as a knock on the rig would.
-        most = self._limits.ravel() * 0.9 / SMOOTHING
-        residuals = np.where(np.isnan(residuals), 0, residuals).clip(-most, most)
-        smoothed: Float64 = self._smoother @ residuals + self._decay * self._smoothed
-        self._smoothed = smoothed[-1]
-        return smoothed
-
-    def _judge(self, tick: Tick, share: float, worst: int) -> None:
-        beyond = share > 1
+    def _judge(self, tick: Tick, beyond: bool) -> None:
         self._steps_beyond = self._steps_beyond + 1 if beyond else 0
         self._steps_within = 0 if beyond or not len(tick.forecast) else self._steps_within + 1
         if self._steps_beyond >= PERSISTENCE and not self.warning:
-            from_model, sensor = divmod(worst, len(self._sensors))
+            from_model, sensor = divmod(int(np.abs(self._shares).argmax()), len(self._sensors))
             how = (
                 "answer the commands as it did in training"
                 if from_model

@@ -2,6 +2,8 @@
 
 import contextlib
 import math
+import os
+import sys
 from collections import deque
 from collections.abc import Callable, Sequence
 
@@ -25,6 +27,7 @@ class Loop:
     Attributes:
         ticks: How many ticks have finished.
         skipped: How many were due, and were missed because the loop was late.
+        busy_waits: Whether it may keep its core awake around the time that a reading is due.
         requests: An operator's, of which each tick takes one. Any thread may append to it.
     """
 
@@ -36,6 +39,7 @@ class Loop:
         clock: Callable[[], float] = clock.monotonic,
     ) -> None:
         self.ticks = self.skipped = 0
+        self.busy_waits = False
         self.last_tick: Tick | None = None
         self._rig, self._supervisor, self._observers = rig, supervisor, observers
         self._period_s, self._clock = supervisor.manifest.period_s, clock
@@ -141,6 +145,7 @@ class Loop:
             now_s = self._clock()
             if now_s < schedule.deadline_s and not (arrival and arrival.time_s >= schedule.fresh_s):
                 if now_s >= schedule.warm_up_s:
+                    self._rig.warm_cache()
                     self._supervisor.warm_cache()
                     schedule.warmed(self._clock() - now_s)
             elif now_s < schedule.earliest_s:
@@ -149,8 +154,20 @@ class Loop:
                 self.tick(now_s - self._start_s)
                 schedule.ticked(now_s, arrival)
                 self.skipped = schedule.skipped
+                if self.busy_waits and schedule.awake_s and _can_busy_wait():
+                    self._rig.busy_wait(*schedule.awake_s)
 
     def _announce(self, mode: str) -> None:
         if mode != self._announced:
             self._rig.announce(mode)
             self._announced = mode
+
+
+def _can_busy_wait() -> bool:
+    """Not on the only core, nor at real-time priority, where it could starve what delivers the readings.
+
+    Either can change during a run: a board's service is given its priority once it has started.
+    """
+    if sys.platform != "linux":
+        return False
+    return os.sched_getscheduler(0) == os.SCHED_OTHER and len(os.sched_getaffinity(0)) > 1

@@ -10,11 +10,11 @@ STALE = 0.5  # a reading from further before that time was late for the last tic
 MIN_INTERVAL = 1 - EARLY - LATE  # between two ticks, even after an overrun
 MAX_PHASE_STEP = 0.02  # the largest shift of one tick. So no sender can change the rate by more than this
 
-# A long sleep leaves the caches cold, and a cold tick takes twice as long. The nearer to the reading they
-# are warmed the better, so the lead is this, plus what warming took the last time.
-WARM_UP_LEAD_S, MAX_WARM_UP_S = 0.0004, 0.001
-# At a shorter period they stay warm. At a longer one, the time saved is not worth waking for.
-MIN_WARMED_PERIOD_S, MAX_WARMED_PERIOD_S = 0.005, 0.02
+# A core that sleeps wakes late and with cold caches, so the loop wakes this long before a reading is due,
+# plus what warming the caches took the last time. It stays awake until as long after.
+WARM_UP_LEAD_S, MAX_WARM_UP_S = 0.0005, 0.001
+# At a shorter period it stays awake throughout. At a longer one, the time saved is not worth waking for.
+MIN_WARMED_PERIOD_S, MAX_WARMED_PERIOD_S = 0.002, 0.02
 
 
 class TickScheduler:
@@ -25,12 +25,14 @@ class TickScheduler:
         earliest_s: but comes no sooner than this,
         deadline_s: and no later than this, with a reading or without.
         warm_up_s: When to warm the CPU's caches, if no reading has come by then.
+        awake_s: The times between which it is better not to sleep, if any.
         skipped: How many ticks have been missed so far.
     """
 
     def __init__(self, period_s: float, start_s: float) -> None:
         self.skipped = 0
         self.fresh_s, self.warm_up_s = -math.inf, math.inf
+        self.awake_s: tuple[float, float] | None = None
         self.earliest_s = self.deadline_s = self._due_s = start_s
         self._period_s = period_s
         self._phase_locked = False
@@ -56,8 +58,11 @@ class TickScheduler:
         if self._phase_locked:  # until then, the first full reading is taken whenever it comes
             self.fresh_s = self._due_s - STALE * period_s
             self.earliest_s = max(self._due_s - EARLY * period_s, now_s + MIN_INTERVAL * period_s)
-            if MIN_WARMED_PERIOD_S <= period_s <= MAX_WARMED_PERIOD_S:
+            if period_s < MIN_WARMED_PERIOD_S:
+                self.awake_s = now_s, self._due_s + WARM_UP_LEAD_S
+            elif period_s <= MAX_WARMED_PERIOD_S:
                 self.warm_up_s = self._due_s - WARM_UP_LEAD_S - self._warming_s
+                self.awake_s = self.warm_up_s, self._due_s + WARM_UP_LEAD_S
 
     def _phase_correction(self, phase: float) -> float:
         """How far to move the next tick towards the sender, in periods.

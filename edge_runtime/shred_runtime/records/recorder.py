@@ -25,6 +25,8 @@ from shred_runtime.records.write_budget import WriteBudget
 LIMIT_BYTES = 1 << 30
 MIN_SYNC_BYTES = 8 << 10  # under a daily limit. A sync wears a card as much, however little it writes
 BACKLOG_BYTES = 16 << 20
+# Waking for each tick would cost more than writing it does. Many more would set off the garbage collector.
+GATHERED_TICKS = 32
 OPEN_S, CLOSE_S = 2.0, 10.0
 
 log = logging.getLogger(__name__)
@@ -79,8 +81,7 @@ class Recorder(Observer):
         self._opened: Future[None] = Future()  # the outcome of opening the first part
         self._offered = self._added = self._saved = 0  # ticks given to `on_tick`, to the writer, and synced
         self._closing, self._warned = threading.Event(), False
-        # Waking for each tick would cost more than writing it does.
-        self._gather_s = 0 if blocking else min(SYNC_S / 3, self._queue.maxsize * manifest.period_s / 8)
+        self._gather_s = 0 if blocking else manifest.period_s * min(GATHERED_TICKS, self._queue.maxsize / 8)
 
     def start(self) -> None:
         """Begin the file. This waits for the links, so that a run that cannot start displaces no record."""
@@ -157,12 +158,14 @@ class Recorder(Observer):
             flushed_s, synced_bytes = clock.monotonic(), 0
             while not self._done() and file.tell() < self._part_bytes:
                 if not due:
-                    self._receive(self._earlier_parts_bytes + file.tell())
+                    self._receive(self._earlier_parts_bytes + file.tell(), by_s=flushed_s + SYNC_S)
                 if due:
                     self._pause()
                     writer.add(*due.popleft())
                     self._added += 1
-                if self._added > self._saved and clock.monotonic() - flushed_s >= SYNC_S:
+                flush_after_s = SYNC_S if self._queue.empty() else 1.25 * SYNC_S
+                if self._added > self._saved and clock.monotonic() - flushed_s >= flush_after_s:
+                    self._pause()
                     writer.flush()
                     if not self._budget.limited or abs(file.tell() - synced_bytes) >= MIN_SYNC_BYTES:
                         self._sync()
@@ -172,10 +175,10 @@ class Recorder(Observer):
             self._sync()
             self._earlier_parts_bytes += file.tell()
 
-    def _receive(self, written_bytes: int) -> None:
+    def _receive(self, written_bytes: int, by_s: float) -> None:
         """Wait a moment for a tick, and offer it to the budget. After the last, release what that holds."""
         if self._queue.empty():
-            self._closing.wait(self._gather_s)
+            self._closing.wait(min(self._gather_s, by_s - clock.monotonic()))
         with contextlib.suppress(queue.Empty):
             if item := self._queue.get(timeout=SYNC_S / 4):
                 self._pause()

@@ -18,6 +18,7 @@ MAX_ENCODED = 1032  # between the zeros
 GREETING = struct.Struct("<BBBBH")
 _HEAD = struct.Struct("<BH")
 _CRC = struct.Struct("<I")
+_CRC_RESIDUE = 0x2144DF1C  # the CRC-32 of any bytes followed by their own
 
 
 class Kind(IntEnum):
@@ -56,7 +57,7 @@ def encode(frame: Frame) -> bytes:
 def decode(stuffed: bytes) -> Frame:
     """Decode the bytes between two zeros. Raises `Unreadable` if they are damaged."""
     content = unstuff(stuffed)
-    if len(content) < OVERHEAD or _CRC.pack(zlib.crc32(content[:-4])) != content[-4:]:
+    if len(content) < OVERHEAD or zlib.crc32(content) != _CRC_RESIDUE:
         raise Unreadable("damaged", "its CRC is wrong")
     kind, sequence = _HEAD.unpack_from(content)
     return Frame(kind, sequence, content[_HEAD.size : -4])

@@ -32,7 +32,11 @@ class Splitter:
 
     def feed(self, data: bytes) -> list[bytes]:
         """Return the messages that `data` completes, without their ends and without empty ones."""
-        *whole, self.partial = (self.partial + data.translate(self._unify_ends)).split(self._end)
+        data = self.partial + data.translate(self._unify_ends)
+        whole = data.split(self._end)
+        self.partial = whole.pop()
+        if len(data) <= self._limit and not self._skipping:
+            return list(filter(None, whole))
         if whole and self._skipping:
             self._skipping = False
             del whole[0]
@@ -64,8 +68,9 @@ class LineSplitter(Splitter):
     def feed(self, data: bytes) -> list[bytes]:
         if self._last_mark or STX in data:
             data = b"".join(map(self._unframed, _MARKS.split(data)))
+        may_be_padded = self._padded or 0 in data or 0 in self.partial
         lines = super().feed(data)
-        return lines if self._parity else list(filter(None, map(self._unpadded, lines)))
+        return list(filter(None, map(self._unpadded, lines))) if may_be_padded and not self._parity else lines
 
     def _unframed(self, piece: bytes) -> bytes:
         if piece == STX:
@@ -88,7 +93,7 @@ class Throttle:
     """Limits the rate of messages. Of the excess, it holds the newest `keep`, and drops the rest."""
 
     def __init__(self, keep: int, drops: DropCounter) -> None:
-        self._held: deque[bytes] = deque(maxlen=keep)
+        self.held: deque[bytes] = deque(maxlen=keep)
         self._drops = drops
         self._allowance = 0
         self._renew_s = 0.0
@@ -96,24 +101,27 @@ class Throttle:
     @property
     def due_s(self) -> float:
         """When `admit` will let out the held messages, unless `release` has taken them first."""
-        return self._renew_s if self._held else math.inf
+        return self._renew_s if self.held else math.inf
 
     def admit(self, messages: list[bytes]) -> list[bytes]:
         """Return the messages that may be parsed now, oldest first."""
+        if len(messages) < self._allowance:  # so none is held
+            self._allowance -= len(messages)
+            return messages
         if (now_s := clock.monotonic()) >= self._renew_s:
             self._allowance, self._renew_s = round(MAX_MESSAGES_PER_S * WINDOW_S), now_s + WINDOW_S
             messages = self.release() + messages
         admitted, excess = messages[: self._allowance], messages[self._allowance :]
         self._allowance -= len(admitted)
         if excess:
-            offered = len(self._held) + len(excess)
-            self._held.extend(excess)
-            if lost := offered - len(self._held):
+            offered = len(self.held) + len(excess)
+            self.held.extend(excess)
+            if lost := offered - len(self.held):
                 self._drops.add("too fast", f"messages beyond {MAX_MESSAGES_PER_S} a second", lost)
         return admitted
 
     def release(self) -> list[bytes]:
         """Return the held messages, whatever the rate, so that a tick sees the newest values."""
-        held = list(self._held)
-        self._held.clear()
+        held = list(self.held)
+        self.held.clear()
         return held

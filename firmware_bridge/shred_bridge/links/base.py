@@ -109,6 +109,13 @@ class Link(Protocol):
                 `context.drops.counts["unsent"]`.
         """
 
+    def warm_cache(self, commands: Commands) -> None:
+        """Decode a typical message and encode `commands`, only to bring that code into the CPU's cache.
+
+        At short periods it is called just before each reading is due. It must change and send nothing.
+        """
+        return
+
     def announce(self, mode: str) -> None:
         """Note the controller's mode, for a later `service` to publish. The link may be closed."""
         return

@@ -48,6 +48,7 @@ class LinkManager:
         self.faults: dict[Link, LinkDown] = {}  # why each link that has failed is not ready again yet
         self.connections = dict.fromkeys(links, 0)  # how many times each has opened
         self.links = links
+        self.busy_wait_s = (math.inf, math.inf)  # between these times, `poll` never sleeps
         self._source = source
         self._lockstep, self._log_faults = lockstep, log_faults
         self._open: set[Link] = set()
@@ -114,9 +115,10 @@ class LinkManager:
 
         The caller holds `lock`.
         """
-        links = list(self._open)
-        due_s = min([link.due_s for link in links], default=math.inf)
-        timeout_s = max(0.0, min(timeout_s, due_s - clock.monotonic(), MAX_SELECT_S))
+        links, now_s = list(self._open), clock.monotonic()
+        busy_from_s, busy_until_s = self.busy_wait_s
+        due_s = min([busy_from_s if now_s < busy_until_s else math.inf, *[link.due_s for link in links]])
+        timeout_s = max(0.0, min(timeout_s, due_s - now_s, MAX_SELECT_S))
         blocked = [link for link in links if link.blocked]
         watched: list[Link | socket.socket] = [self._wakeup_reader, *links]
         readable, writable, _ = select.select(watched, blocked, [], timeout_s)
@@ -125,10 +127,14 @@ class LinkManager:
         now_s = clock.monotonic()
         for link in links:
             if link in readable or link in writable or link.due_s <= now_s:
-                self.attempt(link, link.service)
-                if link in self.faults and self.is_ready(link):
-                    self._recovered(link)
+                self.service(link)
         return bool(readable)
+
+    def service(self, link: Link) -> None:
+        """Have a link deliver what has arrived, and write what is waiting. The caller holds `lock`."""
+        self.attempt(link, link.service)
+        if link in self.faults and self.is_ready(link):
+            self._recovered(link)
 
     def attempt(self, link: Link, action: Callable[..., object], *arguments: object) -> None:
         """Call one of a link's methods, if it is open. A failure takes down the link, and never the loop."""

@@ -17,12 +17,8 @@ MAX_STEPS = 1_000_000
 MIN_AWAITED_RATE = 0.75  # a tick waits for sensors that report at least this often, relative to the fastest
 SETTLED_RATE = 0.999  # once every sensor's is above this, a full reading leaves the rates as they are
 
-
-class Delivery(NamedTuple):
-    """The values that one tick takes from the buffer."""
-
-    reading: list[float]  # for this step, NaN where there is none
-    late: list[AgedReading]  # for earlier steps
+# What one tick takes: the reading for this step, with NaN where there is none, and values for earlier steps.
+Delivery = tuple[list[float], list[AgedReading]]
 
 
 class Arrival(NamedTuple):
@@ -30,6 +26,28 @@ class Arrival(NamedTuple):
 
     time_s: float  # on the monotonic clock
     surplus: bool  # more than one reading has come, so the senders are faster than the loop
+
+
+class _Slot:
+    """One sensor's newest valid value, and when it reported."""
+
+    def __init__(self, sensor: Sensor, drops: DropCounter) -> None:
+        self.name, self.hold = sensor.name, sensor.hold
+        self.value, self.reported_s = math.nan, -math.inf
+        self.reports = 0  # since the last tick
+        self.rate = 1.0  # a moving average of the share of ticks for which it reports
+        self._scale, self._offset, self._drops = sensor.scale, sensor.offset, drops
+        self._low, self._high = max(sensor.valid[0], -MAX_FLOAT32), min(sensor.valid[1], MAX_FLOAT32)
+
+    def convert(self, raw: float) -> float:
+        """Scale a value. One that is an overload, or is not valid, becomes NaN."""
+        if MIN_OVERLOAD <= abs(raw) <= MAX_OVERLOAD:
+            return math.nan
+        value = raw * self._scale + self._offset
+        if value < self._low or value > self._high:
+            self._drops.add("out of range", f"{self.name} = {value:g}, which is not valid")
+            return math.nan
+        return value
 
 
 class LatestValueBuffer:
@@ -43,6 +61,7 @@ class LatestValueBuffer:
 
     Attributes:
         arrival: When a full reading arrived, or None if none has since the last `take`.
+        surplus: Whether any sensor has reported more than once since then.
     """
 
     def __init__(
@@ -52,80 +71,90 @@ class LatestValueBuffer:
         period_s: float,
         clock: Callable[[], float] = clock.monotonic,
     ) -> None:
-        self._sensors = {sensor.name: sensor for sensor in sensors}
-        self._drops, self._period_s, self._clock = drops, period_s, clock
+        self._slots = {sensor.name: _Slot(sensor, drops[sensor.link]) for sensor in sensors}
+        self._period_s, self._clock = period_s, clock
         self._stamps = StampedReadings(sensors, drops, period_s)
+        self._has_stamps = any(sensor.stamp is not None for sensor in sensors)
         # The sensors that are expected at every step: all but the set points, unless there are no others.
-        self._periodic = {sensor.name for sensor in sensors if not sensor.hold} or set(self._sensors)
-        self._values = dict.fromkeys(self._sensors, math.nan)
-        self._blank = {sensor.name: math.nan for sensor in sensors if not sensor.hold}
-        self._reported_s: dict[str, float] = {}
-        self._repeated: set[str] = set()
-        self._report_rate = dict.fromkeys(self._periodic, 1.0)  # moving average of reports a tick
-        self._awaited = set(self._periodic)
+        self._periodic = [slot for slot in self._slots.values() if not slot.hold] or [*self._slots.values()]
+        self._awaited = self._periodic
         self._all_keep_up = True
-        self._conversions = {
-            each.name: (
-                each.scale,
-                each.offset,
-                max(each.valid[0], -MAX_FLOAT32),
-                min(each.valid[1], MAX_FLOAT32),
-            )
-            for each in sensors
-        }
         self.arrival: Arrival | None = None
+        self.surplus = False
 
     @property
     def complete(self) -> bool:
         """Whether every sensor but the set points has reported since the last `take`."""
-        return self._periodic <= self._reported_s.keys()
-
-    @property
-    def surplus(self) -> bool:
-        """Whether any sensor has reported more than once since the last `take`."""
-        return bool(self._repeated)
+        return all(slot.reports for slot in self._periodic)
 
     def has_arrived(self, since_s: float) -> bool:
         return (arrival := self.arrival) is not None and arrival.time_s >= since_s
 
     def put(self, report: Mapping[str, float]) -> None:
         """Add the raw values of one line or message. A missing value never replaces a good one."""
-        now_s, values = self._clock(), self._convert(report)
-        reported = (self._periodic & values.keys()) - self._stamps.extract(values, report, now_s)
-        self._repeated |= reported & self._reported_s.keys()
-        self._reported_s |= dict.fromkeys(reported, now_s)
-        if any(map(math.isnan, values.values())):
-            values = {name: value for name, value in values.items() if not math.isnan(value)}
-        self._values |= values
+        now_s, slots = self._clock(), self._slots
+        if self._has_stamps:
+            report = self._hold_stamped(report, now_s)
+        for name in report:
+            if name in slots:
+                slot = slots[name]
+                if not math.isnan(value := slot.convert(report[name])):
+                    slot.value = value
+                slot.reports += 1
+                slot.reported_s = now_s
+                if slot.reports > 1 and slot in self._periodic:
+                    self.surplus = True
         self.arrival = self._find_arrival()
 
     def take(self) -> Delivery:
         """Return this step's values and start the next step."""
-        delivery = self._deliver(list(self._values.values()), self._clock())
-        self._values.update(self._blank)
-        if self._reported_s and not (self._all_keep_up and self.complete):
-            for name, rate in self._report_rate.items():
-                self._report_rate[name] = 0.9 * rate + 0.1 * (name in self._reported_s)
-            least = MIN_AWAITED_RATE * max(self._report_rate.values())
-            self._awaited = {name for name, rate in self._report_rate.items() if rate >= least}
-            self._all_keep_up = min(self._report_rate.values()) > SETTLED_RATE
-        self.arrival = None
-        self._reported_s.clear()
-        self._repeated.clear()
-        return delivery
+        if not (self._all_keep_up and self.arrival):
+            self._update_rates()
+        reading = []
+        for slot in self._slots.values():
+            reading.append(slot.value)
+            slot.reports = 0
+            if not slot.hold:
+                slot.value = math.nan
+        self.arrival, self.surplus = None, False
+        return self._with_stamped(reading, self._clock()) if self._has_stamps else (reading, [])
 
     def _find_arrival(self) -> Arrival | None:
         """A full reading has a value from each sensor that keeps up with the loop, all within half a period.
 
         So a slow or dead sensor delays no tick, and a value left from the last step does not count.
         """
-        if not self._awaited <= self._reported_s.keys():
-            return None
-        times_s = sorted(map(self._reported_s.__getitem__, self._awaited))
-        together = times_s[-1] - times_s[0] <= self._period_s / 2
-        return Arrival(times_s[-1], self._awaited <= self._repeated) if together else None
+        first_s, last_s, surplus = math.inf, -math.inf, self.surplus
+        for slot in self._awaited:
+            if not slot.reports:
+                return None
+            if slot.reported_s < first_s:
+                first_s = slot.reported_s
+            if slot.reported_s > last_s:
+                last_s = slot.reported_s
+            surplus = surplus and slot.reports > 1
+        return Arrival(last_s, surplus) if last_s - first_s <= self._period_s / 2 else None
 
-    def _deliver(self, reading: list[float], now_s: float) -> Delivery:
+    def _update_rates(self) -> None:
+        """Work out which sensors keep up with the loop."""
+        if any(slot.reports for slot in self._periodic):
+            for slot in self._periodic:
+                slot.rate = 0.9 * slot.rate + 0.1 * bool(slot.reports)
+            rates = [slot.rate for slot in self._periodic]
+            least = MIN_AWAITED_RATE * max(rates)
+            self._awaited = [slot for slot in self._periodic if slot.rate >= least]
+            self._all_keep_up = min(rates) > SETTLED_RATE
+
+    def _hold_stamped(self, report: Mapping[str, float], now_s: float) -> dict[str, float]:
+        """Set aside the timestamped values, and return the report with NaN for them.
+
+        A sensor whose stamp is not new is left out, since that is no report for this step.
+        """
+        stamped = self._convert({name: report[name] for name in self._stamps.sensors_in(report)})
+        not_new = self._stamps.add(stamped, report, now_s)
+        return {name: math.nan if name in stamped else report[name] for name in report.keys() - not_new}
+
+    def _with_stamped(self, reading: list[float], now_s: float) -> Delivery:
         """Merge in the timestamped values: into `reading` if they are for this step, or else as late."""
         late = []
         for aged in self._stamps.take(now_s):
@@ -133,25 +162,10 @@ class LatestValueBuffer:
                 late.append(aged)
             else:
                 reading[aged.sensor] = aged.value
-        return Delivery(reading, late)
+        return reading, late
 
     def _convert(self, report: Mapping[str, float]) -> dict[str, float]:
-        """Scale the values that are ours. One that is an overload, or is not valid, becomes NaN."""
-        values = {}
-        for name, raw in report.items():
-            if name not in self._conversions:
-                continue
-            scale, offset, low, high = self._conversions[name]
-            value = raw * scale + offset
-            if MIN_OVERLOAD <= abs(raw) <= MAX_OVERLOAD:
-                value = math.nan
-            elif value < low or value > high:
-                self._drops[self._sensors[name].link].add(
-                    "out of range", f"{name} = {value:g}, which is not valid"
-                )
-                value = math.nan
-            values[name] = value
-        return values
+        return {name: self._slots[name].convert(raw) for name, raw in report.items() if name in self._slots}
 
 
 class LockstepQueue(LatestValueBuffer):
@@ -164,7 +178,7 @@ class LockstepQueue(LatestValueBuffer):
         super().__init__(sensors, drops, period_s)
         members: dict[tuple[str, str | None], list[Sensor]] = {}
         for sensor in sensors:
-            if sensor.name in self._periodic:
+            if self._slots[sensor.name] in self._periodic:
                 members.setdefault((sensor.link, sensor.topic), []).append(sensor)
         self._streams = [_Stream(group) for group in members.values()]
         self._set_points: dict[str, float] = {}
@@ -182,7 +196,7 @@ class LockstepQueue(LatestValueBuffer):
             return
         values = self._convert(report)
         for name, value in values.items():
-            if self._sensors[name].hold and not math.isnan(value):
+            if self._slots[name].hold and not math.isnan(value):
                 self._set_points[name] = value
         for stream in self._streams:
             stream.add(values, report)
@@ -190,8 +204,8 @@ class LockstepQueue(LatestValueBuffer):
             step, now_s = dict(self._set_points), self._step_count * self._period_s
             for stream in self._streams:
                 step.update(stream.parts.popleft())
-            self._stamps.extract(step, step, now_s)
-            self._steps.append(self._deliver([step.get(name, math.nan) for name in self._sensors], now_s))
+            self._stamps.add({name: step.pop(name) for name in self._stamps.sensors_in(step)}, step, now_s)
+            self._steps.append(self._with_stamped([step.get(name, math.nan) for name in self._slots], now_s))
             self._step_count += 1
 
     def take(self) -> Delivery:
@@ -200,7 +214,7 @@ class LockstepQueue(LatestValueBuffer):
             raise ShredError(f"A sender is {MAX_STEPS:,} steps ahead in lockstep. Make it wait for commands.")
         if self._steps:
             return self._steps.popleft()
-        return Delivery(list((self._values | self._set_points).values()), [])
+        return [self._set_points.get(name, math.nan) for name in self._slots], []
 
 
 class _Stream:

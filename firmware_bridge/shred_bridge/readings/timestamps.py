@@ -39,8 +39,18 @@ class StampedReadings:
         }
         self._pending: deque[tuple[float, int, float]] = deque(maxlen=MAX_PENDING)
 
-    def extract(self, values: dict[str, float], report: Mapping[str, float], now_s: float) -> set[str]:
-        """Move here those of `values` for which `report` has a stamp.
+    def sensors_in(self, report: Mapping[str, float]) -> list[str]:
+        """The sensors for which a report has both a value and a stamp."""
+        return [
+            sensor.name
+            for stamp, members in self._stamped.items()
+            if math.isfinite(report.get(stamp, math.nan))
+            for _, sensor in members
+            if sensor.name in report
+        ]
+
+    def add(self, values: Mapping[str, float], report: Mapping[str, float], now_s: float) -> set[str]:
+        """Hold the scaled `values` of the `sensors_in` a report.
 
         Returns:
             The sensors whose stamp is no newer than one already seen.
@@ -49,7 +59,7 @@ class StampedReadings:
         for name, members in self._stamped.items():
             if not math.isfinite(stamp := report.get(name, math.nan)):
                 continue
-            readings = [(index, values.pop(sensor.name, math.nan)) for index, sensor in members]
+            readings = [(index, values.get(sensor.name, math.nan)) for index, sensor in members]
             readings = [(index, value) for index, value in readings if not math.isnan(value)]
             clock, first = self._clocks[name], members[0][1]
             if stamp <= clock.newest:

@@ -53,6 +53,11 @@ def configure(parser: ArgumentParser) -> None:
         "--lockstep", action="store_true", help="tick once for each reading, not by the clock"
     )
     parser.add_argument(
+        "--no-busy-wait",
+        action="store_true",
+        help="always sleep between readings, which spares the processor and answers later at 50 Hz or more",
+    )
+    parser.add_argument(
         "--until-eof",
         action="store_true",
         help="also stop when standard input closes, which is how a program can stop this one on Windows",
@@ -70,7 +75,7 @@ def main(args: Namespace) -> None:
     session = Session(supervisor, args.record, args.record_limit << 20, args.lockstep)
     if args.until_eof:
         _on_end_of_input(session.loop.stop)
-    session.run()
+    session.run(busy_wait=not args.no_busy_wait)
 
     summary = session.summary()
     text = f"Stopped after {summary['ticks']} ticks ({format_counts(summary)}), "

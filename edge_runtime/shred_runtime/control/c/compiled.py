@@ -73,6 +73,7 @@ class CompiledSupervisor(Supervisor):
     def warm_cache(self) -> None:
         if self._mode in CONTROL_MODES:
             self._warm_cache()
+            self._as_tick(TickInput(self._time_s, ()), self._mode, "", ())
 
     def enter_safe(self, reason: str, latch: bool = False) -> None:
         self._stop()
@@ -84,7 +85,7 @@ class CompiledSupervisor(Supervisor):
         return {name: self._safe[span].copy() for name, span in self._spans}
 
     def _propose(self, inputs: TickInput) -> Tick:
-        time_s, reading, late, resume, faults, *_ = inputs
+        time_s, reading, late, resume, faults = inputs[:5]
         if faults or self._had_faults:
             self._had_faults, self._unreachable = bool(faults), inputs.actuators_with("lost")
             self._behind[:] = [faults.get(name) == "behind" for name, _ in self._spans]
@@ -94,16 +95,20 @@ class CompiledSupervisor(Supervisor):
         self._write_input(time_s, elapsed_s, skipped, resume, len(self._unreachable), len(late), *reading)
         self._time_s = time_s
         mode = MODES[self._act()]
-
-        values = self._command.copy()
-        commands = {name: values[span] for name, span in self._spans}
-        verdicts, used = [VERDICTS[each] for each in self._shared["verdicts"]], self._used.copy()
         if mode in CONTROL_MODES:
             self._mode = mode
-            return Tick(inputs, mode, verdicts, used, commands, "", (), self._forecast.tolist())
+            return self._as_tick(inputs, mode, "", ())
         self._presence = self._states("presence")
         self._reason, self._mode = self._new_reason(skipped) or self._reason, mode
-        return Tick(inputs, mode, verdicts, used, commands, self.reason, self.unheard())
+        return self._as_tick(inputs, mode, self.reason, self.unheard())
+
+    def _as_tick(self, inputs: TickInput, mode: Mode, reason: str, unheard: Sequence[str]) -> Tick:
+        """Copy out what C has decided."""
+        values = self._command.copy()
+        commands = {name: values[span] for name, span in self._spans}
+        verdicts = [VERDICTS[each] for each in self._shared["verdicts"]]
+        forecast = self._forecast.tolist() if mode in CONTROL_MODES else ()
+        return Tick(inputs, mode, verdicts, self._used.copy(), commands, reason, unheard, forecast)
 
     def _advance(self, following: float | None) -> Float32 | None:
         if self._finish() or self.budget.loss.lossy:

@@ -9,6 +9,7 @@ from shred_bridge.codecs.text import line_syntax
 from shred_bridge.codecs.text.columns import Columns, Shape
 from shred_bridge.codecs.text.devices import SenderHistory, identity, matches
 from shred_bridge.codecs.text.json_object import is_json_object, read_json_object
+from shred_bridge.codecs.text.repeated_form import RepeatedForm
 from shred_bridge.codecs.text.value import MISSING, WORDS, Cell
 from shred_bridge.drop_counter import DropCounter, Unreadable, excerpt
 from shred_common.errors import suggest
@@ -56,18 +57,32 @@ class TextDecoder:
         self._unmatched = dict(self._where)  # those that no message has satisfied yet
         self._senders: defaultdict[str, SenderHistory] = defaultdict(SenderHistory)
         self._analogue: set[str] = set()  # the sensors that have given a value other than 0 and 1
+        self._form = RepeatedForm()
         self.labelled = False
 
     def read(self, raw: bytes) -> dict[str, float]:
         """Return the values in a line or payload, with NaN for any that it marks as missing."""
+        if values := self._form.read(raw):
+            if not self._analogue.issuperset(values):
+                self._analogue.update(name for name, value in values.items() if value not in (0, 1))
+            return values
         try:
-            return self._values(raw)
+            values = self._values(raw)
         except Unreadable as problem:
             self._drops.add(problem.kind, f"{excerpt(raw)}: {problem}")
-            return {}
+        # With a prefix, a `where` or a sender's id, a number may decide whether a line is ours.
+        if values and not (self._prefix or self._where or self._senders):
+            self._form.learn(raw, values)
+        else:
+            self._form.forget()
+        return values
+
+    def warm_cache(self) -> None:
+        self._form.warm_cache()
 
     def read_stale(self, raw: bytes) -> bool:
         """Learn the layout from a line that may be old or cut short. Return whether it had values."""
+        self._form.forget()
         try:
             return bool(self._values(raw))
         except Unreadable:

@@ -141,7 +141,15 @@ class MqttLink:
         self._pending = None
         for name, topic, encode in self._outputs:
             self._client.publish(topic, encode(commands[name]))
+        if not self._context.lockstep and clock.monotonic() + self._context.period_s > self.due_s:
+            self.due_s = 0.0  # do the housekeeping now, so that it neither wakes us nor delays a tick
         self._raise_if_down()
+
+    def warm_cache(self, commands: Commands) -> None:
+        for topic in self._topics.values():
+            topic.decoder.warm_cache()
+        for name, _, encode in self._outputs:
+            encode(commands[name])
 
     def announce(self, mode: str) -> None:
         self._mode, self.due_s = mode, 0.0

@@ -21,7 +21,7 @@ class TopicReader:
         sensors = [sensor for sensor in context.sensors if sensor.topic == topic]
         self._context = context
         self._topic = topic
-        self._decoder = TextDecoder(sensors, context.drops, never_cut=True)
+        self.decoder = TextDecoder(sensors, context.drops, never_cut=True)
         self._throttle = Throttle(2 * len(sensors), context.drops)
         self._set_points = {sensor.name for sensor in sensors if sensor.hold}
         self.retained = RetainedHistory()  # kept only where there is a set point
@@ -44,12 +44,13 @@ class TopicReader:
             self._read([payload] if self._context.lockstep else self._throttle.admit([payload]))
 
     def release_held(self) -> None:
-        self._read(self._throttle.release())
+        if self._throttle.held:
+            self._read(self._throttle.release())
 
     def _read_retained(self, payload: bytes) -> None:
         is_first = self.retained.empty
         if self.retained.add_retained(payload):
-            report = self._decoder.read(payload)
+            report = self.decoder.read(payload)
             set_points = {name: report[name] for name in self._set_points & report.keys()}
             self._context.deliver(set_points)
             for name, value in ({} if is_first else set_points).items():
@@ -57,7 +58,7 @@ class TopicReader:
 
     def _read(self, payloads: list[bytes]) -> None:
         for payload in payloads:
-            report = self._decoder.read(payload) if payload else {}
+            report = self.decoder.read(payload) if payload else {}
             self._context.deliver(
                 report or ({} if payload.lstrip().startswith(b"{") else self._missing_report)
             )

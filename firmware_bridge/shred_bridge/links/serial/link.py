@@ -1,5 +1,6 @@
 """The serial link to a device that sends readings of its own accord."""
 
+import contextlib
 import math
 from collections import deque
 
@@ -51,7 +52,7 @@ class SerialLink:
 
     @property
     def fault(self) -> ActuatorFault | None:
-        if clock.monotonic() < self._booted_s or self._has_timed_out():
+        if (now_s := clock.monotonic()) < self._booted_s or self._has_timed_out(now_s):
             return "lost"
         return "behind" if self._pending else None
 
@@ -81,17 +82,24 @@ class SerialLink:
             raise lost_port(self._settings.port, error) from error
         messages = self._splitter.feed(data)
         self._read(messages if self._context.lockstep else self._throttle.admit(messages))
-        self._write()
+        if self._pending or self._unwritten or min(self._recheck_s, self._protocol.request_s) < math.inf:
+            self._write()
 
     def tick(self) -> None:
-        self._read(self._throttle.release())
+        if self._throttle.held:
+            self._read(self._throttle.release())
 
     def send(self, commands: Commands) -> None:
         if len(self._pending) == self._pending.maxlen:
             self._context.drops.counts["unsent"] += 1
         self._pending.append(self._protocol.encode(commands))
-        self._continues = not self._context.lockstep and not self._has_timed_out()
+        self._continues = not self._context.lockstep and not self._has_timed_out(clock.monotonic())
         self._write()
+
+    def warm_cache(self, commands: Commands) -> None:
+        self._protocol.warm_cache(commands)
+        with contextlib.suppress(OSError):  # `service` will report it
+            _ = self.fault, self._port.backlog
 
     def announce(self, mode: str) -> None:
         """Do nothing: a serial device has no use for the mode."""
@@ -115,9 +123,9 @@ class SerialLink:
         if self._protocol.booted:
             self._booted_s = 0.0
 
-    def _has_timed_out(self) -> bool:
+    def _has_timed_out(self, now_s: float) -> bool:
         """Whether the device may have gone back to its own safe values, for want of commands."""
-        return clock.monotonic() - self._commanded_s > TIMEOUT_MARGIN * self._protocol.timeout_s
+        return now_s - self._commanded_s > TIMEOUT_MARGIN * self._protocol.timeout_s
 
     def _forget_commands(self) -> None:
         self._pending.clear()
@@ -128,7 +136,7 @@ class SerialLink:
         now_s = clock.monotonic()
         if now_s < self._booted_s:
             return
-        if self._pending and self._continues and self._has_timed_out():
+        if self._pending and self._continues and self._has_timed_out(now_s):
             self._context.drops.counts["unsent"] += 1
             self._forget_commands()
         try:

@@ -156,6 +156,7 @@ class DescriptorPort:
     def __init__(self, device: serial.Serial, cleanup: contextlib.ExitStack) -> None:
         self._device = device
         self._fd = device.fileno()
+        self._receive = partial(os.read, self._fd)
         self._cleanup = cleanup.pop_all()
 
     @property
@@ -166,7 +167,7 @@ class DescriptorPort:
         return self._fd
 
     def read(self) -> bytes:
-        return _read(partial(os.read, self._fd))
+        return _read(self._receive)
 
     def write(self, data: bytes) -> int:
         try:

@@ -44,6 +44,9 @@ class SerialProtocol(Protocol):
     def encode(self, commands: Commands) -> bytes:
         """Return the bytes for one step's commands."""
 
+    def warm_cache(self, commands: Commands) -> None:
+        """As `Link.warm_cache`."""
+
     def request(self, now_s: float) -> bytes:
         """Return the bytes that ask the device for its part of the handshake."""
 
@@ -96,6 +99,10 @@ class LineProtocol:
             self._unacknowledged.extend(text.splitlines())
         return text
 
+    def warm_cache(self, commands: Commands) -> None:
+        self._decoder.warm_cache()
+        self._encode(commands)
+
     def request(self, now_s: float) -> bytes:
         return b""
 
@@ -120,6 +127,7 @@ class FrameProtocol:
                 f"a frame holds {frames.MAX_VALUES} values, not {most}. Send points, or POD coefficients."
             )
         self._readings = struct.Struct(f"<{self._sensor_count}f")
+        self._example = frames.encode(Frame(Kind.READINGS, 0, b"\1" * self._readings.size)).strip(b"\0")
         self._greeting_timeout_s = GREETING_WITHIN_S + (settings.boot_s or 0)
         self._last_sent = self._unwrapped = 0
         self._last_received: int | None = None
@@ -150,8 +158,11 @@ class FrameProtocol:
 
     def encode(self, commands: Commands) -> bytes:
         self._last_sent = (self._last_sent + 1) & 0xFFFF
-        body = b"".join([pack(commands[name]) for name in self._context.widths])
-        return frames.encode(Frame(Kind.COMMANDS, self._last_sent, body))
+        return self._command_frame(commands)
+
+    def warm_cache(self, commands: Commands) -> None:
+        self._values(frames.decode(self._example).body)
+        self._command_frame(commands)
 
     def request(self, now_s: float) -> bytes:
         self._give_up_s = min(self._give_up_s, now_s + self._greeting_timeout_s)
@@ -207,6 +218,18 @@ class FrameProtocol:
         # `SenderClock` that the sender's clock is new.
         self._unwrapped = frame.sequence if self._last_received is None else self._unwrapped + lost + 1
         self._last_received = frame.sequence
-        values = self._readings.unpack(frame.body)
-        report = {name: values[place] for name, place in self._places.items()}
-        return report | dict.fromkeys(self._sequence_stamps, float(self._unwrapped))
+        return self._values(frame.body)
+
+    def _values(self, body: bytes) -> dict[str, float]:
+        values, report = self._readings.unpack(body), {}
+        for name, place in self._places.items():
+            report[name] = values[place]
+        for name in self._sequence_stamps:
+            report[name] = float(self._unwrapped)
+        return report
+
+    def _command_frame(self, commands: Commands) -> bytes:
+        body = b""
+        for name in self._context.widths:
+            body += pack(commands[name])
+        return frames.encode(Frame(Kind.COMMANDS, self._last_sent, body))

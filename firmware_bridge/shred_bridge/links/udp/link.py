@@ -86,11 +86,15 @@ class UdpLink(Link):
         self._read(datagrams if self._context.lockstep else self._throttle.admit(datagrams))
 
     def tick(self) -> None:
-        self._read(self._throttle.release())
+        if self._throttle.held:
+            self._read(self._throttle.release())
 
     def send(self, commands: Commands) -> None:
         self._last_command, self._copies = self._datagrams.encode(commands), 0
         self._transmit()
+
+    def warm_cache(self, commands: Commands) -> None:
+        self._datagrams.encode(commands)
 
     def finish(self) -> bool:
         if self._context.lockstep or not self._last_command:
