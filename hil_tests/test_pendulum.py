@@ -24,12 +24,13 @@ def test_the_error_on_unseen_episodes_is_small(cli, bundle, pendulum):
 
 
 def test_sensor_validation_rejects_next_to_nothing_and_adds_no_error(cli, bundle, pendulum, tmp_path):
+    engine = ["--engine", "litert"]  # the same for both, since the error is no more than an engine's rounding
     for path in pendulum[-2:]:
-        result = cli.json("replay", bundle, path, "--out", tmp_path / "commands.csv")
+        result = cli.json("replay", bundle, path, "--out", tmp_path / "commands.csv", *engine)
         logged, replayed = (
             np.genfromtxt(p, delimiter=",", names=True)[CONTROL] for p in (path, tmp_path / "commands.csv")
         )
-        offline_error = cli.json("evaluate", bundle, path)["errors"][CONTROL]["relative_l2"]
+        offline_error = cli.json("evaluate", bundle, path, *engine)["errors"][CONTROL]["relative_l2"]
 
         assert result["rejected"] < 0.001 * result["readings"]
         assert np.linalg.norm(replayed - logged) / np.linalg.norm(logged) <= 1.001 * offline_error
