@@ -1,7 +1,8 @@
-"""Build an Arduino library's example sketches for an Uno with avr-gcc, and run them in simavr."""
+"""Build an Arduino library's example sketches for an Uno with the IDE's builder, and run them in simavr."""
 
 import contextlib
 import queue
+import shutil
 import subprocess
 import threading
 from pathlib import Path
@@ -12,38 +13,32 @@ from testkit import requirements
 from testkit.infrastructure.devices import TIMEOUT_S, SerialDevice
 
 LIBRARY = Path(__file__).parents[2] / "firmware_bridge/arduino/ShredLink"
-ARDUINO = Path("/usr/share/arduino/hardware/arduino/avr")
-CORE = ARDUINO / "cores/arduino"
-CORE_SOURCES = ["main.cpp", "HardwareSerial.cpp", "HardwareSerial0.cpp", "Print.cpp", "abi.cpp", "hooks.c"]
-CORE_SOURCES += ["wiring.c", "wiring_analog.c", "wiring_digital.c"]
-UNO = ["-mmcu=atmega328p", "-DF_CPU=16000000L", "-DARDUINO=10807", "-DARDUINO_ARCH_AVR", "-DDECIMAL_DIG=17"]
-UNO += ["-Os", "-ffunction-sections", "-fdata-sections"]
-UNO += [f"-I{CORE}", f"-I{ARDUINO / 'variants/standard'}"]
+HARDWARE = "/usr/share/arduino/hardware"
+UNO = ["-fqbn", "arduino:avr:uno", "-hardware", HARDWARE, "-hardware", "/usr/share/arduino-builder"]
+UNO += ["-tools", "/usr/bin", "-prefs", "compiler.cpp.extra_flags=-DDECIMAL_DIG=17"]  # Debian's core lacks it
+
+
+def build_sketch(source, folder, library=None):
+    """Build a sketch as the Arduino IDE does. Return its ELF file, and any warnings but the core's."""
+    builder = requirements.tool("arduino-builder", "arduino-builder arduino-core-avr gcc-avr avr-libc")
+    (build := folder / f"{source.stem}-build").mkdir()
+    options = ["-warnings", "all", "-build-path", build]
+    if library:
+        shutil.copytree(library, folder / "libraries" / library.name, dirs_exist_ok=True)
+        options += ["-libraries", folder / "libraries"]
+    done = subprocess.run([builder, "-compile", *UNO, *options, source], capture_output=True, text=True)
+    said = done.stdout + done.stderr
+    assert done.returncode == 0, said
+    warnings = [line for line in said.splitlines() if "warning" in line.lower() and HARDWARE not in line]
+    return build / f"{source.name}.elf", warnings
 
 
 def build_sketches(folder, library=LIBRARY):
     """Return each example's ELF file, by name. Our own code must compile without a warning."""
-    compiler = requirements.tool("avr-gcc", "gcc-avr avr-libc")
-    if not CORE.is_dir():
-        pytest.skip("needs the Arduino core: apt install arduino-core-avr")
-
-    def compile_(source, *flags):
-        language = ["-std=gnu11"] if source.suffix == ".c" else ["-xc++", "-std=gnu++11", "-fno-exceptions"]
-        target = folder / f"{source.name}.o"
-        subprocess.run(
-            [compiler, *UNO, f"-I{library / 'src'}", *language, *flags, "-c", source, "-o", target],
-            check=True,
-        )
-        return target
-
-    strict = ["-Wall", "-Wextra", "-Werror"]
-    shared = [compile_(CORE / name, "-w") for name in CORE_SOURCES]
-    shared += [compile_(source, *strict) for source in library.glob("src/*.c")]
     sketches = {}
     for source in library.glob("examples/*/*.ino"):
-        sketches[source.stem] = elf = folder / f"{source.stem}.elf"
-        objects = [compile_(source, *strict), *shared]
-        subprocess.run([compiler, *UNO, "-Wl,--gc-sections", *objects, "-lm", "-o", elf], check=True)
+        sketches[source.stem], warnings = build_sketch(source, folder, library)
+        assert not warnings
     return sketches
 
 

@@ -2,17 +2,14 @@
 
 import contextlib
 import os
-import re
 import select
-import subprocess
 import threading
 
 import numpy as np
 import pytest
 
 from shred_sim.plants.heater import ROOM_C, Heater
-from testkit import requirements
-from testkit.infrastructure.avr import CORE, CORE_SOURCES, UNO, Uno, build_emulator
+from testkit.infrastructure.avr import Uno, build_emulator, build_sketch
 from testkit.infrastructure.devices import TIMEOUT_S, SerialDevice
 
 THERMOMETER_PINS = (0, 2)
@@ -21,23 +18,10 @@ FULL_POWER_DUTY = np.array([200, 100])  # of 255: the firmware's limits for its 
 
 def build_firmware(peers, folder):
     """Return the emulator, and the kit's sketch as an ELF file."""
-    compiler, sketch = (
-        requirements.tool("avr-gcc", "gcc-avr avr-libc"),
-        peers / "TCLab-sketch/TCLab-sketch.ino",
-    )
-    if not (CORE.is_dir() and sketch.exists()):
-        pytest.skip(f"needs {sketch}, and the Arduino core: apt install arduino-core-avr")
-    # The Arduino IDE declares a sketch's functions for it.
-    functions = re.findall(r"^void \w+\(.*?\)", sketch.read_text(encoding="utf-8"), re.MULTILINE)
-    (source := folder / "sketch.cpp").write_text(
-        "#include <Arduino.h>\n"
-        + "".join(f"{function};\n" for function in functions)
-        + f'#include "{sketch}"\n'
-    )
-    core = [CORE / name for name in [*CORE_SOURCES, "WString.cpp"]]
-    flags = [*UNO, "-w", "-std=gnu11", "-std=gnu++11", "-fno-exceptions", "-Wl,--gc-sections"]
-    subprocess.run([compiler, *flags, source, *core, "-lm", "-o", folder / "tclab.elf"], check=True)
-    return build_emulator(folder), folder / "tclab.elf"
+    sketch = peers / "TCLab-sketch/TCLab-sketch.ino"
+    if not sketch.exists():
+        pytest.skip(f"needs {sketch}")
+    return build_emulator(folder), build_sketch(sketch, folder)[0]
 
 
 class TCLab(contextlib.ExitStack):
