@@ -215,7 +215,9 @@ def test_generated_c_gives_the_python_supervisors_modes_and_commands(bundle, tmp
                 buffer.put(dict(zip(rig.sensors, reading, strict=True)))
                 if resume := rng.random() < 0.1:
                     c.call("resume")
-                tick = python.step(TickInput(step * bundle.manifest.period_s, buffer.take()[0], (), resume))
+                tick = python.step(
+                    TickInput(step * bundle.manifest.period_s, buffer.take().reading, (), resume)
+                )
                 mode, command = c.step(reading)
 
                 rejected = tick.verdicts.count("spike") + tick.verdicts.count("stuck")

@@ -231,13 +231,13 @@ class Rig:
         return has_input
 
     def _only_set_points(self, delivery: Delivery) -> Delivery:
-        reading, late = delivery
+        reading = delivery.reading
         for index, sensor in enumerate(self._sensors):
             if not sensor.hold and not math.isnan(reading[index]):
                 reading[index] = math.nan
                 what = f"a reading of {sensor.name} that may have waited while this process stood still"
                 self._drops[sensor.link].add("stale", what)
-        return reading, [aged for aged in late if self._sensors[aged.sensor].hold]
+        return Delivery(reading, [aged for aged in delivery.late if self._sensors[aged.sensor].hold])
 
     def _flat(self, commands: Mapping[str, NDArray[Any]]) -> Commands:
         flat = {name: np.asarray(command, np.float32).ravel() for name, command in commands.items()}

@@ -141,7 +141,7 @@ def test_an_overload_value_is_missing_however_it_was_encoded_or_is_scaled(overlo
 
     buffer.put({"a": overload})
 
-    assert np.isnan(buffer.take()[0]).all()
+    assert np.isnan(buffer.take().reading).all()
 
 
 def test_old_readings_never_pass_for_new_ones():

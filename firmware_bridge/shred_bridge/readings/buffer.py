@@ -17,8 +17,12 @@ MAX_STEPS = 1_000_000
 MIN_AWAITED_RATE = 0.75  # a tick waits for sensors that report at least this often, relative to the fastest
 SETTLED_RATE = 0.999  # once every sensor's is above this, a full reading leaves the rates as they are
 
-# What one tick takes: the reading for this step, with NaN where there is none, and values for earlier steps.
-Delivery = tuple[list[float], list[AgedReading]]
+
+class Delivery(NamedTuple):
+    """The values that one tick takes from the buffer."""
+
+    reading: list[float]  # for this step, NaN where there is none
+    late: list[AgedReading]  # for earlier steps
 
 
 class Arrival(NamedTuple):
@@ -117,7 +121,7 @@ class LatestValueBuffer:
             if not slot.hold:
                 slot.value = math.nan
         self.arrival, self.surplus = None, False
-        return self._with_stamped(reading, self._clock()) if self._has_stamps else (reading, [])
+        return self._with_stamped(reading, self._clock()) if self._has_stamps else Delivery(reading, [])
 
     def _find_arrival(self) -> Arrival | None:
         """A full reading has a value from each sensor that keeps up with the loop, all within half a period.
@@ -162,7 +166,7 @@ class LatestValueBuffer:
                 late.append(aged)
             else:
                 reading[aged.sensor] = aged.value
-        return reading, late
+        return Delivery(reading, late)
 
     def _convert(self, report: Mapping[str, float]) -> dict[str, float]:
         return {name: self._slots[name].convert(raw) for name, raw in report.items() if name in self._slots}
@@ -214,7 +218,7 @@ class LockstepQueue(LatestValueBuffer):
             raise ShredError(f"A sender is {MAX_STEPS:,} steps ahead in lockstep. Make it wait for commands.")
         if self._steps:
             return self._steps.popleft()
-        return [self._set_points.get(name, math.nan) for name in self._slots], []
+        return Delivery([self._set_points.get(name, math.nan) for name in self._slots], [])
 
 
 class _Stream:
