@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from shred_bridge.channels import Sensor
 from shred_bridge.codecs.commands import Commands
 from shred_bridge.drop_counter import DropCounter
+from shred_bridge.links.base import Link
 from shred_bridge.links.manager import LinkManager
 from shred_bridge.readings.buffer import LatestValueBuffer
 
@@ -22,8 +23,7 @@ class CacheWarmer:
         self._buffer = LatestValueBuffer([Sensor(name, "") for name in sensors], {"": DropCounter("")}, 1.0)
         self._report = dict.fromkeys(sensors, 0.0)
         is_narrow = sum(widths.values()) <= MAX_WARMED_VALUES
-        # A link from another package need not derive from `Link`.
-        self._links = [link for link in manager.links if is_narrow and hasattr(link, "warm_cache")]
+        self._links = [link for link in manager.links if is_narrow and _can_be_warmed(link)]
 
     def run(self, commands: Commands) -> None:
         """Make one dry run, with the last commands that were sent."""
@@ -33,3 +33,8 @@ class CacheWarmer:
             for link in self._links:
                 self._manager.service(link)
                 self._manager.attempt(link, link.warm_cache, commands)
+
+
+def _can_be_warmed(link: Link) -> bool:
+    """Only a link with a `warm_cache` of its own expects `service` when it has neither input nor a timer."""
+    return getattr(type(link), "warm_cache", Link.warm_cache) is not Link.warm_cache

@@ -55,6 +55,17 @@ def test_an_installed_link_type_carries_readings_and_commands(panel):
         assert rig.health() == [{"name": "daq", "up": True, "fault": "", "dropped": {"unknown": 1}}]
 
 
+def test_a_link_that_knows_nothing_of_warming_is_not_serviced_for_it(panel, monkeypatch):
+    with Rig(panel[1], ["flow", "level"], {"valve": 1}, 0.02) as rig:
+        rig.send({"valve": [0.75]})
+        serviced = []
+        monkeypatch.setattr("shred_edge_osc.OscLink.service", lambda link: serviced.append(link))
+
+        rig.warm_cache()
+
+    assert not serviced
+
+
 def test_an_installed_link_type_serves_as_an_output_port(panel):
     device, rigfile = panel
 

@@ -158,12 +158,12 @@ class Recorder(Observer):
             flushed_s, synced_bytes = clock.monotonic(), 0
             while not self._done() and file.tell() < self._part_bytes:
                 if not due:
-                    self._receive(self._earlier_parts_bytes + file.tell(), by_s=flushed_s + SYNC_S)
+                    self._receive(self._earlier_parts_bytes + file.tell(), flushed_s)
                 if due:
                     self._pause()
                     writer.add(*due.popleft())
                     self._added += 1
-                flush_after_s = SYNC_S if self._queue.empty() else 1.25 * SYNC_S
+                flush_after_s = SYNC_S if self._queue.empty() else 1.25 * SYNC_S  # finish a batch first
                 if self._added > self._saved and clock.monotonic() - flushed_s >= flush_after_s:
                     self._pause()
                     writer.flush()
@@ -175,10 +175,11 @@ class Recorder(Observer):
             self._sync()
             self._earlier_parts_bytes += file.tell()
 
-    def _receive(self, written_bytes: int, by_s: float) -> None:
+    def _receive(self, written_bytes: int, flushed_s: float) -> None:
         """Wait a moment for a tick, and offer it to the budget. After the last, release what that holds."""
         if self._queue.empty():
-            self._closing.wait(min(self._gather_s, by_s - clock.monotonic()))
+            until_flush_s = (flushed_s - clock.monotonic()) % SYNC_S
+            self._closing.wait(min(self._gather_s, until_flush_s))
         with contextlib.suppress(queue.Empty):
             if item := self._queue.get(timeout=SYNC_S / 4):
                 self._pause()

@@ -112,7 +112,8 @@ class Link(Protocol):
     def warm_cache(self, commands: Commands) -> None:
         """Decode a typical message and encode `commands`, only to bring that code into the CPU's cache.
 
-        At short periods it is called just before each reading is due. It must change and send nothing.
+        It must change and send nothing. If a link has its own, then at short periods `service` and this are
+        called just before each reading is due, whether or not there is input.
         """
         return
 
