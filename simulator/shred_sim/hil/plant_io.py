@@ -118,6 +118,7 @@ class PlantLinks:
                 self._last_command = payload
             if arrived == kind:
                 return payload
+            check()  # here too, since a fast controller's safe values leave no pause
         raise ShredError(f"{self._url}: no {kind} came within {TIMEOUT_S:g} s. Check that the broker runs.")
 
     def _open_sender(self, stack: ExitStack) -> Sender:
