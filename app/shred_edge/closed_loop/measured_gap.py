@@ -167,9 +167,8 @@ class _Predictor:
     def _terms(self, run: _Run) -> Float64:
         """(rows, sensors, terms): the model's error, then its change with each gain, and with each bias."""
         effects = np.einsum("rcl,cls->rsc", _past(run.commands, LAGS), self._of_commands)
-        expected = np.einsum("ril,ils->rs", _past(run.readings, LAGS), self._of_readings) + effects.sum(
-            axis=2
-        )
+        unforced = np.einsum("ril,ils->rs", _past(run.readings, LAGS), self._of_readings)
+        expected = unforced + effects.sum(axis=2)
         of_bias = np.eye(len(self._constant)) - self._of_readings.sum(axis=1).T
         error = run.readings - expected - self._constant
         return np.concatenate([error[..., None], effects, np.tile(of_bias, (len(error), 1, 1))], axis=2)

@@ -7,9 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-FORMAT = (
-    2  # the newest. A windowed policy without limits is written as format 1, which older releases can run
-)
+# The newest. A windowed policy without limits is written as format 1, which older releases can run.
+FORMAT = 2
 
 
 @dataclass(frozen=True)

@@ -104,7 +104,6 @@ class Supervisor:
         self._presence = [SensorState()] * len(self.manifest.sensors)
         self._unreachable: list[str] = []
         self._time_s = -math.inf
-        self._first_skip_s = 1.5 * self.manifest.period_s  # a tick that comes sooner has surely skipped none
 
     @property
     def mode(self) -> Mode:
@@ -156,9 +155,8 @@ class Supervisor:
 
     def stood_still(self, time_s: float) -> bool:
         """Whether a tick at this time would come too long after the last for control to go on."""
-        if time_s - self._time_s < self._first_skip_s or self._mode not in CONTROL_MODES:
-            return False
-        return self._skipped_steps(time_s) > min(self.budget.joint, MAX_SKIPPED)
+        skipped = self._skipped_steps(time_s)
+        return skipped > 0 and self._mode in CONTROL_MODES and skipped > min(self.budget.joint, MAX_SKIPPED)
 
     def unreachable(self) -> list[str]:
         """The actuators that were lost at the last tick, and so keep control from starting."""

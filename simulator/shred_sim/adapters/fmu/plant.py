@@ -99,9 +99,8 @@ class FmuPlant(ObservedPlant[FmuState]):
     def start(self, scenario: Vector) -> FmuState:
         settings, rng = self._settings, np.random.default_rng(int(scenario[-1]))
         self._signals = [_Jumps(signal, rng) for signal in (*settings.setpoints, *settings.disturbances)]
-        starts = dict(zip(dict(settings.parameters), scenario[:-1].tolist(), strict=True)) | self._signals_at(
-            0
-        )
+        starts = dict(zip(dict(settings.parameters), scenario[:-1].tolist(), strict=True))
+        starts |= self._signals_at(0)
         reads = [
             (self._file.variables[name].type, self._file.variables[name].reference) for name in self._read
         ]
