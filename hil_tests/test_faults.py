@@ -5,7 +5,7 @@ import pytest
 
 import shred_edge
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
-from shred_edge.closed_loop.plant_lookup import bundle_plant
+from shred_edge.closed_loop.plants.plant_lookup import bundle_plant
 from shred_edge.closed_loop.policies import PolicyUnderTest, parse_faults
 from shred_edge.hil.links import LINKS
 from shred_edge.hil.runner import HilRunner

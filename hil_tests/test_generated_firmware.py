@@ -9,7 +9,7 @@ import pytest
 from shred_bridge.config.loader import load_rig
 from shred_edge import InputError, ShredError, score
 from shred_edge.api.codegen import codegen
-from shred_edge.closed_loop.rig_under_test import RigUnderTest
+from shred_edge.closed_loop.plants.rig_under_test import RigUnderTest
 from shred_edge.hil.firmware.emulators import CHIPS, emulated
 from shred_edge.hil.firmware.testbed import FirmwareTestbed, build_firmware, open_firmware
 from shred_edge.hil.runner import HilRunner

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from shred_bridge.config.loader import load_rig
-from shred_edge.closed_loop.rig_under_test import RigUnderTest
+from shred_edge.closed_loop.plants.rig_under_test import RigUnderTest
 from shred_edge.hil.runner import HilRunner
 from shred_edge.hil.testbed import HilSetup
 from shred_runtime.bundle.archive import Bundle

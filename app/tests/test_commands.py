@@ -140,7 +140,7 @@ def test_with_a_plant_each_round_is_scored_in_closed_loop(gyre_run):
 def test_a_bundle_worse_than_no_control_fails_the_gate_and_replaces_nothing(
     cli, gyre_run, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("shred_edge.closed_loop.gate.GATE_EPISODES", 2)
+    monkeypatch.setattr("shred_edge.closed_loop.verdict.gate.GATE_EPISODES", 2)
     reversed_bases = {**gyre_run.model.bases, "control": -gyre_run.model.bases["control"]}
     replace(gyre_run, model=replace(gyre_run.model, bases=reversed_bases)).write(tmp_path)
     (tmp_path / "policy.shred").write_text("the good one")

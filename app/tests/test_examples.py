@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from shred_edge import Controller
-from shred_edge.closed_loop.plant_lookup import named_plant
+from shred_edge.closed_loop.plants.plant_lookup import named_plant
 from shred_sim.rollout import idle, score
 from testkit.factories import outside
 from testkit.scratch import ROOT

@@ -5,7 +5,7 @@ import functools
 import pytest
 
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
-from shred_edge.closed_loop.plant_lookup import bundle_plant
+from shred_edge.closed_loop.plants.plant_lookup import bundle_plant
 from shred_edge.closed_loop.policies import PolicyUnderTest, ZeroOrderHoldBaseline, parse_faults
 from shred_runtime.bundle.archive import Bundle
 from shred_sim.plants.gyre import DoubleGyre

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import shred_edge
-from shred_edge.closed_loop.plant_lookup import named_plant
+from shred_edge.closed_loop.plants.plant_lookup import named_plant
 from shred_sim.rollout import idle, play
 from testkit.infrastructure.fmu import compiled_tank, modelica_tank
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from shred_edge.closed_loop import gate
+from shred_edge.closed_loop.verdict import gate
 from shred_runtime.bundle.archive import Bundle
 
 STORED_BUNDLE = Path(__file__).parent / "formats/1/policy.shred"

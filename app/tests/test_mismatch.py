@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from shred_edge.closed_loop.plant_lookup import named_plant
+from shred_edge.closed_loop.plants.plant_lookup import named_plant
 from shred_runtime.bundle.archive import Bundle
 from shred_sim.plants.heater import Heater
 from shred_sim.rollout import play

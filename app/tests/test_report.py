@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from matplotlib import rc_context
 
-from shred_edge.closed_loop import gate
 from shred_edge.closed_loop.evaluator import ScoredEpisode, summarise
+from shred_edge.closed_loop.verdict import gate
 from shred_edge.hil.runner import HilResult
 from shred_edge.report import axes, charts, field_plots
 from shred_edge.report.bundle_tables import errors_text

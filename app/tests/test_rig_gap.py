@@ -6,8 +6,8 @@ import pytest
 import shred_edge
 from shred_data.dataset import read_demonstrations
 from shred_data.selection import DataSelection
-from shred_edge.closed_loop.measured_gap import measure_gap
-from shred_edge.closed_loop.plant_lookup import named_plant
+from shred_edge.closed_loop.plants.measured_gap import measure_gap
+from shred_edge.closed_loop.plants.plant_lookup import named_plant
 from shred_sim.rig_gap import RigGap
 from shred_sim.rollout import play
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import shred_edge
-from shred_edge.closed_loop import gate
 from shred_edge.closed_loop.differences import paired_difference
+from shred_edge.closed_loop.verdict import gate
 from shred_export.bundle import float_bundle
 from shred_runtime.bundle.archive import Bundle
 from shred_train.run_folder import Run

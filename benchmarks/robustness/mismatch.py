@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from shred_edge.closed_loop.plant_lookup import bundle_plant
+from shred_edge.closed_loop.plants.plant_lookup import bundle_plant
 from shred_edge.report.text import table
 from shred_runtime.bundle.archive import Bundle
 from testkit.factories.changed_rigs import FAULTS, steps_to_warning

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from shred_edge.closed_loop import gate
+from shred_edge.closed_loop.verdict import gate
 from shred_edge.report.text import table
 from shred_export.bundle import build_bundle
 from shred_export.mismatch_limits import fit_mismatch

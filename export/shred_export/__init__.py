@@ -7,5 +7,5 @@ Start at `bundle`, which calls the rest in order:
 - `tflite` converts the graphs for LiteRT.
 - `fault_thresholds` measures when to distrust a reading, and how long a forecast can replace one.
 
-Export only measures. Whether a bundle is fit for a rig is decided by `shred_edge.closed_loop.gate`.
+Export only measures. Whether a bundle is fit for a rig is decided by `shred_edge.closed_loop.verdict.gate`.
 """

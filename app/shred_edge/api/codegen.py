@@ -9,7 +9,7 @@ from shred_bridge.config.loader import load_rig
 from shred_bridge.config.warnings import limit_warnings
 from shred_common.atomic import new_file
 from shred_common.errors import InputError
-from shred_edge.closed_loop import gate
+from shred_edge.closed_loop.verdict import gate
 from shred_export.c.arduino import SUMMARY, library_files
 from shred_export.c.controller import BANNER, GeneratedController
 from shred_export.c.footprint import BOARDS, Footprint, ways_to_shrink

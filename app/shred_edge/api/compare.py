@@ -12,12 +12,12 @@ from shred_common.limits import MAX_EPISODES, check_at_most
 from shred_data.offline_errors import offline_errors
 from shred_edge.api.evaluate import predict, read_for
 from shred_edge.api.paths import as_paths, refuse_to_overwrite
-from shred_edge.closed_loop.assessment import twin_of
 from shred_edge.closed_loop.differences import Difference, paired_difference
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
 from shred_edge.closed_loop.evaluator import ClosedLoopEvaluator, summarise
-from shred_edge.closed_loop.plant_lookup import bundle_plant, check_fit
+from shred_edge.closed_loop.plants.plant_lookup import bundle_plant, check_fit
 from shred_edge.closed_loop.policies import PolicyUnderTest
+from shred_edge.closed_loop.verdict.assessment import twin_of
 from shred_edge.report.comparison import ComparedBundle, CompareResult, write_comparison
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.inference.engine_selection import load_verified_runner

@@ -6,15 +6,15 @@ from pathlib import Path
 
 from shred_common.atomic import new_file
 from shred_common.errors import ShredError
-from shred_edge.closed_loop import gate
-from shred_edge.closed_loop.assessment import Assessor, check_thresholds, twin_of
 from shred_edge.closed_loop.blind_budgets import with_safe_budgets
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
 from shred_edge.closed_loop.evaluator import ClosedLoopEvaluator, summarise
 from shred_edge.closed_loop.healthy_loop import with_mismatch_limits
-from shred_edge.closed_loop.plant_lookup import manifest_plant
+from shred_edge.closed_loop.plants.plant_lookup import manifest_plant
 from shred_edge.closed_loop.policies import PolicyUnderTest
-from shred_edge.closed_loop.thresholds import Thresholds
+from shred_edge.closed_loop.verdict import gate
+from shred_edge.closed_loop.verdict.assessment import Assessor, check_thresholds, twin_of
+from shred_edge.closed_loop.verdict.thresholds import Thresholds
 from shred_edge.report.bundle_tables import BundleDescription, describe
 from shred_edge.report.verdict import bundle_verdict
 from shred_export.bundle import build_bundle

@@ -10,7 +10,7 @@ from typing import TypedDict
 from shred_common.atomic import check_replaceable, new_file
 from shred_common.errors import InputError, ShredError
 from shred_common.limits import MAX_EPISODES, MAX_WORKERS, check_at_most
-from shred_edge.closed_loop.plant_lookup import named_plant
+from shred_edge.closed_loop.plants.plant_lookup import named_plant
 from shred_sim.datagen.generate import generate_episodes
 from shred_sim.datagen.store import EpisodeStore
 from shred_sim.parallel import open_pool

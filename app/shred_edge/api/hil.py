@@ -4,7 +4,7 @@ from pathlib import Path
 
 from shred_common.atomic import check_writable
 from shred_edge.closed_loop.policies import parse_faults
-from shred_edge.closed_loop.thresholds import Thresholds
+from shred_edge.closed_loop.verdict.thresholds import Thresholds
 from shred_edge.hil.firmware.testbed import check_target
 from shred_edge.hil.results import HilSummary
 from shred_edge.hil.runner import HilRunner

@@ -11,7 +11,7 @@ from shred_data.dataset import common_period, read_demonstrations
 from shred_data.episode import Episode
 from shred_edge.api.paths import as_paths
 from shred_edge.api.save_run import RunResult, save_run
-from shred_edge.closed_loop.plant_lookup import episodes_plant, stored_user_plant
+from shred_edge.closed_loop.plants.plant_lookup import episodes_plant, stored_user_plant
 from shred_train.fit.checkpoints import CheckpointStore
 from shred_train.importers.conversion import convert, match
 from shred_train.importers.matching import PYSHRED_DELAYED, ImportHints

@@ -9,12 +9,12 @@ from shred_common.errors import InputError, ShredError
 from shred_common.number_text import ratio_text
 from shred_common.paths import expand_home
 from shred_edge.api.save_run import save_run
-from shred_edge.closed_loop.assessment import Assessor, twin_of
 from shred_edge.closed_loop.differences import Difference, paired_difference
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
 from shred_edge.closed_loop.evaluator import ClosedLoopEvaluator
-from shred_edge.closed_loop.plant_lookup import manifest_plant
+from shred_edge.closed_loop.plants.plant_lookup import manifest_plant
 from shred_edge.closed_loop.policies import PolicyUnderTest
+from shred_edge.closed_loop.verdict.assessment import Assessor, twin_of
 from shred_export.bundle import float_bundle
 from shred_sim.adapters.python_file import PlantFile
 from shred_sim.registry import EpisodeSeed, PlantSpec

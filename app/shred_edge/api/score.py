@@ -8,7 +8,7 @@ from shred_common.errors import InputError
 from shred_common.limits import MAX_EPISODE_STEPS, MAX_EPISODES, check_at_most
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
 from shred_edge.closed_loop.evaluator import ClosedLoopEvaluator, summarise
-from shred_edge.closed_loop.plant_lookup import bundle_plant
+from shred_edge.closed_loop.plants.plant_lookup import bundle_plant
 from shred_edge.closed_loop.policies import PolicyUnderTest, parse_faults
 from shred_edge.closed_loop.results import ClosedLoopScores
 from shred_runtime.bundle.archive import Bundle

@@ -13,9 +13,9 @@ from shred_common.text_files import read_toml
 from shred_data.applied_columns import likely_applied
 from shred_data.dataset import common_period, read_demonstrations
 from shred_edge.api.paths import as_paths
-from shred_edge.closed_loop.gap_settings import as_measured, rig_gap
-from shred_edge.closed_loop.plant_lookup import episodes_plant, stored_user_plant
-from shred_edge.closed_loop.plant_settings import with_measured_gap, with_plant_defaults
+from shred_edge.closed_loop.plants.gap_settings import as_measured, rig_gap
+from shred_edge.closed_loop.plants.plant_lookup import episodes_plant, stored_user_plant
+from shred_edge.closed_loop.plants.plant_settings import with_measured_gap, with_plant_defaults
 from shred_edge.extras import desktop_extra
 from shred_train.settings import GAP_KEYS, Settings, load_settings
 from shred_train.size_check import check_size

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from shred_common.errors import ShredError
-from shred_edge.closed_loop import gate
 from shred_edge.closed_loop.baselines import baselines
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
 from shred_edge.closed_loop.policies import PolicyUnderTest
 from shred_edge.closed_loop.results import ClosedLoopScores, Driver, cost_ratio
+from shred_edge.closed_loop.verdict import gate
 from shred_sim.parallel import in_parallel
 from shred_sim.rollout import DIVERGED, Outcome
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from shred_bridge.readings.timestamps import MAX_LATE_STEPS, AgedReading
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
-from shred_edge.closed_loop.rig_under_test import RigUnderTest
+from shred_edge.closed_loop.plants.rig_under_test import RigUnderTest
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.control.supervisor import Supervisor, Tick, TickInput
 from shred_runtime.controller import Controller

@@ -9,14 +9,14 @@ import numpy as np
 
 from shred_common.limits import MAX_EPISODES, check_at_most
 from shred_common.progress import track
-from shred_edge.closed_loop import gate
-from shred_edge.closed_loop.assessment import Assessor, check_thresholds
 from shred_edge.closed_loop.episode_spec import EpisodeSpec
 from shred_edge.closed_loop.evaluator import ClosedLoopEvaluator, ScoredEpisode, summarise
-from shred_edge.closed_loop.load_trials import stated_setpoints
-from shred_edge.closed_loop.plant_lookup import bundle_plant
+from shred_edge.closed_loop.plants.plant_lookup import bundle_plant
 from shred_edge.closed_loop.policies import PolicyUnderTest, ZeroOrderHoldBaseline, parse_faults
-from shred_edge.closed_loop.thresholds import Thresholds
+from shred_edge.closed_loop.verdict import gate
+from shred_edge.closed_loop.verdict.assessment import Assessor, check_thresholds
+from shred_edge.closed_loop.verdict.load_trials import stated_setpoints
+from shred_edge.closed_loop.verdict.thresholds import Thresholds
 from shred_edge.hil.firmware.testbed import FirmwareTestbed, open_firmware
 from shred_edge.hil.results import DropSweep, HilSummary, OptionalParts
 from shred_edge.hil.testbed import HilSetup, HilTestbed, open_testbed

@@ -11,7 +11,7 @@ from shred_bridge.links.modbus.settings import require_pymodbus
 from shred_common.errors import InputError
 from shred_common.text_files import parse_toml
 from shred_deploy.desktop.ssh import Board
-from shred_edge.closed_loop.rig_under_test import RigUnderTest
+from shred_edge.closed_loop.plants.rig_under_test import RigUnderTest
 from shred_edge.hil.targets import HilTarget, LocalTarget, RemoteTarget, Runtime
 from shred_runtime.bundle.archive import Bundle
 from shred_sim.hil.embedded_broker import embedded_broker

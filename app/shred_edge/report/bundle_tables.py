@@ -5,8 +5,8 @@ from dataclasses import asdict
 from typing import Any, TypedDict, cast
 
 from shred_common.number_text import count_text, number_text, percent_text
-from shred_edge.closed_loop import gate
 from shred_edge.closed_loop.results import VerdictName
+from shred_edge.closed_loop.verdict import gate
 from shred_edge.report.check_tables import check_rows
 from shred_edge.report.text import Rows, cost_ratio_text, table
 from shred_edge.report.training_tables import training_text

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal
 
 from shred_common.number_text import count_text, number_text, percent_text, ratio_text
-from shred_edge.closed_loop import gate
 from shred_edge.closed_loop.results import DIVERGED_MEAN_COST, Assessment, ClosedLoopScores, GateResult
+from shred_edge.closed_loop.verdict import gate
 from shred_edge.hil.results import HilSummary
 from shred_edge.report.text import cost_text, is_yardstick
 from shred_edge.report.training_tables import DIVERGED_RATIO, kept_round, scored_in_closed_loop

@@ -9,7 +9,7 @@ from shred_deploy.shared.status_text import status_text
 from shred_edge.api.paths import refuse_to_overwrite
 from shred_edge.cli.options.board import add_board, board_of
 from shred_edge.cli.options.common import add_bundle, add_engine, add_shadow, at_least, seconds, show
-from shred_edge.closed_loop.gate import check_releasable
+from shred_edge.closed_loop.verdict.gate import check_releasable
 from shred_runtime.bundle.archive import Bundle
 
 

@@ -19,7 +19,7 @@ from shred_edge.cli.options.common import (
     show,
 )
 from shred_edge.cli.options.thresholds import add_thresholds, given_thresholds
-from shred_edge.closed_loop.thresholds import Thresholds
+from shred_edge.closed_loop.verdict.thresholds import Thresholds
 from shred_edge.hil.links import LINKS
 from shred_edge.report.cost_tables import hil_text
 from shred_runtime.bundle.archive import Bundle
@@ -93,7 +93,7 @@ def configure(parser: ArgumentParser) -> None:
 def main(args: Namespace) -> int:
     # Imported here, so that --help works without the desktop extra.
     from shred_edge.api.hil import run_hil
-    from shred_edge.closed_loop.rig_under_test import RigUnderTest
+    from shred_edge.closed_loop.plants.rig_under_test import RigUnderTest
     from shred_edge.hil.testbed import HilSetup
     from shred_sim.hil.plant_io import Cable
 

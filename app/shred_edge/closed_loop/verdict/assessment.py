@@ -9,10 +9,10 @@ from shred_common.arrays import Float64
 from shred_common.errors import InputError
 from shred_common.number_text import number_text, percent_text
 from shred_edge.closed_loop.evaluator import ScoredEpisode, ratio, summarise
-from shred_edge.closed_loop.load_trials import simulator_offsets, stated_setpoints
 from shred_edge.closed_loop.policies import PolicyUnderTest
 from shred_edge.closed_loop.results import Assessment, Check, VerdictName
-from shred_edge.closed_loop.thresholds import (
+from shred_edge.closed_loop.verdict.load_trials import simulator_offsets, stated_setpoints
+from shred_edge.closed_loop.verdict.thresholds import (
     EXACT_CLONE,
     LOSS,
     LOSS_ALLOWANCE,

@@ -14,7 +14,7 @@ from shred_common.paths import expand_home
 from shred_common.periods import same_period
 from shred_data.dataset import common_plant
 from shred_data.episode import Episode
-from shred_edge.closed_loop.gap_settings import rig_gap
+from shred_edge.closed_loop.plants.gap_settings import rig_gap
 from shred_runtime.bundle.archive import Bundle
 from shred_runtime.bundle.manifest import Manifest
 from shred_sim.adapters.user_expert import ExpertFile

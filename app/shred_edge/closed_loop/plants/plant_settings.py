@@ -9,7 +9,7 @@ from shred_common.errors import InputError
 from shred_data.dataset import read_demonstrations
 from shred_data.episode import Episode
 from shred_data.selection import DataSelection
-from shred_edge.closed_loop.measured_gap import measure_gap
+from shred_edge.closed_loop.plants.measured_gap import measure_gap
 from shred_sim.registry import PlantSpec
 from shred_train.settings import Settings
 
